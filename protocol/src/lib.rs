@@ -1,9 +1,13 @@
 //! What the node and the operator share: RESP, key slots and the `CLUSTER NODES` line.
 
+pub mod glob;
 mod node_id;
 mod node_line;
+pub mod number;
+pub mod resp;
 mod slot;
 mod slot_set;
+pub mod words;
 
 pub use node_id::{Epoch, InvalidNodeId, NodeId};
 pub use node_line::{BUS_PORT_OFFSET, NodeFlags, NodeLine, NodeLineError};
