@@ -1,0 +1,131 @@
+//! One database's keys in one part: a table for each slot.
+
+mod deadlines;
+mod walks;
+
+use slotwise_protocol::Slot;
+
+use self::deadlines::Deadlines;
+pub(crate) use self::walks::{Lane, Walks};
+use crate::census::Census;
+use crate::entry::Entry;
+use crate::key::{Key, Millis};
+use crate::store::DbStats;
+use crate::table::Table;
+use crate::usage::Usage;
+
+/// Every write goes through `insert`, `edit` or `remove`, which keep the counts and serve running snapshots.
+/// Nothing here hides expired keys: whether one may be dropped is for the caller to say.
+#[derive(Debug)]
+pub struct Db {
+    tables: Box<[Table]>,
+    /// The part holds every 2ⁿ-th slot.
+    stride_bits: u32,
+    keys: Census,
+    deadlines: Deadlines,
+    pub(crate) walks: Walks,
+}
+
+impl Db {
+    pub(crate) fn new(stride_bits: u32) -> Self {
+        let slots = Slot::COUNT >> stride_bits;
+        Self {
+            tables: (0..slots).map(|_| Table::default()).collect(),
+            stride_bits,
+            keys: Census::new(slots),
+            deadlines: Deadlines::new(slots),
+            walks: Walks::new(slots),
+        }
+    }
+
+    #[inline]
+    fn index(&self, slot: Slot) -> usize {
+        slot.index() >> self.stride_bits
+    }
+
+    /// The keys of a slot of this part.
+    #[inline]
+    pub fn slot(&self, slot: Slot) -> &Table {
+        &self.tables[self.index(slot)]
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key<'_>) -> Option<&Entry> {
+        self.slot(key.slot).get_hashed(key.bytes, key.hash)
+    }
+
+    /// As `get`, and records the use.
+    #[inline]
+    pub fn touch(&mut self, key: Key<'_>, usage: Usage, now: Millis) -> Option<&Entry> {
+        let entry = self.tables[self.index(key.slot)].get_mut_hashed(key.bytes, key.hash)?;
+        usage.touch(entry, now);
+        Some(entry)
+    }
+
+    /// Whether anything here has a deadline.
+    #[inline]
+    pub fn can_expire(&self) -> bool {
+        self.deadlines.any()
+    }
+
+    /// Adds an entry made for this key, and returns the one that it replaces.
+    #[inline]
+    pub fn insert(&mut self, key: Key<'_>, mut entry: Entry) -> Option<Entry> {
+        debug_assert_eq!(entry.key(), key.bytes);
+        let former = self.remove(key);
+        let index = self.index(key.slot);
+        self.walks.admit(index, &mut entry);
+        self.deadlines.add(index, &entry);
+        self.keys.add(index, 1);
+        self.tables[index].insert_absent(entry, key.hash);
+        former
+    }
+
+    #[inline]
+    pub fn edit<R>(&mut self, key: Key<'_>, edit: impl FnOnce(&mut Entry) -> R) -> Option<R> {
+        let index = self.index(key.slot);
+        let entry = self.tables[index].get_mut_hashed(key.bytes, key.hash)?;
+        self.walks.preserve(index, entry);
+        self.deadlines.remove(index, entry);
+        let result = edit(entry);
+        self.deadlines.add(index, entry);
+        Some(result)
+    }
+
+    #[inline]
+    pub fn remove(&mut self, key: Key<'_>) -> Option<Entry> {
+        let index = self.index(key.slot);
+        let mut entry = self.tables[index].remove_hashed(key.bytes, key.hash)?;
+        self.walks.preserve(index, &mut entry);
+        self.deadlines.remove(index, &entry);
+        self.keys.add(index, -1);
+        Some(entry)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.tables.iter().flat_map(Table::iter)
+    }
+
+    pub fn random(&self) -> Option<&Entry> {
+        self.tables[self.keys.draw()?].random()
+    }
+
+    pub fn random_with_deadline(&self) -> Option<&Entry> {
+        self.tables[self.deadlines.keys.draw()?].random_where(Entry::has_deadline)
+    }
+
+    pub fn stats(&self) -> DbStats {
+        DbStats { keys: self.keys.total(), expiring: self.deadlines.keys.total(), deadline_sum: self.deadlines.sum }
+    }
+
+    /// The first of two steps that bring a key into the cache. Take each for a whole batch of keys in turn.
+    #[inline]
+    pub fn prefetch_home(&self, key: Key<'_>) {
+        self.slot(key.slot).prefetch_home(key.hash);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, key: Key<'_>) {
+        self.slot(key.slot).prefetch_entry(key.hash);
+    }
+}

@@ -1,0 +1,27 @@
+//! Keys, values, expiry, eviction and point-in-time iteration. It knows nothing of sockets, RESP or the cluster.
+
+mod census;
+mod db;
+mod entry;
+mod key;
+mod part;
+mod prefetch;
+pub mod reaper;
+mod snapshot;
+mod store;
+mod table;
+mod thresholds;
+pub mod types;
+mod usage;
+mod value;
+
+pub use db::Db;
+pub use entry::Entry;
+pub use key::{DbIndex, Key, Millis};
+pub use part::Part;
+pub use snapshot::{MAX_SNAPSHOTS, Snapshot, TooManySnapshots};
+pub use store::{Access, DbStats, Store};
+pub use table::{Cursor, Table};
+pub use thresholds::Thresholds;
+pub use usage::Usage;
+pub use value::{Data, Frozen, Kind, Ref, Value};

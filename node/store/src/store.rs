@@ -1,0 +1,179 @@
+//! The whole keyspace, and the rule by which its parts are locked.
+
+use std::ops::AddAssign;
+
+use parking_lot::{Mutex, MutexGuard};
+use slotwise_protocol::Slot;
+use smallvec::SmallVec;
+
+use crate::key::DbIndex;
+use crate::part::Part;
+use crate::snapshot::Lanes;
+
+/// With several threads there are 2⁶ parts: enough that two seldom want the same.
+const SHARED_STRIDE_BITS: u32 = 6;
+
+/// The keyspace, divided by slot into parts with a lock each.
+///
+/// Only the holder of the spanning lock may hold more than one part, and nobody waits for that lock while holding a
+/// part. So there is no deadlock, in whatever order a command reaches for its keys.
+#[derive(Debug)]
+pub struct Store {
+    parts: Box<[Padded]>,
+    spanning: Mutex<()>,
+    pub(crate) lanes: Lanes,
+}
+
+/// Keeps each lock in a cache line of its own.
+#[derive(Debug)]
+#[repr(align(64))]
+struct Padded(Mutex<Part>);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DbStats {
+    pub keys: usize,
+    /// The keys with a deadline.
+    pub expiring: usize,
+    pub deadline_sum: i128,
+}
+
+impl AddAssign for DbStats {
+    fn add_assign(&mut self, other: Self) {
+        self.keys += other.keys;
+        self.expiring += other.expiring;
+        self.deadline_sum += other.deadline_sum;
+    }
+}
+
+impl Store {
+    /// An empty store for this many worker threads.
+    pub fn new(threads: usize) -> Self {
+        let stride_bits = if threads > 1 { SHARED_STRIDE_BITS } else { 0 };
+        let parts = (0..1 << stride_bits).map(|_| Padded(Mutex::new(Part::new(stride_bits)))).collect();
+        Self { parts, spanning: Mutex::new(()), lanes: Lanes::default() }
+    }
+
+    pub fn part_count(&self) -> usize {
+        self.parts.len()
+    }
+
+    #[inline]
+    pub fn part_of(&self, slot: Slot) -> usize {
+        slot.index() & (self.parts.len() - 1)
+    }
+
+    /// A way in that holds no lock yet. A thread has at most one that holds any.
+    #[inline]
+    pub fn access(&self) -> Access<'_> {
+        Access { store: self, held: SmallVec::new(), spanning: None }
+    }
+}
+
+/// The locks that one thread holds. They last until the next `focus`, `span` or `release`.
+#[derive(Debug)]
+pub struct Access<'s> {
+    store: &'s Store,
+    held: SmallVec<[(usize, MutexGuard<'s, Part>); 2]>,
+    spanning: Option<MutexGuard<'s, ()>>,
+}
+
+impl<'s> Access<'s> {
+    pub fn store(&self) -> &'s Store {
+        self.store
+    }
+
+    /// Holds the slot's part and nothing else. It costs nothing if that is so already.
+    #[inline]
+    pub fn focus(&mut self, slot: Slot) -> &mut Part {
+        self.focus_part(self.store.part_of(slot))
+    }
+
+    #[inline]
+    pub fn focus_part(&mut self, index: usize) -> &mut Part {
+        if self.spanning.is_some() || self.held.first().is_none_or(|(held, _)| *held != index) {
+            self.release();
+            self.held.push((index, self.store.parts[index].0.lock()));
+        }
+        &mut self.held[0].1
+    }
+
+    /// Gains the right to any number of parts, which are locked as they are reached. Unless it spans already, it may
+    /// let go of the part that it holds.
+    #[inline]
+    pub fn span(&mut self) {
+        if self.store.parts.len() == 1 {
+            self.focus_part(0);
+        } else if self.spanning.is_none() {
+            self.spanning = self.store.spanning.try_lock().or_else(|| {
+                self.held.clear();
+                Some(self.store.spanning.lock())
+            });
+        }
+    }
+
+    /// Holds every part: no command runs anywhere else until they are released.
+    pub fn lock_all(&mut self) {
+        self.span();
+        self.each_part(|_| ());
+    }
+
+    #[inline]
+    pub fn release(&mut self) {
+        self.held.clear();
+        self.spanning = None;
+    }
+
+    /// Whether `part` may be called for the slot.
+    pub fn reaches(&self, slot: Slot) -> bool {
+        self.spanning.is_some() || self.held.first().is_some_and(|(held, _)| *held == self.store.part_of(slot))
+    }
+
+    /// The slot's part. The access must be focused on it, or span.
+    #[inline]
+    pub fn part(&mut self, slot: Slot) -> &mut Part {
+        self.part_at(self.store.part_of(slot))
+    }
+
+    #[inline]
+    pub fn part_at(&mut self, index: usize) -> &mut Part {
+        let at = self.held.iter().position(|(held, _)| *held == index).unwrap_or_else(|| self.reach(index));
+        &mut self.held[at].1
+    }
+
+    #[cold]
+    fn reach(&mut self, index: usize) -> usize {
+        assert!(self.spanning.is_some(), "only the holder of the spanning lock may reach for another part");
+        self.held.push((index, self.store.parts[index].0.lock()));
+        self.held.len() - 1
+    }
+
+    /// Visits every part. The access must span.
+    pub fn each_part(&mut self, mut visit: impl FnMut(&mut Part)) {
+        (0..self.store.parts.len()).for_each(|index| visit(self.part_at(index)));
+    }
+
+    /// The counts of one database. The access must span.
+    pub fn stats(&mut self, db: DbIndex) -> DbStats {
+        let mut stats = DbStats::default();
+        self.each_part(|part| stats += part.db(db).map(|db| db.stats()).unwrap_or_default());
+        stats
+    }
+
+    /// Empties one database, or all. Memory is freed in the background. The access must span.
+    pub fn flush(&mut self, only: Option<DbIndex>) {
+        self.each_part(|part| part.flush(only));
+    }
+
+    /// The access must span.
+    pub fn swap(&mut self, a: DbIndex, b: DbIndex) {
+        self.each_part(|part| part.swap(a, b));
+    }
+
+    /// Replaces all data with that of a store made for as many threads. The access must span.
+    pub fn replace(&mut self, mut loaded: Store) {
+        assert_eq!(loaded.parts.len(), self.store.parts.len());
+        for (index, Padded(part)) in loaded.parts.iter_mut().enumerate() {
+            self.part_at(index).adopt(part.get_mut());
+        }
+    }
+}

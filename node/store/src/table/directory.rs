@@ -1,0 +1,138 @@
+//! The segments of a large table, found by the first bits of a hash (extendible hashing).
+
+use std::sync::Arc;
+
+use super::segment::Segment;
+use super::{MAX_DEPTH, MAX_SEGMENT, tag};
+use crate::entry::Entry;
+use crate::key::hash;
+
+#[derive(Clone, Debug)]
+pub(super) struct Directory {
+    /// For each value of a hash's first `depth` bits, the number of its branch.
+    index: Vec<u32>,
+    depth: u32,
+    branches: Vec<Branch>,
+    pub len: usize,
+}
+
+/// The segment for all hashes that share their first `depth` bits with `start`.
+#[derive(Clone, Debug)]
+pub(super) struct Branch {
+    pub segment: Arc<Segment>,
+    pub depth: u32,
+    start: u64,
+}
+
+impl Branch {
+    fn new(start: u64, depth: u32, mut entries: Vec<Entry>) -> Self {
+        entries.sort_unstable_by_key(Entry::tag);
+        let len = entries.len();
+        Self { segment: Arc::new(Segment::from_sorted(entries.into_iter(), len)), depth, start }
+    }
+
+    /// Takes the entries out, tagged for a new depth, each with its hash.
+    fn drain(&mut self, depth: u32) -> impl Iterator<Item = (u64, Entry)> + use<> {
+        let segment = Arc::unwrap_or_clone(std::mem::take(&mut self.segment));
+        segment.places().iter().flatten().for_each(Entry::prefetch);
+        segment.into_entries().map(move |mut entry| {
+            let hash = hash(entry.key());
+            entry.set_tag(tag(hash, depth));
+            (hash, entry)
+        })
+    }
+}
+
+impl Directory {
+    pub fn new(segment: Segment) -> Self {
+        let len = segment.len();
+        Self {
+            index: vec![0],
+            depth: 0,
+            branches: vec![Branch { segment: Arc::new(segment), depth: 0, start: 0 }],
+            len,
+        }
+    }
+
+    #[inline]
+    fn position(&self, hash: u64) -> usize {
+        hash.checked_shr(64 - self.depth).unwrap_or(0) as usize
+    }
+
+    #[inline]
+    fn number(&self, hash: u64) -> usize {
+        self.index[self.position(hash)] as usize
+    }
+
+    #[inline]
+    pub fn branch(&self, hash: u64) -> &Branch {
+        &self.branches[self.number(hash)]
+    }
+
+    #[inline]
+    pub fn branch_mut(&mut self, hash: u64) -> &mut Branch {
+        let number = self.number(hash);
+        &mut self.branches[number]
+    }
+
+    pub fn branches(&self) -> &[Branch] {
+        &self.branches
+    }
+
+    /// Halves the hash's segment if it is full.
+    pub fn make_room(&mut self, hash: u64) {
+        let number = self.number(hash);
+        let Branch { ref segment, depth, start } = self.branches[number];
+        if segment.len() < MAX_SEGMENT {
+            return;
+        }
+        if depth == self.depth {
+            // Colliding keys get a longer segment, rather than an index that doubles for them alone.
+            if depth == MAX_DEPTH || self.index.len() >= 64 * self.branches.len() {
+                return;
+            }
+            self.index = self.index.iter().flat_map(|&number| [number; 2]).collect();
+            self.depth += 1;
+        }
+        let bit = 1 << (63 - depth);
+        let (mut low, mut high) = (Vec::new(), Vec::new());
+        for (hash, entry) in self.branches[number].drain(depth + 1) {
+            if hash & bit == 0 { &mut low } else { &mut high }.push(entry);
+        }
+        self.branches[number] = Branch::new(start, depth + 1, low);
+        self.branches.push(Branch::new(start | bit, depth + 1, high));
+        self.link(self.branches.len() - 1);
+    }
+
+    /// Joins the hash's segment with its other half while both are nearly empty.
+    pub fn compact(&mut self, hash: u64) {
+        while let Some(depth) = self.branch(hash).depth.checked_sub(1) {
+            let bit = 1 << (63 - depth);
+            let (kept, freed) = (self.number(hash & !bit), self.number(hash | bit));
+            let (low, high) = (&self.branches[kept], &self.branches[freed]);
+            if low.depth != high.depth || low.segment.len() + high.segment.len() > MAX_SEGMENT / 4 {
+                return;
+            }
+            let start = low.start;
+            let entries = self.branches[kept].drain(depth).chain(self.branches[freed].drain(depth));
+            self.branches[kept] = Branch::new(start, depth, entries.map(|(_, entry)| entry).collect());
+            self.link(kept);
+            self.branches.swap_remove(freed);
+            if freed < self.branches.len() {
+                self.link(freed);
+            }
+        }
+    }
+
+    /// Takes the segment out, if there is only one.
+    pub fn take_sole_segment(&mut self) -> Option<Segment> {
+        let [branch] = &mut self.branches[..] else { return None };
+        Some(Arc::unwrap_or_clone(std::mem::take(&mut branch.segment)))
+    }
+
+    fn link(&mut self, number: usize) {
+        let branch = &self.branches[number];
+        let (first, count) = (self.position(branch.start), 1 << (self.depth - branch.depth));
+        self.index[first..first + count].fill(number as u32);
+    }
+}

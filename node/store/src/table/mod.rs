@@ -1,0 +1,259 @@
+//! The hash table of the keyspace, and of large collections.
+//!
+//! It costs about ten bytes an entry, and no step of growing or shrinking moves more than one segment. Entries lie in
+//! the order of their hashes, so a cursor is just a hash, and holds however the table changes. A clone shares its
+//! segments until they are written.
+
+mod directory;
+mod segment;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use self::directory::Directory;
+use self::segment::Segment;
+use crate::entry::Entry;
+use crate::key::hash;
+
+/// The most entries in a segment.
+const MAX_SEGMENT: usize = 1024;
+/// The most bits of a hash that choose a segment.
+const MAX_DEPTH: u32 = 23;
+
+/// The 16 bits of a hash that follow the `depth` which chose its segment.
+#[inline]
+fn tag(hash: u64, depth: u32) -> u16 {
+    (hash << depth >> 48) as u16
+}
+
+/// How far a walk through a table has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cursor(u64);
+
+impl Cursor {
+    /// How many bits `to_number` uses. With a slot's 14 beside them, a cursor is exact as a double.
+    pub const BITS: u32 = MAX_DEPTH + 16;
+    pub const START: Self = Self(0);
+
+    /// Any number is a cursor: bits above `BITS` are ignored.
+    pub fn from_number(number: u64) -> Self {
+        Self(number << (64 - Self::BITS))
+    }
+
+    pub fn to_number(self) -> u64 {
+        self.0 >> (64 - Self::BITS)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Table(Root);
+
+#[derive(Clone, Debug)]
+enum Root {
+    One(Segment),
+    Many(Box<Directory>),
+}
+
+impl Default for Root {
+    fn default() -> Self {
+        Self::One(Segment::default())
+    }
+}
+
+impl Table {
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Root::One(segment) => segment.len(),
+            Root::Many(directory) => directory.len,
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+        self.get_hashed(key, hash(key))
+    }
+
+    /// The entry, to change through its own methods. Assigning another entry to it would lose its place.
+    #[inline]
+    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut Entry> {
+        self.get_mut_hashed(key, hash(key))
+    }
+
+    /// Adds an entry, and returns the one that had its key.
+    pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
+        let hash = hash(entry.key());
+        if let Some(present) = self.get_mut_hashed(entry.key(), hash) {
+            return Some(present.succeed(entry));
+        }
+        self.insert_absent(entry, hash);
+        None
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Option<Entry> {
+        self.remove_hashed(key, hash(key))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> + Clone {
+        let (sole, branches) = match &self.0 {
+            Root::One(segment) => (Some(segment), &[][..]),
+            Root::Many(directory) => (None, directory.branches()),
+        };
+        sole.into_iter().chain(branches.iter().map(|branch| &*branch.segment)).flat_map(|s| s.places().iter().flatten())
+    }
+
+    /// Visits about `count` entries from the cursor on, and returns where to go on, or `None` at the end. An entry that
+    /// is there throughout a walk is visited; twice only if the table shrank.
+    pub fn scan<'t>(
+        &'t self,
+        mut cursor: Cursor,
+        mut count: usize,
+        mut visit: impl FnMut(&'t Entry),
+    ) -> Option<Cursor> {
+        loop {
+            let (places, next) = self.stretch(cursor, count);
+            for entry in self.segment(cursor.0).0.places()[places].iter().flatten() {
+                count = count.saturating_sub(1);
+                visit(entry);
+            }
+            cursor = next?;
+            if count == 0 {
+                return Some(cursor);
+            }
+        }
+    }
+
+    /// As `scan`, but it stops at the end of a segment.
+    pub(crate) fn scan_mut(&mut self, cursor: Cursor, count: usize, visit: impl FnMut(&mut Entry)) -> Option<Cursor> {
+        let (places, next) = self.stretch(cursor, count);
+        let places = &mut self.segment_mut(cursor.0).0.places_mut()[places];
+        places.iter().flatten().for_each(Entry::prefetch);
+        places.iter_mut().flatten().for_each(visit);
+        next
+    }
+
+    /// The places of the next `count` entries in the cursor's segment, and the cursor after them. Entries with one tag
+    /// stay together, since a cursor cannot tell them apart.
+    fn stretch(&self, Cursor(from): Cursor, count: usize) -> (std::ops::Range<usize>, Option<Cursor>) {
+        let (segment, depth) = self.segment(from);
+        let (start, within) = (segment.seek(tag(from, depth)), u64::MAX >> depth);
+        let tags = segment.places().iter().enumerate().skip(start).filter_map(|(at, e)| Some((at, e.as_ref()?.tag())));
+        let mut tags = tags.skip(count.saturating_sub(1));
+        match tags.next().and_then(|(_, last)| tags.find(|&(_, tag)| tag != last)) {
+            Some((end, tag)) => (start..end, Some(Cursor(from & !within | u64::from(tag) << (48 - depth)))),
+            None => (start..segment.places().len(), (from | within).checked_add(1).map(Cursor)),
+        }
+    }
+
+    /// An entry picked at random, each about as likely as another.
+    pub fn random(&self) -> Option<&Entry> {
+        while !self.is_empty() {
+            let places = self.segment(fastrand::u64(..)).0.places();
+            if let Some(Some(entry)) = places.get(fastrand::usize(..places.len().max(1))) {
+                return Some(entry);
+            }
+        }
+        None
+    }
+
+    /// The first entry that passes the test, starting from a random place.
+    pub(crate) fn random_where(&self, test: impl Fn(&Entry) -> bool) -> Option<&Entry> {
+        [Cursor(fastrand::u64(..)), Cursor::START].into_iter().find_map(|start| {
+            let (mut found, mut cursor) = (None, Some(start));
+            while let (None, Some(from)) = (found, cursor) {
+                cursor = self.scan(from, 8, |entry| found = found.or(Some(entry).filter(|entry| test(entry))));
+            }
+            found
+        })
+    }
+
+    /// An estimate of the bytes that the table and its entries take, from a few samples.
+    pub fn memory(&self) -> usize {
+        let (mut bytes, mut samples) = (0, 0);
+        self.scan(Cursor::START, 8, |entry| {
+            (bytes, samples) = (bytes + entry.size().next_multiple_of(16), samples + 1)
+        });
+        self.len() * (10 + bytes.checked_div(samples).unwrap_or(0))
+    }
+
+    #[inline]
+    fn segment(&self, hash: u64) -> (&Segment, u32) {
+        match &self.0 {
+            Root::One(segment) => (segment, 0),
+            Root::Many(directory) => {
+                let branch = directory.branch(hash);
+                (&branch.segment, branch.depth)
+            }
+        }
+    }
+
+    #[inline]
+    fn segment_mut(&mut self, hash: u64) -> (&mut Segment, u32) {
+        match &mut self.0 {
+            Root::One(segment) => (segment, 0),
+            Root::Many(directory) => {
+                let branch = directory.branch_mut(hash);
+                (Arc::make_mut(&mut branch.segment), branch.depth)
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn get_hashed(&self, key: &[u8], hash: u64) -> Option<&Entry> {
+        let (segment, depth) = self.segment(hash);
+        segment.places()[segment.find(tag(hash, depth), key)?].as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn get_mut_hashed(&mut self, key: &[u8], hash: u64) -> Option<&mut Entry> {
+        let (segment, depth) = self.segment_mut(hash);
+        let at = segment.find(tag(hash, depth), key)?;
+        segment.places_mut()[at].as_mut()
+    }
+
+    pub(crate) fn insert_absent(&mut self, mut entry: Entry, hash: u64) {
+        if let Root::One(segment) = &mut self.0
+            && segment.len() >= MAX_SEGMENT
+        {
+            self.0 = Root::Many(Box::new(Directory::new(std::mem::take(segment))));
+        }
+        if let Root::Many(directory) = &mut self.0 {
+            directory.make_room(hash);
+            directory.len += 1;
+        }
+        let (segment, depth) = self.segment_mut(hash);
+        entry.set_tag(tag(hash, depth));
+        segment.insert(entry);
+    }
+
+    pub(crate) fn remove_hashed(&mut self, key: &[u8], hash: u64) -> Option<Entry> {
+        let (segment, depth) = self.segment_mut(hash);
+        let entry = segment.remove(segment.find(tag(hash, depth), key)?)?;
+        if let Root::Many(directory) = &mut self.0 {
+            directory.len -= 1;
+            directory.compact(hash);
+            if let Some(segment) = directory.take_sole_segment() {
+                self.0 = Root::One(segment);
+            }
+        }
+        Some(entry)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_home(&self, hash: u64) {
+        let (segment, depth) = self.segment(hash);
+        segment.prefetch_home(tag(hash, depth));
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_entry(&self, hash: u64) {
+        let (segment, depth) = self.segment(hash);
+        segment.prefetch_entry(tag(hash, depth));
+    }
+}

@@ -1,0 +1,130 @@
+//! A small open-addressed table whose entries lie in the order of their tags.
+
+use crate::entry::Entry;
+use crate::prefetch::prefetch;
+
+/// Free places after the last home. Probes never wrap around, which keeps the order.
+const SPARE: usize = 2;
+
+/// Each entry lies at its tag's home or after it, with no gap between. Resizing reads only tags, never entries.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Segment {
+    places: Box<[Option<Entry>]>,
+    homes: u32,
+    len: u32,
+}
+
+impl Segment {
+    /// The entries must come in the order of their tags.
+    pub fn from_sorted(entries: impl Iterator<Item = Entry>, len: usize) -> Self {
+        if len == 0 {
+            return Self::default();
+        }
+        let mut segment = Self { places: Box::default(), homes: (len * 10 / 7 + 2) as u32, len: len as u32 };
+        let mut places = Vec::with_capacity(segment.homes as usize + SPARE);
+        for entry in entries {
+            places.resize_with(places.len().max(segment.home(entry.tag())), || None);
+            places.push(Some(entry));
+        }
+        places.resize_with(places.len().max(segment.homes as usize + SPARE), || None);
+        segment.places = places.into();
+        segment
+    }
+
+    pub fn into_entries(self) -> impl Iterator<Item = Entry> {
+        self.places.into_iter().flatten()
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    #[inline]
+    pub fn places(&self) -> &[Option<Entry>] {
+        &self.places
+    }
+
+    #[inline]
+    pub fn places_mut(&mut self) -> &mut [Option<Entry>] {
+        &mut self.places
+    }
+
+    #[inline]
+    fn home(&self, tag: u16) -> usize {
+        (usize::from(tag) * self.homes as usize) >> 16
+    }
+
+    /// The first place from the tag's home on that holds no lower tag.
+    #[inline]
+    pub fn seek(&self, tag: u16) -> usize {
+        let mut at = self.home(tag);
+        while matches!(self.places.get(at), Some(Some(entry)) if entry.tag() < tag) {
+            at += 1;
+        }
+        at
+    }
+
+    #[inline]
+    pub fn find(&self, tag: u16, key: &[u8]) -> Option<usize> {
+        let mut at = self.seek(tag);
+        while self.places.get(at)?.as_ref().filter(|entry| entry.tag() == tag)?.key() != key {
+            at += 1;
+        }
+        Some(at)
+    }
+
+    #[inline]
+    pub fn prefetch_home(&self, tag: u16) {
+        let home = self.places.as_ptr().wrapping_add(self.home(tag));
+        prefetch(home);
+        prefetch(home.wrapping_add(4));
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, tag: u16) {
+        if let Some(Some(entry)) = self.places.get(self.seek(tag)) {
+            entry.prefetch();
+        }
+    }
+
+    /// Adds a tagged entry whose key is absent.
+    pub fn insert(&mut self, entry: Entry) {
+        if self.len() >= self.homes as usize * 7 / 8 {
+            self.resize();
+        }
+        let at = self.seek(entry.tag());
+        let run = self.places[at..].iter().position(Option::is_none).unwrap_or_else(|| self.extend() - at);
+        self.places[at + run] = Some(entry);
+        self.places[at..=at + run].rotate_right(1);
+        self.len += 1;
+    }
+
+    /// Adds free places at the end, and returns the first.
+    fn extend(&mut self) -> usize {
+        let mut places = std::mem::take(&mut self.places).into_vec();
+        let end = places.len();
+        places.reserve_exact(SPARE);
+        places.resize_with(end + SPARE, || None);
+        self.places = places.into();
+        end
+    }
+
+    pub fn remove(&mut self, mut at: usize) -> Option<Entry> {
+        let entry = self.places[at].take()?;
+        while matches!(self.places.get(at + 1), Some(Some(next)) if self.home(next.tag()) <= at) {
+            self.places.swap(at, at + 1);
+            at += 1;
+        }
+        self.len -= 1;
+        if self.len() * 4 < self.homes as usize {
+            self.resize();
+        }
+        Some(entry)
+    }
+
+    fn resize(&mut self) {
+        let len = self.len();
+        *self = Self::from_sorted(std::mem::take(self).into_entries(), len);
+    }
+}
