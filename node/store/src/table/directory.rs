@@ -3,38 +3,37 @@
 use std::sync::Arc;
 
 use super::segment::Segment;
-use super::{MAX_DEPTH, MAX_SEGMENT, tag};
-use crate::entry::Entry;
+use super::{Item, MAX_DEPTH, MAX_SEGMENT, tag};
 use crate::key::hash;
 
 #[derive(Clone, Debug)]
-pub(super) struct Directory {
+pub(super) struct Directory<T> {
     /// For each value of a hash's first `depth` bits, the number of its branch.
     index: Vec<u32>,
     depth: u32,
-    branches: Vec<Branch>,
+    branches: Vec<Branch<T>>,
     pub len: usize,
 }
 
 /// The segment for all hashes that share their first `depth` bits with `start`.
 #[derive(Clone, Debug)]
-pub(super) struct Branch {
-    pub segment: Arc<Segment>,
+pub(super) struct Branch<T> {
+    pub segment: Arc<Segment<T>>,
     pub depth: u32,
     start: u64,
 }
 
-impl Branch {
-    fn new(start: u64, depth: u32, mut entries: Vec<Entry>) -> Self {
-        entries.sort_unstable_by_key(Entry::tag);
+impl<T: Item> Branch<T> {
+    fn new(start: u64, depth: u32, mut entries: Vec<T>) -> Self {
+        entries.sort_unstable_by_key(T::tag);
         let len = entries.len();
         Self { segment: Arc::new(Segment::from_sorted(entries.into_iter(), len)), depth, start }
     }
 
     /// Takes the entries out, tagged for a new depth, each with its hash.
-    fn drain(&mut self, depth: u32) -> impl Iterator<Item = (u64, Entry)> + use<> {
+    fn drain(&mut self, depth: u32) -> impl Iterator<Item = (u64, T)> + use<T> {
         let segment = Arc::unwrap_or_clone(std::mem::take(&mut self.segment));
-        segment.places().iter().flatten().for_each(Entry::prefetch);
+        segment.places().iter().flatten().for_each(T::prefetch);
         segment.into_entries().map(move |mut entry| {
             let hash = hash(entry.key());
             entry.set_tag(tag(hash, depth));
@@ -43,8 +42,8 @@ impl Branch {
     }
 }
 
-impl Directory {
-    pub fn new(segment: Segment) -> Self {
+impl<T: Item> Directory<T> {
+    pub fn new(segment: Segment<T>) -> Self {
         let len = segment.len();
         Self {
             index: vec![0],
@@ -65,17 +64,17 @@ impl Directory {
     }
 
     #[inline]
-    pub fn branch(&self, hash: u64) -> &Branch {
+    pub fn branch(&self, hash: u64) -> &Branch<T> {
         &self.branches[self.number(hash)]
     }
 
     #[inline]
-    pub fn branch_mut(&mut self, hash: u64) -> &mut Branch {
+    pub fn branch_mut(&mut self, hash: u64) -> &mut Branch<T> {
         let number = self.number(hash);
         &mut self.branches[number]
     }
 
-    pub fn branches(&self) -> &[Branch] {
+    pub fn branches(&self) -> &[Branch<T>] {
         &self.branches
     }
 
@@ -125,7 +124,7 @@ impl Directory {
     }
 
     /// Takes the segment out, if there is only one.
-    pub fn take_sole_segment(&mut self) -> Option<Segment> {
+    pub fn take_sole_segment(&mut self) -> Option<Segment<T>> {
         let [branch] = &mut self.branches[..] else { return None };
         Some(Arc::unwrap_or_clone(std::mem::take(&mut branch.segment)))
     }

@@ -5,6 +5,7 @@
 //! segments until they are written.
 
 mod directory;
+mod item;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -12,6 +13,7 @@ mod tests;
 use std::sync::Arc;
 
 use self::directory::Directory;
+pub(crate) use self::item::Item;
 use self::segment::Segment;
 use crate::entry::Entry;
 use crate::key::hash;
@@ -46,22 +48,45 @@ impl Cursor {
     }
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Table(Root);
+pub type Table = TableOf<Entry>;
 
 #[derive(Clone, Debug)]
-enum Root {
-    One(Segment),
-    Many(Box<Directory>),
+pub struct TableOf<T>(Root<T>);
+
+#[derive(Clone, Debug)]
+enum Root<T> {
+    One(Segment<T>),
+    Many(Box<Directory<T>>),
 }
 
-impl Default for Root {
+impl<T> Default for TableOf<T> {
     fn default() -> Self {
-        Self::One(Segment::default())
+        Self(Root::One(Segment::default()))
     }
 }
 
 impl Table {
+    /// Adds an entry, and returns the one that had its key.
+    pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
+        let hash = hash(entry.key());
+        if let Some(present) = self.get_mut_hashed(entry.key(), hash) {
+            return Some(present.succeed(entry));
+        }
+        self.insert_absent(entry, hash);
+        None
+    }
+
+    /// An estimate of the bytes that the table and its entries take, from a few samples.
+    pub fn memory(&self) -> usize {
+        let (mut bytes, mut samples) = (0, 0);
+        self.scan(Cursor::START, 8, |entry| {
+            (bytes, samples) = (bytes + entry.size().next_multiple_of(16), samples + 1)
+        });
+        self.len() * (10 + bytes.checked_div(samples).unwrap_or(0))
+    }
+}
+
+impl<T: Item> TableOf<T> {
     #[inline]
     pub fn len(&self) -> usize {
         match &self.0 {
@@ -76,31 +101,21 @@ impl Table {
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+    pub fn get(&self, key: &[u8]) -> Option<&T> {
         self.get_hashed(key, hash(key))
     }
 
     /// The entry, to change through its own methods. Assigning another entry to it would lose its place.
     #[inline]
-    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut Entry> {
+    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
         self.get_mut_hashed(key, hash(key))
     }
 
-    /// Adds an entry, and returns the one that had its key.
-    pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
-        let hash = hash(entry.key());
-        if let Some(present) = self.get_mut_hashed(entry.key(), hash) {
-            return Some(present.succeed(entry));
-        }
-        self.insert_absent(entry, hash);
-        None
-    }
-
-    pub fn remove(&mut self, key: &[u8]) -> Option<Entry> {
+    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
         self.remove_hashed(key, hash(key))
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Entry> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = &T> + Clone {
         let (sole, branches) = match &self.0 {
             Root::One(segment) => (Some(segment), &[][..]),
             Root::Many(directory) => (None, directory.branches()),
@@ -110,12 +125,7 @@ impl Table {
 
     /// Visits about `count` entries from the cursor on, and returns where to go on, or `None` at the end. An entry that
     /// is there throughout a walk is visited; twice only if the table shrank.
-    pub fn scan<'t>(
-        &'t self,
-        mut cursor: Cursor,
-        mut count: usize,
-        mut visit: impl FnMut(&'t Entry),
-    ) -> Option<Cursor> {
+    pub fn scan<'t>(&'t self, mut cursor: Cursor, mut count: usize, mut visit: impl FnMut(&'t T)) -> Option<Cursor> {
         loop {
             let (places, next) = self.stretch(cursor, count);
             for entry in self.segment(cursor.0).0.places()[places].iter().flatten() {
@@ -130,10 +140,10 @@ impl Table {
     }
 
     /// As `scan`, but it stops at the end of a segment.
-    pub(crate) fn scan_mut(&mut self, cursor: Cursor, count: usize, visit: impl FnMut(&mut Entry)) -> Option<Cursor> {
+    pub(crate) fn scan_mut(&mut self, cursor: Cursor, count: usize, visit: impl FnMut(&mut T)) -> Option<Cursor> {
         let (places, next) = self.stretch(cursor, count);
         let places = &mut self.segment_mut(cursor.0).0.places_mut()[places];
-        places.iter().flatten().for_each(Entry::prefetch);
+        places.iter().flatten().for_each(T::prefetch);
         places.iter_mut().flatten().for_each(visit);
         next
     }
@@ -152,7 +162,7 @@ impl Table {
     }
 
     /// An entry picked at random, each about as likely as another.
-    pub fn random(&self) -> Option<&Entry> {
+    pub fn random(&self) -> Option<&T> {
         while !self.is_empty() {
             let places = self.segment(fastrand::u64(..)).0.places();
             if let Some(Some(entry)) = places.get(fastrand::usize(..places.len().max(1))) {
@@ -163,7 +173,7 @@ impl Table {
     }
 
     /// The first entry that passes the test, starting from a random place.
-    pub(crate) fn random_where(&self, test: impl Fn(&Entry) -> bool) -> Option<&Entry> {
+    pub(crate) fn random_where(&self, test: impl Fn(&T) -> bool) -> Option<&T> {
         [Cursor(fastrand::u64(..)), Cursor::START].into_iter().find_map(|start| {
             let (mut found, mut cursor) = (None, Some(start));
             while let (None, Some(from)) = (found, cursor) {
@@ -173,17 +183,8 @@ impl Table {
         })
     }
 
-    /// An estimate of the bytes that the table and its entries take, from a few samples.
-    pub fn memory(&self) -> usize {
-        let (mut bytes, mut samples) = (0, 0);
-        self.scan(Cursor::START, 8, |entry| {
-            (bytes, samples) = (bytes + entry.size().next_multiple_of(16), samples + 1)
-        });
-        self.len() * (10 + bytes.checked_div(samples).unwrap_or(0))
-    }
-
     #[inline]
-    fn segment(&self, hash: u64) -> (&Segment, u32) {
+    fn segment(&self, hash: u64) -> (&Segment<T>, u32) {
         match &self.0 {
             Root::One(segment) => (segment, 0),
             Root::Many(directory) => {
@@ -194,7 +195,7 @@ impl Table {
     }
 
     #[inline]
-    fn segment_mut(&mut self, hash: u64) -> (&mut Segment, u32) {
+    fn segment_mut(&mut self, hash: u64) -> (&mut Segment<T>, u32) {
         match &mut self.0 {
             Root::One(segment) => (segment, 0),
             Root::Many(directory) => {
@@ -205,19 +206,19 @@ impl Table {
     }
 
     #[inline]
-    pub(crate) fn get_hashed(&self, key: &[u8], hash: u64) -> Option<&Entry> {
+    pub(crate) fn get_hashed(&self, key: &[u8], hash: u64) -> Option<&T> {
         let (segment, depth) = self.segment(hash);
         segment.places()[segment.find(tag(hash, depth), key)?].as_ref()
     }
 
     #[inline]
-    pub(crate) fn get_mut_hashed(&mut self, key: &[u8], hash: u64) -> Option<&mut Entry> {
+    pub(crate) fn get_mut_hashed(&mut self, key: &[u8], hash: u64) -> Option<&mut T> {
         let (segment, depth) = self.segment_mut(hash);
         let at = segment.find(tag(hash, depth), key)?;
         segment.places_mut()[at].as_mut()
     }
 
-    pub(crate) fn insert_absent(&mut self, mut entry: Entry, hash: u64) {
+    pub(crate) fn insert_absent(&mut self, mut entry: T, hash: u64) {
         if let Root::One(segment) = &mut self.0
             && segment.len() >= MAX_SEGMENT
         {
@@ -232,7 +233,7 @@ impl Table {
         segment.insert(entry);
     }
 
-    pub(crate) fn remove_hashed(&mut self, key: &[u8], hash: u64) -> Option<Entry> {
+    pub(crate) fn remove_hashed(&mut self, key: &[u8], hash: u64) -> Option<T> {
         let (segment, depth) = self.segment_mut(hash);
         let entry = segment.remove(segment.find(tag(hash, depth), key)?)?;
         if let Root::Many(directory) = &mut self.0 {

@@ -1,22 +1,28 @@
 //! A small open-addressed table whose entries lie in the order of their tags.
 
-use crate::entry::Entry;
+use super::Item;
 use crate::prefetch::prefetch;
 
 /// Free places after the last home. Probes never wrap around, which keeps the order.
 const SPARE: usize = 2;
 
 /// Each entry lies at its tag's home or after it, with no gap between. Resizing reads only tags, never entries.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Segment {
-    places: Box<[Option<Entry>]>,
+#[derive(Clone, Debug)]
+pub(super) struct Segment<T> {
+    places: Box<[Option<T>]>,
     homes: u32,
     len: u32,
 }
 
-impl Segment {
+impl<T> Default for Segment<T> {
+    fn default() -> Self {
+        Self { places: Box::default(), homes: 0, len: 0 }
+    }
+}
+
+impl<T: Item> Segment<T> {
     /// The entries must come in the order of their tags.
-    pub fn from_sorted(entries: impl Iterator<Item = Entry>, len: usize) -> Self {
+    pub fn from_sorted(entries: impl Iterator<Item = T>, len: usize) -> Self {
         if len == 0 {
             return Self::default();
         }
@@ -31,7 +37,7 @@ impl Segment {
         segment
     }
 
-    pub fn into_entries(self) -> impl Iterator<Item = Entry> {
+    pub fn into_entries(self) -> impl Iterator<Item = T> {
         self.places.into_iter().flatten()
     }
 
@@ -41,12 +47,12 @@ impl Segment {
     }
 
     #[inline]
-    pub fn places(&self) -> &[Option<Entry>] {
+    pub fn places(&self) -> &[Option<T>] {
         &self.places
     }
 
     #[inline]
-    pub fn places_mut(&mut self) -> &mut [Option<Entry>] {
+    pub fn places_mut(&mut self) -> &mut [Option<T>] {
         &mut self.places
     }
 
@@ -89,7 +95,7 @@ impl Segment {
     }
 
     /// Adds a tagged entry whose key is absent.
-    pub fn insert(&mut self, entry: Entry) {
+    pub fn insert(&mut self, entry: T) {
         if self.len() >= self.homes as usize * 7 / 8 {
             self.resize();
         }
@@ -110,7 +116,7 @@ impl Segment {
         end
     }
 
-    pub fn remove(&mut self, mut at: usize) -> Option<Entry> {
+    pub fn remove(&mut self, mut at: usize) -> Option<T> {
         let entry = self.places[at].take()?;
         while matches!(self.places.get(at + 1), Some(Some(next)) if self.home(next.tag()) <= at) {
             self.places.swap(at, at + 1);

@@ -1,0 +1,33 @@
+//! What a table needs from the things that it holds.
+
+use crate::entry::Entry;
+
+/// One word that points to a key, and has room for 16 bits of the key's hash. A clone keeps the tag.
+pub trait Item: Clone {
+    fn key(&self) -> &[u8];
+    fn tag(&self) -> u16;
+    fn set_tag(&mut self, tag: u16);
+    fn prefetch(&self);
+}
+
+impl Item for Entry {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        Entry::key(self)
+    }
+
+    #[inline]
+    fn tag(&self) -> u16 {
+        Entry::tag(self)
+    }
+
+    #[inline]
+    fn set_tag(&mut self, tag: u16) {
+        Entry::set_tag(self, tag);
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        Entry::prefetch(self);
+    }
+}
