@@ -6,6 +6,8 @@ pub mod set;
 pub mod sorted_set;
 pub mod stream;
 pub(crate) mod string;
+mod tree;
+mod varint;
 
 pub use hash::Hash;
 pub use list::List;
