@@ -1,28 +1,199 @@
-//! The `Hash` type. No command makes one yet.
+//! Hashes: names and values in turn in one buffer while small, then a table. Only a table's fields have deadlines.
 
+mod deadlines;
+mod large;
+mod live;
+#[cfg(test)]
+mod tests;
+
+use either::Either::{Left, Right};
+
+use self::large::Large;
+pub use self::live::LiveHash;
+use super::packed::Packed;
+use crate::entry::Entry;
+use crate::key::Millis;
+use crate::table::Cursor;
+use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
 
-#[derive(Clone, Debug, Default)]
-pub struct Hash;
+/// A hash holds a field that is past its deadline until it is removed. `at` gives a view without such fields.
+#[derive(Clone, Debug)]
+pub struct Hash(Form);
 
-impl Data for Hash {
-    fn freeze(&self) -> Option<Frozen<'_>> {
+#[derive(Clone, Debug)]
+enum Form {
+    Packed(Packed),
+    Large(Large),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Field<'a> {
+    pub name: &'a [u8],
+    pub value: &'a [u8],
+    pub deadline: Option<Millis>,
+}
+
+impl Field<'_> {
+    #[inline]
+    pub fn has_expired(&self, now: Millis) -> bool {
+        self.deadline.is_some_and(|deadline| deadline < now)
+    }
+}
+
+impl<'a> From<&'a Entry> for Field<'a> {
+    #[inline]
+    fn from(entry: &'a Entry) -> Self {
+        Self { name: entry.key(), value: entry.bytes(), deadline: entry.deadline() }
+    }
+}
+
+impl Default for Hash {
+    fn default() -> Self {
+        Self(Form::Packed(Packed::default()))
+    }
+}
+
+impl Hash {
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Packed(packed) => packed.len() / 2,
+            Form::Large(large) => large.table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The fields that have not expired at this time.
+    pub fn at(&self, now: Millis) -> LiveHash<'_> {
+        LiveHash { hash: self, now }
+    }
+
+    #[inline]
+    pub fn get<'a>(&'a self, name: &'a [u8]) -> Option<Field<'a>> {
+        match &self.0 {
+            Form::Packed(packed) => Some(Field { name, value: packed.find(name, 2)?.1.next()?, deadline: None }),
+            Form::Large(large) => large.table.get(name).map(Field::from),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> + Clone {
+        match &self.0 {
+            Form::Packed(packed) => {
+                let mut items = packed.iter();
+                Left(std::iter::from_fn(move || {
+                    Some(Field { name: items.next()?, value: items.next()?, deadline: None })
+                }))
+            }
+            Form::Large(large) => Right(large.table.iter().map(Field::from)),
+        }
+    }
+
+    /// As `Table::scan`. A packed hash is visited whole.
+    pub fn scan<'a>(&'a self, cursor: Cursor, count: usize, mut visit: impl FnMut(Field<'a>)) -> Option<Cursor> {
+        if let Form::Large(large) = &self.0 {
+            return large.table.scan(cursor, count, |entry| visit(entry.into()));
+        }
+        self.iter().for_each(visit);
         None
     }
 
-    fn thaw(_: Frozen<'_>) -> Self {
-        Self
+    /// Sets a field's value and deadline, and returns whether the field is new.
+    #[inline]
+    pub fn insert(&mut self, name: &[u8], value: &[u8], deadline: Option<Millis>, thresholds: &Thresholds) -> bool {
+        if let Form::Packed(packed) = &mut self.0
+            && deadline.is_none()
+            && name.len().max(value.len()) <= thresholds.hash_max_listpack_value
+        {
+            if let Some((_, rest)) = packed.find(name, 2) {
+                packed.replace(rest.offset, value);
+                return false;
+            }
+            if packed.len() / 2 < thresholds.hash_max_listpack_entries {
+                packed.push(name);
+                packed.push(value);
+                return true;
+            }
+        }
+        self.unpack().insert(name, value, deadline)
+    }
+
+    /// Returns whether the field exists.
+    pub fn set_deadline(&mut self, name: &[u8], deadline: Option<Millis>) -> bool {
+        if matches!(self.0, Form::Packed(_)) {
+            let exists = self.get(name).is_some();
+            if !exists || deadline.is_none() {
+                return exists;
+            }
+        }
+        self.unpack().set_deadline(name, deadline)
+    }
+
+    /// Returns whether the field existed.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Packed(packed) => {
+                let Some((offset, _)) = packed.find(name, 2) else { return false };
+                packed.remove(offset, 2);
+                true
+            }
+            Form::Large(large) => large.remove(name),
+        }
+    }
+
+    /// Removes the field that expired first, if any has, and returns its name.
+    pub fn pop_expired(&mut self, now: Millis) -> Option<Vec<u8>> {
+        let Form::Large(large) = &mut self.0 else { return None };
+        let due = large.deadlines.first().filter(|due| due.0 < now)?;
+        let name = large.owner(due).expect("a listed deadline has a field").key().to_vec();
+        large.remove(&name);
+        Some(name)
+    }
+
+    #[inline]
+    fn unpack(&mut self) -> &mut Large {
+        if let Form::Packed(_) = self.0 {
+            let mut large = Large::default();
+            self.iter().for_each(|field| _ = large.insert(field.name, field.value, None));
+            self.0 = Form::Large(large);
+        }
+        let Form::Large(large) = &mut self.0 else { unreachable!("it was just unpacked") };
+        large
+    }
+}
+
+impl Data for Hash {
+    fn freeze(&self) -> Option<Frozen<'_>> {
+        let Form::Packed(packed) = &self.0 else { return None };
+        Some(Frozen { form: 0, bytes: packed.as_bytes() })
+    }
+
+    fn thaw(frozen: Frozen<'_>) -> Self {
+        Self(Form::Packed(Packed::thaw(frozen.bytes)))
     }
 
     fn vanishes(&self) -> bool {
-        true
+        self.is_empty()
     }
 
     fn encoding(&self) -> &'static str {
-        "listpack"
+        match self.0 {
+            Form::Packed(_) => "listpack",
+            Form::Large(_) => "hashtable",
+        }
     }
 
     fn memory(&self) -> usize {
-        0
+        match &self.0 {
+            Form::Packed(packed) => packed.memory(),
+            Form::Large(large) => large.table.memory() + large.deadlines.len() * size_of::<deadlines::Due>(),
+        }
+    }
+
+    fn next_expiry(&self) -> Option<Millis> {
+        let Form::Large(large) = &self.0 else { return None };
+        large.deadlines.first().map(|due| due.0)
     }
 }
