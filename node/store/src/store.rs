@@ -35,6 +35,8 @@ pub struct DbStats {
     /// The keys with a deadline.
     pub expiring: usize,
     pub deadline_sum: i128,
+    /// The keys with deadlines inside their value.
+    pub with_inner_deadlines: usize,
 }
 
 impl AddAssign for DbStats {
@@ -42,6 +44,7 @@ impl AddAssign for DbStats {
         self.keys += other.keys;
         self.expiring += other.expiring;
         self.deadline_sum += other.deadline_sum;
+        self.with_inner_deadlines += other.with_inner_deadlines;
     }
 }
 

@@ -13,6 +13,8 @@ use crate::table::Cursor;
 pub(super) struct Deadlines {
     pub keys: Census,
     pub sum: i128,
+    /// The entries with a deadline inside their value.
+    pub inner: usize,
     /// The entries with a deadline of their own or inside their value.
     can_expire: usize,
     /// By slot; empty until the first deadline.
@@ -23,7 +25,15 @@ pub(super) struct Deadlines {
 
 impl Deadlines {
     pub fn new(slots: usize) -> Self {
-        Self { keys: Census::new(slots), sum: 0, can_expire: 0, earliest: Vec::new(), slots, sweep: (0, Cursor::START) }
+        Self {
+            keys: Census::new(slots),
+            sum: 0,
+            inner: 0,
+            can_expire: 0,
+            earliest: Vec::new(),
+            slots,
+            sweep: (0, Cursor::START),
+        }
     }
 
     #[inline]
@@ -49,6 +59,9 @@ impl Deadlines {
 
     fn count(&mut self, index: usize, entry: &Entry, change: isize) {
         self.can_expire = self.can_expire.strict_add_signed(change);
+        if entry.inner_deadline().is_some() {
+            self.inner = self.inner.strict_add_signed(change);
+        }
         if let Some(deadline) = entry.deadline() {
             self.keys.add(index, change);
             self.sum += i128::from(deadline) * change as i128;

@@ -115,7 +115,12 @@ impl Db {
     }
 
     pub fn stats(&self) -> DbStats {
-        DbStats { keys: self.keys.total(), expiring: self.deadlines.keys.total(), deadline_sum: self.deadlines.sum }
+        DbStats {
+            keys: self.keys.total(),
+            expiring: self.deadlines.keys.total(),
+            deadline_sum: self.deadlines.sum,
+            with_inner_deadlines: self.deadlines.inner,
+        }
     }
 
     /// The first of two steps that bring a key into the cache. Take each for a whole batch of keys in turn.

@@ -1,0 +1,7 @@
+//! RDB, AOF and atomic file replacement. It knows nothing of the cluster, of threads or of the clock.
+
+pub mod disk;
+pub mod rdb;
+mod replacement;
+
+pub use replacement::{Replacement, replace};

@@ -1,0 +1,21 @@
+//! Redis's snapshot format, in files, in full syncs and in `DUMP` payloads.
+
+mod decode;
+pub mod dump;
+mod encode;
+mod error;
+mod format;
+mod image;
+mod input;
+mod lzf;
+mod output;
+mod position;
+mod reader;
+mod writer;
+
+pub use error::{Fault, ReadError};
+pub use format::{Dialect, Version};
+pub use image::Image;
+pub use position::Position;
+pub use reader::{ReadOptions, Reader, Summary};
+pub use writer::{WriteOptions, Writer};
