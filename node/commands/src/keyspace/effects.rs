@@ -1,0 +1,83 @@
+//! Telling the server what a command did.
+
+use slotwise_store::{Access, DbIndex};
+
+use super::Keyspace;
+use crate::Args;
+
+/// The classes of `notify-keyspace-events`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Generic,
+    String,
+    List,
+    Set,
+    Hash,
+    SortedSet,
+    Stream,
+    Expired,
+    Evicted,
+    Miss,
+    New,
+}
+
+/// Hears of effects while the keys' parts are still locked.
+pub trait Observer {
+    /// The key's value or deadline changed, or the key came or went.
+    fn modified(&mut self, db: DbIndex, key: &[u8]);
+
+    /// A keyspace event.
+    fn notify(&mut self, db: DbIndex, class: Class, event: &str, key: &[u8]);
+
+    /// A command for the AOF and the followers.
+    fn propagate(&mut self, db: DbIndex, args: &Args);
+
+    /// One database, or all, is about to be emptied. The access spans.
+    fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>);
+
+    /// Two databases are about to trade places. The access spans.
+    fn swapping(&mut self, access: &mut Access, a: DbIndex, b: DbIndex);
+}
+
+impl Keyspace<'_, '_> {
+    /// Reports a change to a key, with its event. Every change must be reported. If it left the key empty, the event
+    /// `del` follows.
+    #[inline]
+    pub fn changed(&mut self, key: &[u8], class: Class, event: &str) {
+        self.modified(key);
+        self.notify(key, class, event);
+        if self.emptied && !self.exists(key) {
+            self.notify(key, Class::Generic, "del");
+        }
+    }
+
+    /// Reports a change that has no event.
+    #[inline]
+    pub fn modified(&mut self, key: &[u8]) {
+        self.tally.changes += 1;
+        self.observer.modified(self.db, key);
+    }
+
+    /// Counts changes towards the `save` rules, and has the command propagated, without touching a key's watchers.
+    #[inline]
+    pub fn count_changes(&mut self, changes: usize) {
+        self.tally.changes += changes as u64;
+    }
+
+    #[inline]
+    pub fn notify(&mut self, key: &[u8], class: Class, event: &str) {
+        self.observer.notify(self.db, class, event, key);
+    }
+
+    /// Propagates this in place of the request. Several make a transaction.
+    #[inline]
+    pub fn propagate(&mut self, args: &Args) {
+        self.propagated = true;
+        self.observer.propagate(self.db, args);
+    }
+
+    /// Propagates nothing but what `propagate` is given.
+    pub fn withhold_request(&mut self) {
+        self.propagated = true;
+    }
+}

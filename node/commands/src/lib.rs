@@ -1,0 +1,38 @@
+//! The description of commands, and the handlers of those that work on data. It knows nothing of sockets or files.
+//!
+//! Each family has a `commands()` that lists its rows of the table. A handler checks its arguments, works through the
+//! [`Keyspace`], and adds one reply. If it returns an error, that becomes the reply.
+
+pub mod args;
+mod error;
+pub mod float;
+mod keys;
+mod keyspace;
+pub mod scan;
+pub mod spec;
+mod string;
+
+use slotwise_protocol::resp::Reply;
+
+pub use error::{Error, Result};
+pub use keyspace::{Class, Expiry, Keyspace, Observer, Settings, Tally, Wait};
+
+/// A request: the command's name, then its arguments. Their number fits the command's arity.
+pub type Args<'a> = [&'a [u8]];
+
+pub type Handler = fn(&mut Keyspace, &Args, &mut Reply) -> Result;
+
+pub type Command = spec::Command<Handler>;
+
+/// A row of the table. A negative arity is a least number of words, the name included.
+pub fn command(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, Some(handler))
+}
+
+/// Every command that needs nothing but the keyspace.
+pub fn commands() -> Vec<Command> {
+    let mut all = Vec::new();
+    all.extend(keys::commands());
+    all.extend(string::commands());
+    all
+}

@@ -1,0 +1,68 @@
+//! Strings.
+
+mod edit;
+mod lcs;
+mod set;
+
+use slotwise_protocol::resp::Reply;
+use slotwise_store::Entry;
+
+use crate::spec::{Flags, KeyUse, Keys, group};
+use crate::{Args, Command, Keyspace, Result, args, command};
+
+pub fn commands() -> Vec<Command> {
+    let range = |name| {
+        command(name, 4, getrange)
+            .flags(Flags::READONLY)
+            .key(1, KeyUse::READS)
+            .docs("key start end", "Returns a part of a string.")
+    };
+    let reads = [
+        command("get", 2, get)
+            .flags(Flags::READONLY | Flags::FAST)
+            .key(1, KeyUse::READS)
+            .docs("key", "Returns a key's string."),
+        command("mget", -2, mget)
+            .flags(Flags::READONLY | Flags::FAST)
+            .keys(Keys::from(1, KeyUse::READS))
+            .tips(&["request_policy:multi_shard"])
+            .docs("key [key ...]", "Returns the strings of several keys."),
+        command("strlen", 2, strlen)
+            .flags(Flags::READONLY | Flags::FAST)
+            .key(1, KeyUse::RO)
+            .docs("key", "Returns a string's length."),
+        range("getrange"),
+        range("substr"),
+        command("lcs", -3, lcs::lcs).flags(Flags::READONLY).keys(Keys::range(1, 1, 1, KeyUse::READS)).docs(
+            "key1 key2 [LEN] [IDX] [MINMATCHLEN min-match-len] [WITHMATCHLEN]",
+            "Finds the longest subsequence that two strings share.",
+        ),
+    ];
+    group("string", reads.into_iter().chain(set::commands()).chain(edit::commands()))
+}
+
+fn get(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    reply.bulk_or_null(keyspace.string(args[1])?);
+    Ok(())
+}
+
+fn mget(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    reply.array(args.len() - 1);
+    args[1..].iter().for_each(|key| reply.bulk_or_null(keyspace.entry(key).and_then(Entry::string)));
+    Ok(())
+}
+
+fn strlen(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    reply.count(keyspace.string(args[1])?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn getrange(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    let (start, end) = (args::integer(args[2])?, args::integer(args[3])?);
+    let string = keyspace.string(args[1])?.unwrap_or_default();
+    // Unlike in a list, an end before the string's start means its first byte.
+    let clamped = end.max(-(string.len() as i64));
+    let range = if start < 0 && end < start { 0..0 } else { args::positions(start, clamped, string.len()) };
+    reply.bulk(&string[range]);
+    Ok(())
+}
