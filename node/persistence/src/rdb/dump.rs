@@ -21,7 +21,7 @@ pub enum PayloadError {
 }
 
 /// The payload of an entry's value.
-pub fn of_entry(entry: &Entry, compress: bool, dialect: Dialect) -> Vec<u8> {
+pub fn of_entry(entry: &Entry, compress: bool, dialect: Dialect) -> io::Result<Vec<u8>> {
     let version = Version::holding(entry.inner_deadline().is_some(), dialect);
     seal(version, compress, |out| {
         out.byte(encode::kind_of(entry, version)?);
@@ -50,6 +50,7 @@ pub fn of_functions(sources: &[impl AsRef<[u8]>]) -> Vec<u8> {
             out.string(source.as_ref())
         })
     })
+    .expect("memory takes every write")
 }
 
 /// The source text of each function library in a payload.
@@ -66,15 +67,17 @@ pub fn to_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
     Ok(sources)
 }
 
-fn seal(version: Version, compress: bool, write: impl FnOnce(&mut Output<'_>) -> io::Result<()>) -> Vec<u8> {
+fn seal(
+    version: Version,
+    compress: bool,
+    write: impl FnOnce(&mut Output<'_>) -> io::Result<()>,
+) -> io::Result<Vec<u8>> {
     let mut payload = Vec::new();
     let mut out = Output::new(&mut payload, compress, true);
-    let written = write(&mut out).and_then(|()| {
-        out.raw(&version.0.to_le_bytes());
-        out.finish()
-    });
-    written.expect("memory takes every write, and the version holds the value");
-    payload
+    write(&mut out)?;
+    out.raw(&version.0.to_le_bytes());
+    out.finish()?;
+    Ok(payload)
 }
 
 fn unseal(payload: &[u8]) -> Result<(&[u8], Version), PayloadError> {

@@ -89,8 +89,33 @@ pub(super) mod opcode {
 /// The first byte of a key's record: its type and encoding.
 pub(super) mod kind {
     pub const STRING: u8 = 0;
+    pub const LIST: u8 = 1;
+    pub const SET: u8 = 2;
+    pub const SORTED_SET_TEXT: u8 = 3;
+    pub const HASH: u8 = 4;
+    pub const SORTED_SET: u8 = 5;
     pub const PRERELEASE_MODULE: u8 = 6;
     pub const MODULE: u8 = 7;
+    pub const HASH_ZIPMAP: u8 = 9;
+    pub const LIST_ZIPLIST: u8 = 10;
+    pub const SET_INTSET: u8 = 11;
+    pub const SORTED_SET_ZIPLIST: u8 = 12;
+    pub const HASH_ZIPLIST: u8 = 13;
+    pub const LIST_OF_ZIPLISTS: u8 = 14;
+    pub const STREAM_1: u8 = 15;
+    pub const HASH_LISTPACK: u8 = 16;
+    pub const SORTED_SET_LISTPACK: u8 = 17;
+    pub const LIST_OF_LISTPACKS: u8 = 18;
+    pub const STREAM_2: u8 = 19;
+    pub const SET_LISTPACK: u8 = 20;
+    pub const STREAM_3: u8 = 21;
+
+    // Hashes with field deadlines. From here on a number's meaning depends on the version.
+    pub const VALKEY_TIMED_HASH: u8 = 22;
+    pub const PRERELEASE_TIMED_HASH: u8 = 22;
+    pub const PRERELEASE_TIMED_HASH_LISTPACK: u8 = 23;
+    pub const TIMED_HASH: u8 = 24;
+    pub const TIMED_HASH_LISTPACK: u8 = 25;
 }
 
 /// The first byte of a length, where it is not the length itself, and of a string that has none.

@@ -67,6 +67,15 @@ impl<'a> Input<'a> {
         Ok(byte)
     }
 
+    /// Reads the next byte only if it is this one.
+    pub fn accept(&mut self, wanted: u8) -> Result<bool, Fault> {
+        let before = self.offset();
+        match self.advance(|unread| usize::from(unread[0] == wanted)) {
+            Ok(()) | Err(Fault::Truncated) => Ok(self.offset() > before),
+            Err(fault) => Err(fault),
+        }
+    }
+
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Fault> {
         let (mut array, mut filled) = ([0; N], 0);
         while filled < N {

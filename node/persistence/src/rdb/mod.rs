@@ -9,8 +9,10 @@ mod image;
 mod input;
 mod lzf;
 mod output;
+mod packed;
 mod position;
 mod reader;
+mod stream;
 mod writer;
 
 pub use error::{Fault, ReadError};

@@ -40,6 +40,10 @@ impl Log {
         self.chunks.len()
     }
 
+    pub fn chunks(&self) -> impl Iterator<Item = impl Iterator<Item = StreamEntry<'_>>> {
+        self.chunks.iter().map(|chunk| chunk.iter())
+    }
+
     /// Changes a chunk and keeps the totals. A chunk that is left empty goes.
     fn edit(&mut self, at: usize, edit: impl FnOnce(&mut Chunk)) {
         let shared = &mut self.chunks[at];

@@ -55,6 +55,11 @@ impl Stream {
         self.0.log.chunk_count()
     }
 
+    /// The entries of each chunk. None is empty.
+    pub fn chunks(&self) -> impl Iterator<Item = impl Iterator<Item = StreamEntry<'_>>> {
+        self.0.log.chunks()
+    }
+
     pub fn history(&self) -> History {
         self.0.history
     }
