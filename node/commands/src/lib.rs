@@ -6,9 +6,14 @@
 pub mod args;
 mod error;
 pub mod float;
+mod hash;
 mod keys;
 mod keyspace;
+mod list;
+mod sample;
 pub mod scan;
+mod set;
+mod sort;
 pub mod spec;
 mod string;
 
@@ -34,5 +39,9 @@ pub fn commands() -> Vec<Command> {
     let mut all = Vec::new();
     all.extend(keys::commands());
     all.extend(string::commands());
+    all.extend(hash::commands());
+    all.extend(set::commands());
+    all.extend(list::commands());
+    all.extend(sort::commands());
     all
 }

@@ -37,7 +37,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 #[derive(Debug, Default)]
-struct Conditions {
+pub struct Conditions {
     unset: bool,
     set: bool,
     later: bool,
@@ -45,7 +45,7 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(words: &Args) -> Result<Self> {
+    pub fn parse(words: &Args) -> Result<Self> {
         let (mut words, mut only) = (Words(words), Self::default());
         while let Some(option) = words.keyword() {
             match option.as_str() {
@@ -65,7 +65,7 @@ impl Conditions {
         }
     }
 
-    fn allow(&self, current: Option<Millis>, new: Millis) -> bool {
+    pub fn allow(&self, current: Option<Millis>, new: Millis) -> bool {
         match current {
             None => !self.set && !self.later,
             Some(current) => !self.unset && (!self.later || new > current) && (!self.sooner || new < current),

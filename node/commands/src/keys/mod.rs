@@ -7,6 +7,7 @@ mod transfer;
 
 use slotwise_protocol::resp::Reply;
 
+pub use self::expiry::Conditions;
 use crate::spec::{Flags, KeyUse, Keys, group};
 use crate::{Args, Command, Keyspace, Result, command};
 

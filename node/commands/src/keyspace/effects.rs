@@ -5,6 +5,8 @@ use slotwise_store::{Access, DbIndex};
 use super::Keyspace;
 use crate::Args;
 
+const MAX_PROPAGATED_ITEMS: usize = 1024;
+
 /// The classes of `notify-keyspace-events`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -51,6 +53,15 @@ impl Keyspace<'_, '_> {
         }
     }
 
+    /// As `changed`, for a change to this many elements. If there are none, nothing is reported.
+    #[inline]
+    pub fn changed_many(&mut self, key: &[u8], class: Class, event: &str, count: usize) {
+        if let Some(others) = count.checked_sub(1) {
+            self.count_changes(others);
+            self.changed(key, class, event);
+        }
+    }
+
     /// Reports a change that has no event.
     #[inline]
     pub fn modified(&mut self, key: &[u8]) {
@@ -74,6 +85,14 @@ impl Keyspace<'_, '_> {
     pub fn propagate(&mut self, args: &Args) {
         self.propagated = true;
         self.observer.propagate(self.db, args);
+    }
+
+    /// Propagates `command key item...`, in as many commands as it takes to keep each short.
+    pub fn propagate_each(&mut self, command: &[u8], key: &[u8], items: &[impl AsRef<[u8]>]) {
+        for items in items.chunks(MAX_PROPAGATED_ITEMS) {
+            let request: Vec<_> = [command, key].into_iter().chain(items.iter().map(AsRef::as_ref)).collect();
+            self.propagate(&request);
+        }
     }
 
     /// Propagates nothing but what `propagate` is given.

@@ -1,6 +1,7 @@
 //! What a handler works through: one database at one instant, with expiry and the record of what changed.
 
 mod effects;
+mod fields;
 mod reading;
 mod writing;
 
@@ -75,6 +76,9 @@ pub struct Keyspace<'k, 's> {
     pub touches: bool,
     /// It may not in a transaction or a script.
     pub may_block: bool,
+    pub in_script: bool,
+    /// Whether the user may read keys that the command does not name, as `SORT` does with a pattern.
+    pub may_read_any_key: bool,
     /// A key whose slot and hash are known already.
     pub hint: Option<Key<'k>>,
     pub tally: Tally,
@@ -105,6 +109,8 @@ impl<'k, 's> Keyspace<'k, 's> {
             expiry,
             touches: true,
             may_block: false,
+            in_script: false,
+            may_read_any_key: true,
             hint: None,
             tally: Tally::default(),
             wait: None,

@@ -90,7 +90,7 @@ impl Keyspace<'_, '_> {
     fn expire(&mut self, key: Key<'_>) -> bool {
         let deadline = self.access.part(key.slot).db(self.db).and_then(|db| db.get(key)?.deadline());
         if !deadline.is_some_and(|deadline| self.is_past(deadline)) {
-            return false;
+            return self.expire_fields(key);
         }
         // A write on a writable follower must not build on the hidden value.
         if self.expiry == Expiry::Drop || self.writing {

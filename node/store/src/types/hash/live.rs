@@ -22,7 +22,8 @@ impl<'a> LiveHash<'a> {
     }
 
     pub fn is_empty(self) -> bool {
-        self.len() == 0
+        let Form::Large(large) = &self.hash.0 else { return self.hash.is_empty() };
+        large.deadlines.len() == large.table.len() && large.deadlines.last().is_none_or(|due| due.0 < self.now)
     }
 
     #[inline]

@@ -14,6 +14,7 @@ fn check(hash: &Hash, model: &Model, now: Millis) {
     let mut live = model.clone();
     live.retain(|_, field| field.1.is_none_or(|deadline| deadline >= now));
     assert_eq!((contents(hash.at(now).iter()), hash.at(now).len()), (live.clone(), live.len()));
+    assert_eq!(hash.at(now).is_empty(), live.is_empty());
     assert_eq!(hash.at(now).random().map(|field| live.contains_key(field.name)), (!live.is_empty()).then_some(true));
 }
 
