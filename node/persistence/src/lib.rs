@@ -1,5 +1,6 @@
 //! RDB, AOF and atomic file replacement. It knows nothing of the cluster, of threads or of the clock.
 
+pub mod aof;
 pub mod disk;
 pub mod rdb;
 mod replacement;
