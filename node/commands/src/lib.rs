@@ -4,9 +4,12 @@
 //! [`Keyspace`], and adds one reply. If it returns an error, that becomes the reply.
 
 pub mod args;
+mod bitmap;
 mod error;
 pub mod float;
+mod geo;
 mod hash;
+mod hyperloglog;
 mod keys;
 mod keyspace;
 mod list;
@@ -14,7 +17,9 @@ mod sample;
 pub mod scan;
 mod set;
 mod sort;
+mod sorted_set;
 pub mod spec;
+mod stream;
 mod string;
 
 use slotwise_protocol::resp::Reply;
@@ -43,5 +48,10 @@ pub fn commands() -> Vec<Command> {
     all.extend(set::commands());
     all.extend(list::commands());
     all.extend(sort::commands());
+    all.extend(sorted_set::commands());
+    all.extend(stream::commands());
+    all.extend(geo::commands());
+    all.extend(hyperloglog::commands());
+    all.extend(bitmap::commands());
     all
 }

@@ -97,6 +97,13 @@ impl Reply {
         }
     }
 
+    pub fn integer_or_null(&mut self, value: Option<i64>) {
+        match value {
+            Some(value) => self.integer(value),
+            None => self.null(),
+        }
+    }
+
     /// Adds an integer that counts something.
     #[inline]
     pub fn count(&mut self, value: usize) {
