@@ -56,7 +56,8 @@ impl Bench {
     /// Returns the reply's words, or the error's.
     pub fn run(&mut self, line: &str) -> String {
         let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
-        let row = &self.table[&*line.split(' ').next().unwrap().to_lowercase()];
+        let name = |words| line.split(' ').take(words).collect::<Vec<_>>().join("|").to_lowercase();
+        let row = self.table.get(&*name(2)).unwrap_or_else(|| &self.table[&*name(1)]);
         let (mut access, mut reply) = (self.store.access(), Reply::default());
         access.span();
         self.effects = Effects::default();
