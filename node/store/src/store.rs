@@ -1,6 +1,7 @@
 //! The whole keyspace, and the rule by which its parts are locked.
 
 use std::ops::AddAssign;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use slotwise_protocol::Slot;
@@ -93,7 +94,7 @@ impl<'s> Access<'s> {
 
     #[inline]
     pub fn focus_part(&mut self, index: usize) -> &mut Part {
-        if self.spanning.is_some() || self.held.first().is_none_or(|(held, _)| *held != index) {
+        if !self.is_focused_on(index) {
             self.release();
             self.held.push((index, self.store.parts[index].0.lock()));
         }
@@ -114,6 +115,34 @@ impl<'s> Access<'s> {
         }
     }
 
+    /// As `focus`, but gives up after waiting this long.
+    #[inline]
+    pub fn try_focus(&mut self, slot: Slot, patience: Duration) -> Option<&mut Part> {
+        let index = self.store.part_of(slot);
+        if !self.is_focused_on(index) {
+            self.release();
+            self.held.push((index, self.store.parts[index].0.try_lock_for(patience)?));
+        }
+        Some(&mut self.held[0].1)
+    }
+
+    /// As `span`, but gives up after waiting this long, and then holds nothing.
+    pub fn try_span(&mut self, patience: Duration) -> bool {
+        if self.store.parts.len() == 1 {
+            return self.try_focus(Slot::of_key(b""), patience).is_some();
+        }
+        if self.spanning.is_none() {
+            self.release();
+            self.spanning = self.store.spanning.try_lock_for(patience);
+        }
+        self.spanning.is_some()
+    }
+
+    #[inline]
+    fn is_focused_on(&self, index: usize) -> bool {
+        self.spanning.is_none() && self.held.first().is_some_and(|(held, _)| *held == index)
+    }
+
     /// Holds every part: no command runs anywhere else until they are released.
     pub fn lock_all(&mut self) {
         self.span();
@@ -123,6 +152,12 @@ impl<'s> Access<'s> {
     #[inline]
     pub fn release(&mut self) {
         self.held.clear();
+        self.spanning = None;
+    }
+
+    /// As `release`, and a thread that waits gets the lock next. It is for background work that locks again at once.
+    pub fn yield_locks(&mut self) {
+        self.held.drain(..).for_each(|(_, part)| MutexGuard::unlock_fair(part));
         self.spanning = None;
     }
 

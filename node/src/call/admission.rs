@@ -1,0 +1,119 @@
+//! Whether a request runs now, waits or is refused. The checks come in Redis's order, which decides the error.
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use slotwise_commands::spec::Flags;
+use slotwise_commands::{Error, Result};
+
+use super::{Call, Request, Scope};
+use crate::client::{Origin, Suspension};
+use crate::conditions::Conditions;
+use crate::eviction::{self, Room};
+use crate::table::Row;
+use crate::transaction;
+
+/// How long a write waits when memory is being freed, or a snapshot has fallen behind.
+const BREATHER: Duration = Duration::from_millis(1);
+
+const BUSY: Error =
+    Error::fixed("BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.");
+
+pub(super) enum Admission {
+    /// Its locks are held.
+    Run(&'static Row),
+    /// It is queued in a transaction, or postponed.
+    Deferred,
+}
+
+impl Call<'_> {
+    #[inline]
+    pub(super) fn admit(&mut self, request: Request) -> Result<Admission> {
+        self.session.last_command = request.row;
+        let row = request.row.ok_or_else(|| self.server.table.unknown(request.args))?;
+        if !row.spec.takes(request.args.len()) {
+            return Err(Error::arity(row.spec.name));
+        }
+        let (mut scope, mut flags) = (Scope::of_request(row, request), row.spec.flags);
+        let mut is_queued = false;
+        if let Some(transaction) = &self.session.transaction {
+            if flags.contains(Flags::NO_MULTI) {
+                return Err("ERR Command not allowed inside a transaction".into());
+            } else if transaction::is_exec(row) {
+                (scope, flags) = (transaction.scope(&self.session.watched), transaction.flags);
+            } else if !flags.contains(Flags::UNQUEUED) {
+                // Queueing takes memory, whatever the command.
+                (is_queued, flags) = (true, flags | Flags::DENYOOM);
+            }
+        }
+        if self.session.origin == Origin::Replay {
+            while !self.lock(scope) {}
+        } else if !self.admit_client(scope, flags)? {
+            return Ok(Admission::Deferred);
+        }
+        if is_queued {
+            transaction::queue(self, row, request.args, scope)?;
+            return Ok(Admission::Deferred);
+        }
+        Ok(Admission::Run(row))
+    }
+
+    /// Takes the locks, and says whether the request goes on. If not, it is postponed.
+    #[inline]
+    fn admit_client(&mut self, scope: Scope, flags: Flags) -> Result<bool> {
+        let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        let room = if self.live.config.maxmemory == 0 { Room::Enough } else { eviction::make_room(self) };
+        self.out_of_memory = room == Room::None;
+        if may_write && (room == Room::Coming || self.server.store.is_congested()) {
+            return Ok(self.postpone(tokio::time::sleep(BREATHER)));
+        }
+        if !self.lock(scope) {
+            return Err(BUSY);
+        }
+        if self.out_of_memory && flags.contains(Flags::DENYOOM) {
+            return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
+        }
+        if self.conditions.is_empty() {
+            return Ok(true);
+        }
+        self.check_conditions(flags)?;
+        let pause = if may_write { Conditions::WRITES_PAUSED } else { Conditions::ALL_PAUSED };
+        Ok(!self.conditions.contains(pause) || self.postpone(self.server.conditions.cleared(pause)))
+    }
+
+    /// Refuses a command with these flags if the node's state does not allow it.
+    pub fn check_conditions(&self, flags: Flags) -> Result {
+        let (config, writes) = (&self.live.config, flags.contains(Flags::WRITE));
+        let holds = |condition| self.conditions.contains(condition);
+        let refusal = if writes && holds(Conditions::TOO_FEW_FOLLOWERS) && !holds(Conditions::FOLLOWER) {
+            "NOREPLICAS Not enough good replicas to write."
+        } else if writes && holds(Conditions::FOLLOWER) && config.replica_read_only {
+            "READONLY You can't write against a read only replica."
+        } else if holds(Conditions::LINK_DOWN) && !config.replica_serve_stale_data && !flags.contains(Flags::STALE) {
+            "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'."
+        } else if holds(Conditions::LOADING) && !flags.contains(Flags::LOADING) {
+            "LOADING Redis is loading the dataset in memory"
+        } else if holds(Conditions::BUSY) && !self.nested && !flags.contains(Flags::ALLOW_BUSY) {
+            return Err(BUSY);
+        } else {
+            return Ok(());
+        };
+        Err(refusal.into())
+    }
+
+    /// Returns `false`, for a request that does not go on.
+    fn postpone(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
+        self.session.suspension = Some(Suspension::Postponed(until.boxed()));
+        false
+    }
+
+    /// Answers a request that does not run. That dooms a transaction.
+    #[cold]
+    pub(super) fn reject(&mut self, row: Option<&'static Row>, error: Error) {
+        if let Some(row) = row {
+            self.lane.commands[row.id].rejected.add(1);
+        }
+        let error = transaction::rejected(self.session, row, error);
+        self.error(&error);
+    }
+}

@@ -1,0 +1,56 @@
+//! Passing a command's effects to all who have an interest in them.
+
+use slotwise_commands::{Args, Class, Observer};
+use slotwise_store::{Access, DbIndex, Key};
+
+use crate::client::Session;
+
+pub(super) struct Effects<'e> {
+    pub session: &'e mut Session,
+    pub ready: &'e mut Vec<(DbIndex, Box<[u8]>)>,
+    /// Whether they go to the log.
+    pub logs: bool,
+}
+
+impl Effects<'_> {
+    /// Treats as modified each key of interest that exists in one of the databases which `sources` gives for its own.
+    fn replace_all(&mut self, access: &mut Access, sources: impl Fn(DbIndex) -> Option<[DbIndex; 2]>) {
+        let server = self.session.server;
+        for (db, bytes) in server.watches.keys().into_iter().chain(server.waiters.keys()) {
+            let key = Key::new(&bytes);
+            let exists = |db| access.part(key.slot).db(db).is_some_and(|db| db.get(key).is_some());
+            if sources(db).is_some_and(|sources| sources.into_iter().any(exists)) {
+                self.modified(db, &bytes);
+            }
+        }
+    }
+}
+
+impl Observer for Effects<'_> {
+    #[inline]
+    fn modified(&mut self, db: DbIndex, key: &[u8]) {
+        let server = self.session.server;
+        server.watches.touch(db, key);
+        if server.waiters.awaits(db, key) && self.ready.last().is_none_or(|last| (last.0, &*last.1) != (db, key)) {
+            self.ready.push((db, key.into()));
+        }
+    }
+
+    #[inline]
+    fn notify(&mut self, _db: DbIndex, _class: Class, _event: &str, _key: &[u8]) {}
+
+    #[inline]
+    fn propagate(&mut self, db: DbIndex, args: &Args) {
+        if self.logs {
+            self.session.record.add(db, args);
+        }
+    }
+
+    fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>) {
+        self.replace_all(access, |db| only.is_none_or(|only| only == db).then_some([db, db]));
+    }
+
+    fn swapping(&mut self, access: &mut Access, a: DbIndex, b: DbIndex) {
+        self.replace_all(access, |db| [a, b].contains(&db).then_some([a, b]));
+    }
+}

@@ -1,0 +1,260 @@
+//! Running a session's commands: admit, lock, execute, log.
+
+mod admission;
+mod effects;
+mod scope;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use slotwise_commands::{Args, Error, Expiry, Keyspace, Result, Wait};
+use slotwise_protocol::resp::Reply;
+use slotwise_store::{Access, DbIndex, Key, Millis};
+
+use self::admission::Admission;
+use self::effects::Effects;
+pub use self::scope::Scope;
+use crate::client::{Continuation, Origin, Session, Suspension};
+use crate::conditions::Conditions;
+use crate::server::{Live, Server};
+use crate::stats::Lane;
+use crate::table::{Handler, Row};
+use crate::{blocking, clock};
+
+/// A request with what is known of it before it runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub args: &'a Args<'a>,
+    pub row: Option<&'static Row>,
+    /// Its key, if its command has exactly one.
+    pub key: Option<Key<'a>>,
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub fn new(server: &Server, args: &'a Args<'a>) -> Self {
+        Self::of(server.table.resolve(args), args)
+    }
+
+    #[inline]
+    pub fn of(row: Option<&'static Row>, args: &'a Args<'a>) -> Self {
+        Self { args, row, key: row.and_then(|row| args.get(row.lone_key?)).map(|key| Key::new(key)) }
+    }
+}
+
+/// A stretch of one session's commands on one thread. It holds store locks until it is dropped, so it never lives
+/// across an `await`.
+pub struct Call<'c> {
+    pub server: &'static Server,
+    pub session: &'c mut Session,
+    pub reply: &'c mut Reply,
+    /// A command with keys starts with their parts locked. One without starts with none, unless it is nested, and may
+    /// call `span`; only where it is not nested may it focus or release.
+    pub access: Access<'static>,
+    pub live: Arc<Live>,
+    /// As they were when the command got its locks.
+    pub conditions: Conditions,
+    /// It stands still during a command, a transaction or a script.
+    pub now: Millis,
+    /// Whether a transaction or a script is running.
+    pub nested: bool,
+    /// Whether memory is over `maxmemory` with nothing left to evict.
+    pub out_of_memory: bool,
+    pub lane: &'static Lane,
+    /// Keys that have changed and that clients wait for.
+    pub(crate) ready: Vec<(DbIndex, Box<[u8]>)>,
+    /// When the last command ended. One reading of the clock serves as its end and the next one's start.
+    lap: Instant,
+    /// When `now` was read.
+    now_read: Instant,
+}
+
+impl<'c> Call<'c> {
+    #[inline]
+    pub fn new(session: &'c mut Session, reply: &'c mut Reply) -> Self {
+        let (server, lap) = (session.server, Instant::now());
+        Self {
+            server,
+            session,
+            reply,
+            access: server.store.access(),
+            live: server.live(),
+            conditions: server.conditions.get(),
+            now: clock::now(),
+            nested: false,
+            out_of_memory: false,
+            lane: server.stats.lane(),
+            ready: Vec::new(),
+            lap,
+            now_read: lap,
+        }
+    }
+
+    /// Takes a request all the way, unless it suspends the session. The locks of its keys are still held afterwards.
+    #[inline]
+    pub fn execute(&mut self, request: Request) {
+        let row = match self.admit(request) {
+            Ok(Admission::Run(row)) => row,
+            Ok(Admission::Deferred) => return,
+            Err(error) => return self.reject(request.row, error),
+        };
+        _ = self.invoke(row, request.args, request.key);
+        self.finish();
+        if let Handler::Server(_) = row.handler {
+            self.live = self.server.live();
+            self.session.client.collect_mail(self.reply);
+        }
+    }
+
+    /// Runs a command that has been admitted and has its locks, and counts it. Its error is in the reply too.
+    #[inline]
+    pub fn invoke(&mut self, row: &'static Row, args: &Args, key: Option<Key>) -> Result {
+        let (start, reply_start) = (self.lap, self.reply.len());
+        let outcome = match row.handler {
+            Handler::Data(handler) => {
+                let may_block = self.may_suspend();
+                let (outcome, wait) = self.keyspace_knowing(key, |keyspace, reply| {
+                    keyspace.may_block = may_block;
+                    (keyspace.run(&row.spec, handler, args, reply), keyspace.wait.take())
+                });
+                if let Some(wait) = wait {
+                    self.block(row, args, *wait, reply_start);
+                }
+                outcome
+            }
+            Handler::Server(handler) => handler(self, args),
+        };
+        if let Err(error) = &outcome {
+            self.reply.truncate(reply_start);
+            self.fail(row, error);
+        }
+        self.lap = Instant::now();
+        self.count(row, self.lap - start);
+        outcome
+    }
+
+    #[inline]
+    fn count(&mut self, row: &Row, duration: Duration) {
+        let counters = &self.lane.commands[row.id];
+        counters.calls.add(1);
+        counters.nanoseconds.add(duration.as_nanos() as u64);
+    }
+
+    #[cold]
+    fn block(&mut self, row: &'static Row, args: &Args, wait: Wait, reply_start: usize) {
+        let on_timeout = self.reply.buffer().split_off(reply_start);
+        blocking::block(self, row, args, wait, on_timeout);
+    }
+
+    /// Ends a command: logs its effects, and serves the clients that waited for them.
+    #[inline]
+    pub fn finish(&mut self) {
+        self.commit();
+        if !self.ready.is_empty() {
+            blocking::serve(self);
+        }
+        if self.lap - self.now_read > Duration::from_micros(200) {
+            (self.now, self.now_read) = (clock::now(), self.lap);
+        }
+    }
+
+    /// Moves the effects so far to the log, as one record. Their keys must still be locked.
+    #[inline]
+    pub fn commit(&mut self) {
+        if !self.session.record.is_empty() {
+            self.session.written = self.server.log.append(&mut self.session.record);
+            self.session.unsettled = true;
+        }
+    }
+
+    /// Works on the session's database. The parts that it reaches must be locked, or the access must span.
+    #[inline]
+    pub fn keyspace<R>(&mut self, work: impl FnOnce(&mut Keyspace, &mut Reply) -> R) -> R {
+        self.keyspace_knowing(None, work)
+    }
+
+    #[inline]
+    fn keyspace_knowing<R>(&mut self, hint: Option<Key>, work: impl FnOnce(&mut Keyspace, &mut Reply) -> R) -> R {
+        let expiry = match self.session.origin {
+            Origin::Replay => Expiry::Ignore,
+            _ if self.conditions.intersects(Conditions::FOLLOWER | Conditions::WRITES_PAUSED) => Expiry::Hide,
+            Origin::Client => Expiry::Drop,
+        };
+        let (db, touches, logs) = (self.session.db, self.session.touches, self.logs());
+        let mut effects = Effects { session: self.session, ready: &mut self.ready, logs };
+        let mut keyspace = Keyspace::new(&mut self.access, &mut effects, &self.live.settings, db, self.now, expiry);
+        (keyspace.touches, keyspace.hint) = (touches, hint);
+        let result = work(&mut keyspace, self.reply);
+        let (lane, tally) = (self.lane, keyspace.tally);
+        lane.hits.add(tally.hits);
+        lane.misses.add(tally.misses);
+        lane.changes.add(tally.changes);
+        lane.expired_keys.add(tally.expired_keys);
+        lane.expired_fields.add(tally.expired_fields);
+        result
+    }
+
+    /// A follower's log is its primary's stream, so nothing of its own goes in.
+    #[inline]
+    fn logs(&self) -> bool {
+        self.server.log.is_active()
+            && self.session.origin == Origin::Client
+            && !self.conditions.contains(Conditions::FOLLOWER)
+    }
+
+    /// Adds an effect that is no change to a key, such as `PUBLISH`.
+    pub fn propagate(&mut self, args: &Args) {
+        if self.logs() {
+            self.session.record.add(self.session.db, args);
+        }
+    }
+
+    /// Runs the commands of a transaction or a script.
+    pub fn nest<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let outer = std::mem::replace(&mut self.nested, true);
+        let result = work(self);
+        self.nested = outer;
+        result
+    }
+
+    /// Whether the command may answer later. If not, it must answer now or refuse.
+    #[inline]
+    pub fn may_suspend(&self) -> bool {
+        !self.nested && self.session.origin == Origin::Client
+    }
+
+    /// Answers later: with no lock held, `work` runs, and then `finish` with its result.
+    pub fn later<T: Send + 'static>(
+        &mut self,
+        work: impl Future<Output = T> + Send + 'static,
+        finish: impl FnOnce(&mut Call, T) -> Result + Send + 'static,
+    ) {
+        debug_assert!(self.may_suspend());
+        self.session.suspension = Some(Suspension::Working(Box::pin(async move {
+            let result = work.await;
+            Box::new(move |call: &mut Call| finish(call, result)) as Continuation
+        })));
+    }
+
+    /// Runs the rest of a command that was suspended.
+    pub fn resume(&mut self, continuation: Continuation) {
+        let start = self.reply.len();
+        if let (Err(error), Some(row)) = (continuation(self), self.session.last_command) {
+            self.reply.truncate(start);
+            self.fail(row, &error);
+        }
+        self.finish();
+    }
+
+    #[cold]
+    fn fail(&mut self, row: &Row, error: &Error) {
+        self.lane.commands[row.id].failed.add(1);
+        self.error(error);
+    }
+
+    /// Adds an error to the reply, and counts it.
+    pub fn error(&mut self, error: &Error) {
+        self.server.stats.count_error(error.text());
+        self.reply.error(error.text());
+    }
+}

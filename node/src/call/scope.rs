@@ -1,0 +1,95 @@
+//! Which parts of the store a request needs.
+
+use std::time::Duration;
+
+use slotwise_commands::Args;
+use slotwise_commands::spec::Flags;
+use slotwise_protocol::Slot;
+
+use super::{Call, Request};
+use crate::conditions::Conditions;
+use crate::table::{Handler, Row};
+
+/// How long a command waits for a lock before it looks whether a script has overrun.
+const PATIENCE: Duration = Duration::from_millis(10);
+
+/// The slots that one command, or all those of a transaction, name.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Scope {
+    /// The slot of the first key.
+    pub slot: Option<Slot>,
+    /// Whether there are keys in other slots too.
+    pub crosses: bool,
+    /// Whether it may reach keys that it does not name.
+    pub spans: bool,
+}
+
+impl Scope {
+    #[inline]
+    pub fn of(row: &Row, args: &Args) -> Self {
+        let mut scope = Self::default();
+        row.spec.each_key(args, |at, _| scope.add(Slot::of_key(args[at])));
+        // Arguments that make no sense hide a data command's keys from the table, but perhaps not from its handler.
+        let is_unsure = scope.slot.is_none() && matches!(row.handler, Handler::Data(_));
+        Self { spans: is_unsure || row.spec.flags.contains(Flags::SPANS), ..scope }
+    }
+
+    #[inline]
+    pub(super) fn of_request(row: &Row, request: Request) -> Self {
+        match request.key {
+            Some(key) => Self { slot: Some(key.slot), crosses: false, spans: row.spec.flags.contains(Flags::SPANS) },
+            None => Self::of(row, request.args),
+        }
+    }
+
+    pub fn add(&mut self, slot: Slot) {
+        self.crosses |= *self.slot.get_or_insert(slot) != slot;
+    }
+
+    pub fn join(&mut self, other: Self) {
+        other.slot.into_iter().for_each(|slot| self.add(slot));
+        self.crosses |= other.crosses;
+        self.spans |= other.spans;
+    }
+
+    /// The one slot whose part is enough, if there is such a slot.
+    #[inline]
+    pub fn lone_slot(&self) -> Option<Slot> {
+        self.slot.filter(|_| !self.crosses && !self.spans)
+    }
+}
+
+impl Call<'_> {
+    /// Takes the scope's locks and no others, and reads the conditions. It gives up if a script has overrun.
+    #[inline]
+    pub fn lock(&mut self, scope: Scope) -> bool {
+        loop {
+            let locked = match scope.lone_slot() {
+                Some(slot) => self.access.try_focus(slot, PATIENCE).is_some(),
+                None if scope.crosses || scope.spans => self.access.try_span(PATIENCE),
+                None => {
+                    self.access.release();
+                    true
+                }
+            };
+            self.conditions = self.server.conditions.get();
+            if locked || self.conditions.contains(Conditions::BUSY) {
+                return locked;
+            }
+        }
+    }
+
+    /// Starts to bring the requests' keys into the cache, so that their misses overlap.
+    pub fn prefetch(&mut self, requests: &[Request]) {
+        let keys = requests.iter().filter_map(|request| request.key);
+        for is_second_step in [false, true] {
+            for key in keys.clone() {
+                match self.access.try_focus(key.slot, Duration::ZERO).and_then(|part| part.db(self.session.db)) {
+                    Some(db) if is_second_step => db.prefetch_entry(key),
+                    Some(db) => db.prefetch_home(key),
+                    None => {}
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! A connection as other threads see it.
+
+mod registry;
+mod session;
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Waker;
+
+use futures::task::AtomicWaker;
+use parking_lot::{Mutex, MutexGuard};
+use slotwise_config::{BufferLimit, BufferLimits};
+use slotwise_protocol::resp::{Protocol, Reply};
+use slotwise_store::{DbIndex, Millis};
+use tracing::warn;
+
+pub use self::registry::Clients;
+pub use self::session::{Continuation, Origin, Session, Suspension, Takeover};
+use crate::server::Server;
+use crate::table::Row;
+
+/// Which of the `client-output-buffer-limit`s applies, and the `TYPE` of `CLIENT LIST`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Class {
+    #[default]
+    Normal,
+    Subscriber,
+    Follower,
+    Primary,
+}
+
+/// The two ends of a TCP connection.
+#[derive(Clone, Copy, Debug)]
+pub struct Ends {
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+}
+
+/// What the connection last said of itself. It does so after each batch of commands.
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    pub class: Class,
+    pub protocol: Protocol,
+    pub db: DbIndex,
+    pub last_command: Option<&'static Row>,
+    pub last_active: Millis,
+    /// In a transaction: the commands queued, and their bytes.
+    pub queued: Option<(usize, usize)>,
+    pub watched_keys: usize,
+    /// Its command waits for something.
+    pub suspended: bool,
+    pub unread_input: usize,
+    pub input_capacity: usize,
+    pub unsent_output: usize,
+    /// Since when its output has been over the soft limit.
+    over_soft_limit: Option<Millis>,
+    /// Output that other threads have left for it.
+    mail: Reply,
+}
+
+#[derive(Debug)]
+pub struct Client {
+    pub id: u64,
+    /// `None` on the Unix socket, and for a session with no connection.
+    pub ends: Option<Ends>,
+    pub descriptor: i32,
+    pub created: Millis,
+    /// A key that it watches has changed.
+    pub watch_broken: AtomicBool,
+    status: Mutex<Status>,
+    has_mail: AtomicBool,
+    killed: AtomicBool,
+    waker: AtomicWaker,
+}
+
+impl Client {
+    fn new(id: u64, ends: Option<Ends>, descriptor: i32, now: Millis) -> Self {
+        Self {
+            id,
+            ends,
+            descriptor,
+            created: now,
+            watch_broken: AtomicBool::new(false),
+            status: Mutex::new(Status { last_active: now, ..Status::default() }),
+            has_mail: AtomicBool::new(false),
+            killed: AtomicBool::new(false),
+            waker: AtomicWaker::new(),
+        }
+    }
+
+    /// Whether it is on loopback or the Unix socket.
+    pub fn is_local(&self) -> bool {
+        self.ends.is_none_or(|ends| ends.peer.ip().to_canonical().is_loopback())
+    }
+
+    #[inline]
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock()
+    }
+
+    /// Leaves output for the connection, in its protocol. It is sent between two replies.
+    pub fn send(&self, server: &Server, write: impl FnOnce(&mut Reply)) {
+        if self.is_killed() {
+            return;
+        }
+        let mut status = self.status();
+        let protocol = status.protocol;
+        status.mail.set_protocol(protocol);
+        write(&mut status.mail);
+        self.enforce_output_limit(server, &mut status);
+        self.has_mail.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(Ordering::Acquire)
+    }
+
+    /// Moves the mail to the connection's own output.
+    #[inline]
+    pub fn collect_mail(&self, into: &mut Reply) {
+        if self.has_mail() {
+            let mut status = self.status();
+            self.has_mail.store(false, Ordering::Release);
+            let mail = std::mem::take(&mut status.mail);
+            status.unsent_output += mail.len();
+            into.raw(mail.as_bytes());
+        }
+    }
+
+    /// Closes the connection without sending what is left.
+    pub fn kill(&self) {
+        self.killed.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    #[inline]
+    pub fn is_killed(&self) -> bool {
+        self.killed.load(Ordering::Acquire)
+    }
+
+    /// Has this task woken by mail and by `kill`. Look for those afterwards.
+    #[inline]
+    pub fn listen(&self, waker: &Waker) {
+        self.waker.register(waker);
+    }
+
+    /// Kills the connection if its output has been too large, or large for too long.
+    pub fn enforce_output_limit(&self, server: &Server, status: &mut Status) {
+        let limit = status.class.limit(&server.live().config.client_output_buffer_limit);
+        let exceeds = |bytes| bytes > 0 && status.output_bytes() >= bytes;
+        let (over_hard, over_soft) = (exceeds(limit.hard), exceeds(limit.soft));
+        let now = over_soft.then(crate::clock::now);
+        status.over_soft_limit = now.and(status.over_soft_limit.or(now));
+        let waited = now.zip(status.over_soft_limit).map(|(now, since)| now.abs_diff(since) / 1000);
+        if (over_hard || waited.is_some_and(|seconds| seconds > limit.soft_seconds)) && !self.is_killed() {
+            warn!("Client id={} is closed for overcoming of output buffer limits", self.id);
+            server.stats.lane().output_limit_disconnections.add(1);
+            status.mail = Reply::default();
+            self.kill();
+        }
+    }
+}
+
+impl Status {
+    pub fn output_bytes(&self) -> usize {
+        self.unsent_output + self.mail.len()
+    }
+}
+
+impl Class {
+    fn limit(self, limits: &BufferLimits) -> BufferLimit {
+        match self {
+            Self::Normal | Self::Primary => limits.normal,
+            Self::Subscriber => limits.pubsub,
+            Self::Follower => limits.replica,
+        }
+    }
+}

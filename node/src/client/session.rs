@@ -1,0 +1,109 @@
+//! The state of a connection that only its own commands touch.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use slotwise_commands::Result;
+use slotwise_protocol::resp::Protocol;
+use slotwise_replication::{Offset, Record};
+use slotwise_store::DbIndex;
+
+use super::{Class, Client, Status};
+use crate::call::Call;
+use crate::net::Stream;
+use crate::server::Server;
+use crate::table::Row;
+use crate::transaction::{Transaction, Watched};
+
+/// Where a session's commands come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    /// A primary's stream or the AOF. Nothing is refused, expired or logged: that was decided when it was written.
+    Replay,
+}
+
+/// The rest of a command, which adds its reply.
+pub type Continuation = Box<dyn FnOnce(&mut Call) -> Result + Send>;
+
+/// Takes the connection over, with the input that is not parsed yet.
+pub type Takeover = Box<dyn FnOnce(Session, Stream, Vec<u8>) -> BoxFuture<'static, ()> + Send>;
+
+/// Why no further command of the session may run yet.
+pub enum Suspension {
+    /// The command has not begun. It is tried again when the future ends.
+    Postponed(BoxFuture<'static, ()>),
+    /// The command waits for others, and is dropped if the client hangs up.
+    Blocked(BoxFuture<'static, Continuation>),
+    /// The command is at work, and ends even if the client has stopped sending.
+    Working(BoxFuture<'static, Continuation>),
+    /// The connection becomes something else once its output is sent.
+    Leaving(Takeover),
+}
+
+pub struct Session {
+    pub server: &'static Server,
+    pub client: Arc<Client>,
+    pub origin: Origin,
+    pub class: Class,
+    pub db: DbIndex,
+    /// Until it is, requests are small and are parsed one at a time.
+    pub authenticated: bool,
+    /// Whether its commands count as uses of their keys.
+    pub touches: bool,
+    pub transaction: Option<Transaction>,
+    pub watched: Vec<Watched>,
+    pub suspension: Option<Suspension>,
+    /// The connection closes once its output is sent.
+    pub closing: bool,
+    pub last_command: Option<&'static Row>,
+    /// Where its last write ends in the log.
+    pub written: Offset,
+    /// Whether its output must pass the gate, for having written since it last did.
+    pub unsettled: bool,
+    pub(crate) record: Record,
+}
+
+impl Session {
+    pub fn new(server: &'static Server, client: Arc<Client>, origin: Origin) -> Self {
+        Self {
+            server,
+            client,
+            origin,
+            class: Class::Normal,
+            db: 0,
+            authenticated: true,
+            touches: true,
+            transaction: None,
+            watched: Vec::new(),
+            suspension: None,
+            closing: false,
+            last_command: None,
+            written: Offset::default(),
+            unsettled: false,
+            record: Record::default(),
+        }
+    }
+
+    /// A session with no connection.
+    pub fn internal(server: &'static Server, origin: Origin) -> Self {
+        Self::new(server, server.clients.unlisted(), origin)
+    }
+
+    /// Brings up to date what other threads see of it.
+    #[inline]
+    pub fn describe(&self, status: &mut Status, protocol: Protocol) {
+        (status.class, status.protocol, status.db) = (self.class, protocol, self.db);
+        status.last_command = self.last_command;
+        status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
+        status.watched_keys = self.watched.len();
+        status.suspended = self.suspension.is_some();
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.unwatch();
+        self.server.clients.remove(&self.client);
+    }
+}

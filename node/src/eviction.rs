@@ -1,0 +1,122 @@
+//! Keeping memory under `maxmemory`.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use slotwise_config::MaxmemoryPolicy::{self, *};
+use slotwise_protocol::Slot;
+use slotwise_store::{Db, DbIndex, Entry, Millis, Usage, reaper};
+
+use crate::call::Call;
+use crate::conditions::Conditions;
+use crate::memory;
+
+/// How many of the coldest keys seen are remembered between evictions.
+const POOL: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Enough,
+    /// Memory is over the limit, but is being freed.
+    Coming,
+    None,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    coldness: u64,
+    db: DbIndex,
+    key: Vec<u8>,
+}
+
+/// The coldest come last. They were ranked under the policy beside them.
+#[derive(Debug, Default)]
+pub struct Candidates(Mutex<(MaxmemoryPolicy, Vec<Candidate>)>);
+
+/// Evicts until memory is under the limit, or its time is up. It may let go of the call's locks.
+#[inline]
+pub fn make_room(call: &mut Call) -> Room {
+    if memory::used() <= call.live.config.maxmemory { Room::Enough } else { evict(call) }
+}
+
+#[cold]
+fn evict(call: &mut Call) -> Room {
+    let (live, conditions, start) = (call.live.clone(), call.server.conditions.get(), Instant::now());
+    let config = &live.config;
+    let is_exempt = conditions.contains(Conditions::FOLLOWER) && config.replica_ignore_maxmemory;
+    if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
+        return Room::Enough;
+    }
+    // What slow followers hold in the log does not count: each eviction would add to it.
+    while memory::used().saturating_sub(call.server.log.excess()) > config.maxmemory {
+        if reaper::pending() > 0 || start.elapsed() > time_limit(config.maxmemory_eviction_tenacity) {
+            return Room::Coming;
+        }
+        let candidate = (config.maxmemory_policy != Noeviction).then(|| coldest(call)).flatten();
+        let Some(Candidate { db, key, .. }) = candidate else { return Room::None };
+        call.access.focus(Slot::of_key(&key));
+        call.conditions = call.server.conditions.get();
+        if call.conditions != conditions {
+            return Room::Coming;
+        }
+        let evicted = call.keyspace(|keyspace, _| {
+            keyspace.db = db;
+            let may_go = |entry: &Entry| entry.has_deadline() || !is_volatile(config.maxmemory_policy);
+            keyspace.glance(&key).is_some_and(may_go).then(|| keyspace.evict(&key))
+        });
+        call.lane.evicted_keys.add(evicted.is_some().into());
+        call.finish();
+    }
+    Room::Enough
+}
+
+/// How long one command may spend evicting: 500 µs by default, and no limit at a tenacity of 100.
+fn time_limit(tenacity: u32) -> Duration {
+    match tenacity {
+        100.. => Duration::MAX,
+        11.. => Duration::from_micros(500).mul_f64(1.15f64.powi(tenacity as i32 - 10)),
+        _ => Duration::from_micros(50) * tenacity.max(1),
+    }
+}
+
+fn is_volatile(policy: MaxmemoryPolicy) -> bool {
+    matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
+}
+
+/// Samples the first part, from a random one on, that has keys to give. Returns the coldest key known.
+fn coldest(call: &mut Call) -> Option<Candidate> {
+    let (config, usage, now) = (&call.live.config, call.live.settings.usage, call.now);
+    let (policy, parts, mut sampled) = (config.maxmemory_policy, call.server.store.part_count(), Vec::new());
+    let first = fastrand::usize(..parts);
+    for part in (first..parts).chain(0..first) {
+        for (index, db) in call.access.focus_part(part).dbs() {
+            let entries = std::iter::from_fn(|| sample(db, policy)).take(config.maxmemory_samples.min(64));
+            let rank = |entry: &Entry| (coldness(entry, policy, usage, now), entry.key().to_vec());
+            sampled.extend(entries.map(rank).map(|(coldness, key)| Candidate { coldness, db: index, key }));
+        }
+        if !sampled.is_empty() {
+            break;
+        }
+    }
+    let (ranked_by, pool) = &mut *call.server.candidates.0.lock();
+    if std::mem::replace(ranked_by, policy) != policy {
+        pool.clear();
+    }
+    pool.append(&mut sampled);
+    pool.sort_unstable();
+    pool.dedup();
+    pool.drain(..pool.len().saturating_sub(POOL));
+    pool.pop()
+}
+
+fn sample(db: &Db, policy: MaxmemoryPolicy) -> Option<&Entry> {
+    if is_volatile(policy) { db.random_with_deadline() } else { db.random() }
+}
+
+fn coldness(entry: &Entry, policy: MaxmemoryPolicy, usage: Usage, now: Millis) -> u64 {
+    match policy {
+        VolatileRandom | AllkeysRandom => fastrand::u64(..),
+        VolatileTtl => entry.deadline().map_or(0, |deadline| Millis::MAX.abs_diff(deadline)),
+        _ => usage.coldness(entry, now),
+    }
+}

@@ -1,0 +1,82 @@
+//! Active expiry: a thread that removes the expired keys which nobody asks for.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use slotwise_protocol::resp::Reply;
+
+use crate::call::Call;
+use crate::client::{Origin, Session};
+use crate::conditions::Conditions;
+use crate::server::Server;
+
+/// How many entries one step reads under a lock.
+const STEP: usize = 128;
+
+/// `DEBUG SET-ACTIVE-EXPIRE` clears it.
+pub static ENABLED: AtomicBool = AtomicBool::new(true);
+
+pub fn start(server: &'static Server) -> std::io::Result<()> {
+    let mut sweeper = Sweeper { session: Session::internal(server, Origin::Client), part: 0 };
+    std::thread::Builder::new().name("expiry".into()).spawn(move || {
+        loop {
+            let config = &server.live().config;
+            let period = Duration::from_secs(1) / config.hz.clamp(1, 500);
+            let spent =
+                if ENABLED.load(Relaxed) { sweeper.round(period, config.active_expire_effort) } else { period / 2 };
+            std::thread::sleep(period.saturating_sub(spent));
+        }
+    })?;
+    Ok(())
+}
+
+struct Sweeper {
+    session: Session,
+    /// Where the next step is taken.
+    part: usize,
+}
+
+impl Sweeper {
+    /// Sweeps until nothing is due or its share of the period is spent, and returns how long that took. The share is a
+    /// quarter while at least one in ten of the keys read has expired, and a fiftieth otherwise.
+    fn round(&mut self, period: Duration, effort: u32) -> Duration {
+        let (server, start) = (self.session.server, Instant::now());
+        let (parts, mut idle_parts, mut read, mut removed) = (server.store.part_count(), 0, 0, 0);
+        let percent = |read, removed| if removed * 10 >= read { 23 + 2 * effort } else { 1 + effort };
+        while idle_parts < parts && start.elapsed() < period * percent(read, removed) / 100 {
+            self.part = (self.part + 1) % parts;
+            match self.step() {
+                Some(counts) => (idle_parts, read, removed) = (0, read + counts.0, removed + counts.1),
+                None => idle_parts += 1,
+            }
+        }
+        if std::mem::take(&mut self.session.unsettled) {
+            server.log_grew();
+        }
+        start.elapsed()
+    }
+
+    /// Returns how many entries it read and how many had expired, or `None` if nothing in the part is due.
+    fn step(&mut self) -> Option<(usize, usize)> {
+        let mut unused = Reply::default();
+        let mut call = Call::new(&mut self.session, &mut unused);
+        let (now, mut read, mut due) = (call.now, None, Vec::new());
+        let part = call.access.focus_part(self.part);
+        call.conditions = call.server.conditions.get();
+        if call.conditions.intersects(Conditions::LOADING | Conditions::FOLLOWER | Conditions::WRITES_PAUSED) {
+            return None;
+        }
+        for (index, db) in part.dbs() {
+            if let Some(count) = db.sweep(now, STEP, |key| due.push((index, key.to_vec()))) {
+                *read.get_or_insert(0) += count;
+            }
+        }
+        for (db, key) in &due {
+            call.keyspace(|keyspace, _| keyspace.in_db(*db, |keyspace| keyspace.exists(key)));
+            call.commit();
+        }
+        call.finish();
+        call.access.yield_locks();
+        read.map(|read| (read, due.len()))
+    }
+}

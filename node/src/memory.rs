@@ -1,0 +1,93 @@
+//! The allocator, and the count of bytes in use that `maxmemory` is held against.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use mimalloc::MiMalloc;
+
+/// A thread adds to the shared count only once its own has moved this far.
+const STEP: isize = 16 * 1024;
+
+static USED: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+struct Counting;
+
+/// The bytes that are allocated, to within 16 kB for each other thread.
+#[inline]
+pub fn used() -> u64 {
+    (USED.load(Relaxed) + UNREPORTED.get()).max(0) as u64
+}
+
+/// Adds this thread's share to the count. A thread that has allocated calls it before it ends.
+pub fn report() {
+    USED.fetch_add(UNREPORTED.take(), Relaxed);
+}
+
+#[inline]
+fn count(change: isize) {
+    UNREPORTED.set(UNREPORTED.get() + change);
+    if UNREPORTED.get().abs() >= STEP {
+        report();
+    }
+}
+
+/// What the allocator hands out for a request: a multiple of 8 bytes, with four sizes to each doubling.
+#[inline]
+fn footprint(size: usize) -> isize {
+    let step = (1 << (size | 32).ilog2().min(14)) >> 2;
+    ((size + step - 1) & !(step - 1)) as isize
+}
+
+// SAFETY: every call goes on to mimalloc unchanged, and counting allocates nothing.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(footprint(layout.size()));
+        // SAFETY: the caller keeps the same contract.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(footprint(layout.size()));
+        // SAFETY: the caller keeps the same contract.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        count(-footprint(layout.size()));
+        // SAFETY: the caller keeps the same contract.
+        unsafe { MiMalloc.dealloc(pointer, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(footprint(size) - footprint(layout.size()));
+        // SAFETY: the caller keeps the same contract.
+        unsafe { MiMalloc.realloc(pointer, layout, size) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_rounded_up_as_the_allocator_does() {
+        assert_eq!(
+            [1, 8, 56, 65, 129, 1000, (1 << 20) + 1].map(footprint),
+            [8, 8, 56, 80, 160, 1024, (1 << 20) + 4096]
+        );
+    }
+}

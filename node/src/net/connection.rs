@@ -1,0 +1,229 @@
+//! The life of a client's connection: read, run a batch, pass the gate, write.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+
+use slotwise_protocol::resp::{Limits, Reply};
+use smallvec::SmallVec;
+use tokio::io::{AsyncReadExt, AsyncWrite};
+use tracing::{debug, warn};
+
+use super::input::MAX_BATCH;
+use super::{Input, Stream};
+use crate::call::{Call, Request};
+use crate::client::{Continuation, Session, Suspension};
+
+/// Output is sent once there is this much, though more requests wait. A larger buffer is not kept.
+const OUTPUT_STEP: usize = 64 * 1024;
+/// After this many batches in a row, the thread's other connections get a turn.
+const BATCHES_A_TURN: usize = 16;
+/// What a client that has not logged in can make the node hold.
+const MAX_UNAUTHENTICATED_BYTES: usize = 256 * 1024;
+
+struct Connection {
+    session: Session,
+    stream: Stream,
+    input: Input,
+    output: Reply,
+    /// How much of `output` is sent.
+    sent: usize,
+    /// The client has finished sending.
+    hung_up: bool,
+}
+
+enum Event {
+    /// There is something to run or to send.
+    Work,
+    Resumed(Continuation),
+    /// All is sent and nothing more will run here.
+    Done,
+}
+
+pub async fn serve(session: Session, stream: Stream) {
+    let id = session.client.id;
+    let (input, output) = (Input::default(), Reply::default());
+    let mut connection = Connection { session, stream, input, output, sent: 0, hung_up: false };
+    match (connection.run().await, connection.session.suspension.take()) {
+        (Ok(()), Some(Suspension::Leaving(takeover))) => {
+            takeover(connection.session, connection.stream, connection.input.into_unread()).await;
+        }
+        (Ok(()), _) => {}
+        (Err(error), _) => debug!("Client id={id} is gone: {error}"),
+    }
+}
+
+impl Connection {
+    async fn run(&mut self) -> io::Result<()> {
+        let mut continuation = None;
+        loop {
+            let has_more = self.work(continuation.take());
+            if std::mem::take(&mut self.session.unsettled) {
+                self.session.server.settled(self.session.written).await;
+            }
+            match poll_fn(|context| self.poll_event(context, has_more)).await? {
+                Event::Work if has_more => tokio::task::yield_now().await,
+                Event::Work => {}
+                Event::Resumed(rest) => continuation = Some(rest),
+                Event::Done => return Ok(()),
+            }
+        }
+    }
+
+    /// Runs requests for one turn, and says whether it stopped only because the turn was over.
+    fn work(&mut self, continuation: Option<Continuation>) -> bool {
+        let (had_input, full) = (self.input.unread() > 0, self.output.len() + OUTPUT_STEP);
+        let mut call = Call::new(&mut self.session, &mut self.output);
+        continuation.into_iter().for_each(|rest| call.resume(rest));
+        call.session.client.collect_mail(call.reply);
+        let mut batches = 0;
+        let has_more = loop {
+            if batches == BATCHES_A_TURN || call.reply.len() >= full {
+                break true;
+            } else if !may_go_on(&call) || !run_batch(&mut call, &mut self.input, full) {
+                break false;
+            }
+            batches += 1;
+        };
+        call.access.release();
+        call.session.client.collect_mail(call.reply);
+
+        let (session, mut status) = (&*call.session, call.session.client.status());
+        session.describe(&mut status, call.reply.protocol());
+        (status.unread_input, status.input_capacity) = (self.input.unread(), self.input.capacity());
+        status.unsent_output = call.reply.len() - self.sent;
+        if had_input {
+            status.last_active = call.now;
+        }
+        if status.unsent_output >= OUTPUT_STEP {
+            session.client.enforce_output_limit(call.server, &mut status);
+        }
+        let is_over = match session.authenticated {
+            true => status.unread_input > call.live.config.client_query_buffer_limit,
+            false => status.unread_input + status.unsent_output > MAX_UNAUTHENTICATED_BYTES,
+        };
+        if is_over {
+            warn!("Closing client id={} that reached max query buffer length", session.client.id);
+            call.lane.query_limit_disconnections.add(1);
+            session.client.kill();
+        }
+        has_more
+    }
+
+    /// Sends what it can, and waits for whatever comes first. It reads on while output is stuck, since some clients
+    /// send a whole pipeline before they read.
+    fn poll_event(&mut self, context: &mut Context, has_more: bool) -> Poll<io::Result<Event>> {
+        self.session.client.listen(context.waker());
+        if self.session.client.is_killed() {
+            return Poll::Ready(Err(io::Error::other("closed by the server")));
+        }
+        let is_flushed = self.poll_flush(context)?.is_ready();
+        if has_more || self.session.client.has_mail() {
+            return Poll::Ready(Ok(Event::Work));
+        }
+        let resumed = match &mut self.session.suspension {
+            Some(Suspension::Postponed(until)) => until.as_mut().poll(context).map(|()| Event::Work),
+            Some(Suspension::Blocked(rest) | Suspension::Working(rest)) => {
+                rest.as_mut().poll(context).map(Event::Resumed)
+            }
+            Some(Suspension::Leaving(_)) | None => Poll::Pending,
+        };
+        if resumed.is_ready() {
+            self.session.suspension = None;
+            return resumed.map(Ok);
+        }
+        let is_ending = match self.session.suspension {
+            None => self.session.closing || self.hung_up,
+            Some(Suspension::Leaving(_)) => true,
+            Some(Suspension::Blocked(_)) if self.hung_up => return Poll::Ready(Ok(Event::Done)),
+            Some(_) => false,
+        };
+        match (is_ending, is_flushed) {
+            (true, true) => Poll::Ready(Ok(Event::Done)),
+            (false, _) if !self.hung_up => self.poll_read(context).map_ok(|()| Event::Work),
+            _ => Poll::Pending,
+        }
+    }
+
+    fn poll_read(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let count = std::task::ready!(pin!(self.stream.read_buf(self.input.room())).poll(context))?;
+        let lane = self.session.server.stats.lane();
+        lane.reads.add(1);
+        lane.input_bytes.add(count as u64);
+        self.hung_up = count == 0;
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        if self.output.is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        let (lane, buffer) = (self.session.server.stats.lane(), self.output.buffer());
+        while self.sent < buffer.len() {
+            let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(context, &buffer[self.sent..])? else {
+                break;
+            };
+            lane.writes.add(1);
+            lane.output_bytes.add(count as u64);
+            self.sent += count;
+        }
+        // Moving only the smaller half keeps a slow reader's output from being copied again and again.
+        if self.sent * 2 >= buffer.len() {
+            buffer.drain(..std::mem::take(&mut self.sent));
+        }
+        self.session.client.status().unsent_output = buffer.len() - self.sent;
+        if !buffer.is_empty() {
+            return Poll::Pending;
+        }
+        buffer.shrink_to(2 * OUTPUT_STEP);
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[inline]
+fn may_go_on(call: &Call) -> bool {
+    call.session.suspension.is_none() && !call.session.closing && !call.session.client.is_killed()
+}
+
+/// Runs the next requests, until output reaches `full`. Says whether there were any.
+#[inline]
+fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
+    let parsed = match call.session.authenticated {
+        true => input.parse(Limits::Bulk(call.live.config.proto_max_bulk_len), MAX_BATCH),
+        false => input.parse(Limits::Unauthenticated, 1),
+    };
+    if let Err(error) = &parsed {
+        debug!("Client id={}: {error}", call.session.client.id);
+        call.error(&format!("ERR {error}").into());
+        call.session.closing = true;
+    }
+    if parsed != Ok(true) {
+        return false;
+    }
+    input.consume(|waiting| {
+        let requests: SmallVec<[Request; MAX_BATCH]> =
+            waiting.map(|(args, _)| Request::new(call.server, args)).collect();
+        if requests.len() > 1 {
+            call.prefetch(&requests);
+        }
+        for (index, request) in requests.iter().enumerate() {
+            if request.row.is_none() && is_http(request.args) {
+                warn!("Possible SECURITY ATTACK detected: a client sent an HTTP request. The connection is closed.");
+                call.session.client.kill();
+            } else if !request.args.is_empty() {
+                call.execute(*request);
+            }
+            if !may_go_on(call) || call.reply.len() >= full {
+                return index + usize::from(!matches!(call.session.suspension, Some(Suspension::Postponed(_))));
+            }
+        }
+        requests.len()
+    });
+    true
+}
+
+/// A web page can make a browser post to us, and the body would then be read as inline commands.
+fn is_http(args: &[&[u8]]) -> bool {
+    args.first().is_some_and(|word| word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:"))
+}

@@ -1,0 +1,150 @@
+//! Listening and accepting.
+
+use std::io::{self, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use rustix::io::Errno;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slotwise_config::Config;
+use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tracing::{debug, warn};
+
+use super::{Stream, connection};
+use crate::client::{Ends, Origin, Session};
+use crate::server::Server;
+
+/// How long to wait after a failed accept, which usually means that descriptors have run out.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// Starts to accept clients.
+pub fn listen(server: &'static Server) -> anyhow::Result<()> {
+    let config = &server.live().config;
+    let most = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let sockets = if config.port == 0 { Vec::new() } else { bind_all(config, config.port)? };
+    if let Some(path) = config.unixsocket.as_ref().map(|name| config.path(name)) {
+        let socket = bind_unix(config, &path).with_context(|| format!("cannot listen on {}", path.display()))?;
+        tokio::spawn(accept(server, Listener::Unix(UnixListener::from_std(socket.into())?)));
+    } else if sockets.is_empty() {
+        bail!("Configured to not listen anywhere: set port or unixsocket");
+    }
+    for socket in sockets {
+        tokio::spawn(accept(server, Listener::Tcp(TcpListener::from_std(socket.into())?)));
+    }
+    Ok(())
+}
+
+/// Listens on the port at each address of `bind`. One that starts with `-` is skipped if the machine lacks it.
+pub fn bind_all(config: &Config, port: u16) -> anyhow::Result<Vec<Socket>> {
+    let absent = [Errno::ADDRNOTAVAIL, Errno::AFNOSUPPORT, Errno::PROTONOSUPPORT];
+    let mut sockets = Vec::new();
+    for entry in &config.bind {
+        let host = entry.trim_start_matches('-');
+        match bind_tcp(config, host, port) {
+            Ok(socket) => sockets.push(socket),
+            Err(error) if host != entry && Errno::from_io_error(&error).is_some_and(|code| absent.contains(&code)) => {}
+            Err(error) => return Err(error).with_context(|| format!("cannot listen on {host}:{port}")),
+        }
+    }
+    Ok(sockets)
+}
+
+fn bind_tcp(config: &Config, host: &str, port: u16) -> io::Result<Socket> {
+    let address = match host {
+        "*" => SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), port),
+        "::*" => SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), port),
+        _ => (host, port).to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::AddrNotAvailable)?,
+    };
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(config.tcp_backlog as i32)?;
+    Ok(socket)
+}
+
+fn bind_unix(config: &Config, path: &Path) -> io::Result<Socket> {
+    if path.symlink_metadata().is_ok_and(|left_over| left_over.file_type().is_socket()) {
+        std::fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if config.unixsocketperm != 0 {
+        std::fs::set_permissions(path, PermissionsExt::from_mode(config.unixsocketperm))?;
+    }
+    socket.listen(config.tcp_backlog as i32)?;
+    Ok(socket)
+}
+
+/// Applies `tcp-keepalive`: a silent peer is given up after about twice that time.
+pub fn keep_alive(socket: SockRef, config: &Config) -> io::Result<()> {
+    if config.tcp_keepalive == 0 {
+        return Ok(());
+    }
+    // The kernel takes no longer time.
+    let seconds = config.tcp_keepalive.min(i16::MAX as u64);
+    let probes = TcpKeepalive::new().with_time(Duration::from_secs(seconds)).with_retries(3);
+    socket.set_tcp_keepalive(&probes.with_interval(Duration::from_secs((seconds / 3).max(1))))
+}
+
+enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    /// The socket belongs to no runtime yet.
+    async fn accept(&self) -> io::Result<Socket> {
+        Ok(match self {
+            Self::Tcp(listener) => listener.accept().await?.0.into_std()?.into(),
+            Self::Unix(listener) => listener.accept().await?.0.into_std()?.into(),
+        })
+    }
+}
+
+/// Deals connections out to the workers in turn.
+async fn accept(server: &'static Server, listener: Listener) {
+    for worker in server.workers.iter().cycle() {
+        match listener.accept().await {
+            Ok(socket) => {
+                let _in_worker = worker.enter();
+                if let Err(error) = welcome(server, socket) {
+                    debug!("Error setting up a client's connection: {error}");
+                }
+            }
+            Err(error) => {
+                warn!("Error accepting a client: {error}");
+                tokio::time::sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
+
+fn welcome(server: &'static Server, mut socket: Socket) -> io::Result<()> {
+    let (config, lane) = (&server.live().config, server.stats.lane());
+    if server.clients.count() >= config.maxclients {
+        lane.refused_connections.add(1);
+        return socket.write_all(b"-ERR max number of clients reached\r\n");
+    }
+    let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
+    let ends = ends.map(|(peer, local)| Ends { peer, local });
+    let descriptor = socket.as_raw_fd();
+    let stream: Stream = if ends.is_some() {
+        socket.set_tcp_nodelay(true)?;
+        keep_alive((&socket).into(), config)?;
+        Box::new(TcpStream::from_std(socket.into())?)
+    } else {
+        Box::new(UnixStream::from_std(socket.into())?)
+    };
+    lane.connections.add(1);
+    tokio::spawn(connection::serve(Session::new(server, server.clients.add(ends, descriptor), Origin::Client), stream));
+    Ok(())
+}

@@ -1,0 +1,134 @@
+//! What every thread of a node shares.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use slotwise_commands::Settings;
+use slotwise_config::{Config, MaxmemoryPolicy};
+use slotwise_replication::{Log, Offset};
+use slotwise_store::{Store, Thresholds, Usage};
+use tokio::runtime::Handle;
+
+use crate::blocking::Waiters;
+use crate::client::Clients;
+use crate::conditions::ConditionCell;
+use crate::eviction::Candidates;
+use crate::logging;
+use crate::pause::Pauses;
+use crate::stats::Stats;
+use crate::table::Table;
+use crate::transaction::Watches;
+
+/// It lives as long as the process.
+pub struct Server {
+    pub store: Arc<Store>,
+    pub log: Arc<Log>,
+    pub table: Table,
+    pub conditions: ConditionCell,
+    pub pauses: Pauses,
+    pub clients: Clients,
+    pub watches: Watches,
+    pub waiters: Waiters,
+    pub candidates: Candidates,
+    pub stats: Stats,
+    /// One runtime for each worker thread.
+    pub workers: Vec<Handle>,
+    /// The main thread: timers, signals and accepting. Its tasks wait for a store lock only in `spawn_blocking`.
+    pub control: Handle,
+    live: ArcSwap<Live>,
+    reconfiguring: Mutex<()>,
+}
+
+/// The settings at one moment.
+#[derive(Debug)]
+pub struct Live {
+    pub config: Config,
+    pub settings: Settings,
+}
+
+impl Server {
+    pub fn new(config: Config, control: Handle, workers: Vec<Handle>) -> anyhow::Result<&'static Self> {
+        let table = Table::new(&config.renamed_commands)?;
+        let server = Box::leak(Box::new(Self {
+            store: Arc::new(Store::new(workers.len())),
+            log: Arc::default(),
+            conditions: ConditionCell::default(),
+            pauses: Pauses::default(),
+            clients: Clients::default(),
+            watches: Watches::default(),
+            waiters: Waiters::default(),
+            candidates: Candidates::default(),
+            stats: Stats::new(table.rows().len()),
+            table,
+            workers,
+            control,
+            live: ArcSwap::from_pointee(Live::new(config)),
+            reconfiguring: Mutex::new(()),
+        }));
+        server.apply_settings(&server.live().config);
+        Ok(server)
+    }
+
+    #[inline]
+    pub fn live(&self) -> Arc<Live> {
+        self.live.load_full()
+    }
+
+    /// Replaces the settings, one change at a time.
+    pub fn reconfigure<E>(&'static self, change: impl FnOnce(&Config) -> Result<Config, E>) -> Result<(), E> {
+        let _one_at_a_time = self.reconfiguring.lock();
+        let changed = Arc::new(Live::new(change(&self.live().config)?));
+        self.live.store(changed.clone());
+        self.apply_settings(&changed.config);
+        Ok(())
+    }
+
+    /// Hands the settings to the parts that do not read them for themselves.
+    fn apply_settings(&'static self, config: &Config) {
+        logging::set_level(config.loglevel);
+        self.log.set_backlog(config.repl_backlog_size);
+    }
+
+    /// Waits until every command that began before now has ended. The caller holds no lock.
+    pub fn quiesce(&self) {
+        self.store.access().lock_all();
+    }
+
+    /// Passes what was added to the log on to its readers. Whoever appends calls this soon after, holding no lock.
+    pub fn log_grew(&'static self) {}
+
+    /// The gate: waits until output that depends on the log up to this offset may leave.
+    pub async fn settled(&'static self, _offset: Offset) {
+        self.log_grew();
+    }
+}
+
+impl Live {
+    fn new(config: Config) -> Self {
+        let usage = match config.maxmemory_policy {
+            MaxmemoryPolicy::VolatileLfu | MaxmemoryPolicy::AllkeysLfu => {
+                Usage::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_time }
+            }
+            _ => Usage::Recency,
+        };
+        let thresholds = Thresholds {
+            hash_max_listpack_entries: config.hash_max_listpack_entries,
+            hash_max_listpack_value: config.hash_max_listpack_value,
+            list_max_listpack_size: config.list_max_listpack_size,
+            set_max_intset_entries: config.set_max_intset_entries,
+            set_max_listpack_entries: config.set_max_listpack_entries,
+            set_max_listpack_value: config.set_max_listpack_value,
+            zset_max_listpack_entries: config.zset_max_listpack_entries,
+            zset_max_listpack_value: config.zset_max_listpack_value,
+            stream_node_max_bytes: config.stream_node_max_bytes,
+            stream_node_max_entries: config.stream_node_max_entries,
+            hll_sparse_max_bytes: config.hll_sparse_max_bytes,
+        };
+        let (max_string, databases) = (config.proto_max_bulk_len, config.databases);
+        Self {
+            settings: Settings { thresholds, usage, max_string, databases, cluster: config.cluster_enabled },
+            config,
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! From settings to a running node.
+
+use std::num::NonZero;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Context;
+use slotwise_config::Config;
+use tokio::runtime::{Builder, Handle};
+use tracing::{error, info};
+
+use crate::server::Server;
+use crate::{VERSION, expiry, logging, memory, net, shutdown};
+
+const HOUSEKEEPING_PERIOD: Duration = Duration::from_millis(100);
+
+/// Returns only if the node cannot start.
+pub fn run(config: Config) -> ExitCode {
+    if let Err(cause) = logging::start(&config) {
+        eprintln!("slotwise-node: {cause:#}");
+    } else if let Err(cause) = start(config) {
+        error!("Cannot start: {cause:#}");
+    }
+    ExitCode::FAILURE
+}
+
+fn start(config: Config) -> anyhow::Result<()> {
+    // This honours the CPU quota of a container.
+    let threads = NonZero::new(config.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
+    info!("Slotwise {VERSION} is starting with {threads} worker threads");
+    let workers = (0..threads).map(start_worker).collect::<Result<_, _>>()?;
+    let control = Builder::new_current_thread().enable_all().on_thread_stop(memory::report).build()?;
+    let server = Server::new(config, control.handle().clone(), workers)?;
+    let outcome = control.block_on(serve(server));
+    control.shutdown_background();
+    outcome
+}
+
+/// Each worker has a runtime of its own, so a connection stays on one thread and threads do not wake each other. It is
+/// of the multi-thread kind, because that lets a task that must block hand its connections to a fresh thread.
+fn start_worker(number: usize) -> anyhow::Result<Handle> {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).thread_name(format!("worker-{number}")).on_thread_stop(memory::report).enable_all();
+    Ok(Box::leak(Box::new(builder.build().context("cannot start a worker thread")?)).handle().clone())
+}
+
+async fn serve(server: &'static Server) -> anyhow::Result<()> {
+    shutdown::on_signals(server)?;
+    net::listen(server)?;
+    expiry::start(server)?;
+    info!("Ready to accept connections");
+    loop {
+        tokio::time::sleep(HOUSEKEEPING_PERIOD).await;
+        server.review_pauses();
+        server.clients.review(server);
+    }
+}

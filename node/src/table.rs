@@ -1,0 +1,176 @@
+//! The one table of commands.
+
+use slotwise_commands::args::shown;
+use slotwise_commands::spec::{self, Flags, Spec};
+use slotwise_commands::{Args, Error, Result};
+use slotwise_config::Rename;
+
+use crate::call::Call;
+
+/// A command that needs more than the keyspace. It adds one reply to `call.reply`, or returns the error.
+pub type ServerHandler = fn(&mut Call, &Args) -> Result;
+
+pub type Command = spec::Command<ServerHandler>;
+
+pub fn command(name: &'static str, arity: i32, handler: ServerHandler) -> Command {
+    Command::new(name, arity, Some(handler))
+}
+
+/// Every command that the server runs itself.
+fn server_commands() -> Vec<Command> {
+    let mut all = Vec::new();
+    all.extend(crate::basics::commands());
+    all.extend(crate::transaction::commands());
+    all
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Handler {
+    Data(slotwise_commands::Handler),
+    Server(ServerHandler),
+}
+
+#[derive(Debug)]
+pub struct Row {
+    /// Its position in the table.
+    pub id: usize,
+    pub spec: Spec,
+    pub handler: Handler,
+    pub lone_key: Option<usize>,
+    pub subcommands: Vec<usize>,
+}
+
+impl Row {
+    /// The name without that of the command which holds it.
+    pub fn own_name(&self) -> &'static str {
+        self.spec.name.rsplit('|').next().unwrap_or_default()
+    }
+}
+
+/// Several times the number of commands, so that a search nearly always ends at its first place.
+const PLACES: usize = 2048;
+
+type Named = (Box<[u8]>, &'static Row);
+
+#[derive(Debug)]
+pub struct Table {
+    rows: &'static [Row],
+    /// The commands by the names that clients use.
+    places: Box<[Option<Named>]>,
+}
+
+impl Table {
+    pub fn new(renames: &[Rename]) -> anyhow::Result<Self> {
+        let rows: &[Row] = all_rows().leak();
+        let top_level = rows.iter().filter(|row| !row.spec.name.contains('|'));
+        let mut names: Vec<_> = top_level.map(|row| (row.spec.name, row)).collect();
+        for Rename { origin, from, to } in renames {
+            let at = names.iter().position(|(name, _)| name == from);
+            let (_, row) = names.swap_remove(at.ok_or_else(|| origin.error("No such command in rename-command"))?);
+            if names.iter().any(|(name, _)| Some(*name) == to.as_deref()) {
+                return Err(origin.error("Target command name already exists").into());
+            }
+            names.extend(to.as_deref().map(|name| (name, row)));
+        }
+        let mut places: Box<[_]> = vec![None; PLACES].into();
+        for (name, row) in names {
+            let free = probe(name.as_bytes()).find(|&place| places[place].is_none());
+            places[free.expect("there are more places than commands")] = Some((name.as_bytes().into(), row));
+        }
+        Ok(Self { rows, places })
+    }
+
+    /// Commands and subcommands, by id.
+    pub fn rows(&self) -> &'static [Row] {
+        self.rows
+    }
+
+    /// The command that clients reach by this name.
+    #[inline]
+    pub fn find(&self, name: &[u8]) -> Option<&'static Row> {
+        let mut taken = probe(name).map_while(|place| self.places[place].as_ref());
+        taken.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, row)| *row)
+    }
+
+    pub fn subcommand(&self, parent: &Row, name: &[u8]) -> Option<&'static Row> {
+        let mut rows = parent.subcommands.iter().map(|&id| &self.rows[id]);
+        rows.find(|row| row.own_name().as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    /// The command or subcommand that a request names. Its arity is not checked.
+    #[inline]
+    pub fn resolve(&self, args: &Args) -> Option<&'static Row> {
+        self.descend(self.find(args.first()?)?, args)
+    }
+
+    /// As `resolve`, by the names that the log uses, whatever `rename-command` says.
+    pub fn resolve_original(&self, args: &Args) -> Option<&'static Row> {
+        let name = args.first()?;
+        self.descend(self.rows.iter().find(|row| row.spec.name.as_bytes().eq_ignore_ascii_case(name))?, args)
+    }
+
+    #[inline]
+    fn descend(&self, row: &'static Row, args: &Args) -> Option<&'static Row> {
+        match args.get(1) {
+            Some(name) if !row.subcommands.is_empty() => self.subcommand(row, name),
+            _ => Some(row),
+        }
+    }
+
+    /// The error for a request that does not resolve.
+    pub fn unknown(&self, args: &Args) -> Error {
+        let name = shown(args[0]);
+        if self.find(args[0]).is_some() {
+            return format!("ERR unknown subcommand '{}'. Try {} HELP.", shown(args[1]), name.to_uppercase()).into();
+        }
+        let mut start = String::new();
+        for arg in &args[1..] {
+            let Some(room @ 1..) = 128usize.checked_sub(start.len()) else { break };
+            start += &format!("'{}' ", shown(&arg[..arg.len().min(room)]));
+        }
+        format!("ERR unknown command '{name}', with args beginning with: {start}").into()
+    }
+}
+
+#[inline]
+fn probe(name: &[u8]) -> impl Iterator<Item = usize> {
+    let hash = name.iter().take(32).fold(0usize, |hash, byte| hash.wrapping_mul(37) ^ usize::from(byte | 0x20));
+    (0..PLACES).map(move |step| hash.wrapping_add(step) % PLACES)
+}
+
+fn all_rows() -> Vec<Row> {
+    let data = slotwise_commands::commands().into_iter().map(|row| (row.spec, row.handler.map(Handler::Data)));
+    let own = server_commands().into_iter().map(|row| (row.spec, row.handler.map(Handler::Server)));
+    let mut declared: Vec<_> = data.chain(own).collect();
+    let is_child = |child: &Spec, parent: &Spec| child.name.split_once('|').is_some_and(|(of, _)| of == parent.name);
+    let parents = declared.iter().filter(|(parent, _)| declared.iter().any(|(child, _)| is_child(child, parent)));
+    let helps: Vec<_> = parents.map(|(parent, _)| (help_spec(parent), Some(Handler::Server(help)))).collect();
+    declared.extend(helps);
+    let row = |(id, (spec, handler)): (usize, &(Spec, Option<Handler>))| Row {
+        id,
+        spec: spec.clone(),
+        // A container alone has too few words, so its handler is never reached.
+        handler: handler.unwrap_or(Handler::Server(help)),
+        lone_key: spec.lone_key(),
+        subcommands: (0..declared.len()).filter(|&child| is_child(&declared[child].0, spec)).collect(),
+    };
+    declared.iter().enumerate().map(row).collect()
+}
+
+fn help_spec(parent: &Spec) -> Spec {
+    let row = command(format!("{}|help", parent.name).leak(), 2, help).flags(Flags::ALWAYS);
+    spec::group(parent.group, [row.docs("", "Lists the subcommands.")]).swap_remove(0).spec
+}
+
+fn help(call: &mut Call, args: &Args) -> Result {
+    let table = &call.server.table;
+    let parent = table.find(args[0]).ok_or_else(|| table.unknown(args))?;
+    let rows = parent.subcommands.iter().map(|&id| &table.rows[id]).filter(|row| row.own_name() != "help");
+    let describe = |row: &Row| {
+        let call = format!("{} {}", row.own_name().to_uppercase(), row.spec.usage);
+        [call.trim_end().to_owned(), format!("    {}", row.spec.summary)]
+    };
+    let lines: Vec<_> = rows.flat_map(describe).collect();
+    call.reply.help(&parent.spec.name.to_uppercase(), &lines.iter().map(String::as_str).collect::<Vec<_>>());
+    Ok(())
+}

@@ -1,0 +1,38 @@
+//! Starts nodes and their peers for tests, and talks to them. Everything here panics on failure.
+
+mod client;
+mod node;
+mod port;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, render};
+pub use node::{Node, Program};
+pub use port::Port;
+pub use slotwise_protocol::resp::Frame;
+
+/// Long enough for a busy machine. Nothing waits this long unless it is going to fail.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Whether the long forms of tests are wanted.
+pub fn is_soak() -> bool {
+    std::env::var_os("SLOTWISE_SOAK").is_some_and(|value| value == "1")
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(50));
+    }
+}

@@ -1,0 +1,183 @@
+//! A server process with a folder and a loopback port of its own.
+
+use std::env;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use crate::{Client, Port, wait_for};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    Slotwise,
+    /// Debian's Redis 7.0.
+    Redis,
+    /// Valkey 9.1, where `scripts/install-peers` puts it.
+    Valkey,
+}
+
+impl Program {
+    pub fn path(self) -> PathBuf {
+        match self {
+            Self::Slotwise => env::var_os("SLOTWISE_NODE").map(PathBuf::from).unwrap_or_else(|| {
+                let test = env::current_exe().unwrap();
+                test.ancestors().map(|folder| folder.join("slotwise-node")).find(|path| path.is_file()).unwrap()
+            }),
+            Self::Redis => "redis-server".into(),
+            Self::Valkey => env::home_dir().unwrap().join(".cache/slotwise/valkey/valkey-server"),
+        }
+    }
+}
+
+/// It is killed when dropped, and its log is printed if the test has failed.
+#[derive(Debug)]
+pub struct Node {
+    /// The next launch takes these two as they then are.
+    pub program: Program,
+    pub options: Vec<String>,
+    port: Port,
+    dir: TempDir,
+    child: Option<Child>,
+}
+
+impl Node {
+    /// Starts our node. The options are written as on the command line.
+    #[track_caller]
+    pub fn start(options: &str) -> Self {
+        Self::start_program(Program::Slotwise, options)
+    }
+
+    #[track_caller]
+    pub fn start_program(program: Program, options: &str) -> Self {
+        let mut node = Self::prepare(program, options);
+        node.launch();
+        node
+    }
+
+    /// A node that does not run yet. It has no `save` rules unless the options give some, and ours has two threads.
+    pub fn prepare(program: Program, options: &str) -> Self {
+        let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
+        let options = words.into_iter().map(|word| String::from_utf8(word).unwrap()).collect();
+        Self { program, options, port: Port::reserve(), dir: TempDir::with_prefix("slotwise-").unwrap(), child: None }
+    }
+
+    /// Starts the process, and waits until it has loaded its data.
+    #[track_caller]
+    pub fn launch(&mut self) {
+        if let Err(status) = self.try_launch() {
+            panic!("{:?} did not start: {status}", self.program);
+        }
+    }
+
+    /// As `launch`, for a start that may be refused.
+    #[track_caller]
+    pub fn try_launch(&mut self) -> Result<(), ExitStatus> {
+        let earlier = self.log().len();
+        self.spawn();
+        wait_for("the node has started", || match self.child.as_mut().unwrap().try_wait().unwrap() {
+            Some(_) => Some(Err(self.wait())),
+            None => self.log()[earlier..].contains("Ready to accept connections").then_some(Ok(())),
+        })
+    }
+
+    /// Starts the process, and does not wait.
+    pub fn spawn(&mut self) {
+        assert!(self.child.is_none(), "the node is running already");
+        let log = File::options().create(true).append(true).open(self.dir().join("log")).unwrap();
+        let mut command = Command::new(self.program.path());
+        let has_file = self.options.first().is_some_and(|word| !word.starts_with("--"));
+        let (file, options) = self.options.split_at(has_file.into());
+        command.args(file).args(["--bind", "127.0.0.1", "--port", &self.port().to_string(), "--save", ""]);
+        if self.program == Program::Slotwise {
+            command.args(["--threads", "2"]);
+        }
+        command.args(options).current_dir(self.dir()).stdin(Stdio::null()).stderr(log.try_clone().unwrap()).stdout(log);
+        self.child = Some(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.number
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port())
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.as_ref().expect("the node is running").id()
+    }
+
+    /// All that it has printed, over every launch.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.dir().join("log")).unwrap_or_default()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        Client::connect(self.port()).unwrap()
+    }
+
+    /// Runs one command on a connection of its own.
+    #[track_caller]
+    pub fn run(&self, line: &str) -> String {
+        self.client().run(line)
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            _ = child.kill();
+            _ = child.wait();
+        }
+    }
+
+    /// Sends SIGTERM, and waits for the end.
+    #[track_caller]
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.signal(Signal::TERM);
+        self.wait()
+    }
+
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+    }
+
+    pub fn thaw(&self) {
+        self.signal(Signal::CONT);
+    }
+
+    /// Waits for the process to end by itself.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        let status = wait_for("the node has ended", || self.child.as_mut().unwrap().try_wait().unwrap());
+        self.child = None;
+        status
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            eprintln!(
+                "--- {:?} on {}\n{}",
+                self.program,
+                self.port(),
+                lines[lines.len().saturating_sub(40)..].join("\n")
+            );
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Tests that run the node as a process. They are one program, so that they link once.
+
+mod connections;
+mod keys;
+mod transactions;
