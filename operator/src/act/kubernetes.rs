@@ -1,0 +1,106 @@
+//! The steps that write to the Kubernetes API.
+
+use anyhow::{Context, Result};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::Resource;
+use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
+use serde_json::{Value, json};
+
+use super::passwords;
+use crate::api::RedisCluster;
+use crate::connection::Passwords;
+use crate::controller::{Namespaced, Scope, plain};
+use crate::objects::{MANAGER, ROLE_LABEL, is_applied, role_label};
+use crate::observation::Role;
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, Object};
+
+/// Makes sure of the objects that depend on nothing but the spec, and returns the passwords.
+pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Passwords> {
+    if !scope.cluster.spec.paused {
+        apply::<Service>(scope, scope.objects.client_service()).await?;
+        apply::<Service>(scope, scope.objects.headless_service()).await?;
+        apply::<ConfigMap>(scope, scope.objects.config_map()).await?;
+    }
+    passwords::provide(scope).await
+}
+
+pub async fn apply_shard(scope: &Scope<'_>, shard: u16, pods: u16) -> Result<()> {
+    apply::<StatefulSet>(scope, scope.objects.stateful_set(shard, pods)).await?;
+    apply::<PodDisruptionBudget>(scope, scope.objects.disruption_budget(shard)).await
+}
+
+/// The StatefulSet goes last, since it is what shows that the shard is still there.
+pub async fn remove_shard(scope: &Scope<'_>, shard: u16) -> Result<()> {
+    let (name, params) = (scope.objects.shard_name(shard), DeleteParams::background());
+    unless_gone(scope.api::<PodDisruptionBudget>().delete(&name, &params).await)?;
+    unless_gone(scope.api::<StatefulSet>().delete(&name, &params).await)
+}
+
+pub async fn clear_override(scope: &Scope<'_>) -> Result<()> {
+    let version = &scope.cluster.metadata.resource_version;
+    let patch = json!({"metadata": {"resourceVersion": version, "annotations": {ACCEPT_LOSS_ANNOTATION: null}}});
+    unless_gone(scope.api::<RedisCluster>().patch(&scope.objects.name, &merge_params(), &Patch::Merge(patch)).await)
+}
+
+pub async fn label_pod(scope: &Scope<'_>, pod: &Object, role: Option<Role>) -> Result<()> {
+    let patch = json!({"metadata": {"uid": pod.uid, "labels": {ROLE_LABEL: role.map(role_label)}}});
+    let name = pod.place.pod_name(&scope.objects.name);
+    unless_gone(scope.api::<Pod>().patch(&name, &merge_params(), &Patch::Merge(patch)).await)
+}
+
+pub async fn delete_pod(scope: &Scope<'_>, pod: &Object) -> Result<()> {
+    unless_gone(scope.api::<Pod>().delete(&pod.place.pod_name(&scope.objects.name), &only(pod)).await)
+}
+
+pub async fn mark_volume(scope: &Scope<'_>, volume: &Object, annotations: Value) -> Result<()> {
+    patch_volume(scope, volume, json!({"uid": volume.uid, "annotations": annotations})).await
+}
+
+pub async fn own_volume(scope: &Scope<'_>, volume: &Object, owned: bool) -> Result<()> {
+    let removal = json!({"$patch": "delete", "uid": scope.cluster.metadata.uid});
+    let owner = if owned { json!(scope.cluster.owner_ref(&())) } else { removal };
+    patch_volume(scope, volume, json!({"uid": volume.uid, "ownerReferences": [owner]})).await
+}
+
+async fn patch_volume(scope: &Scope<'_>, volume: &Object, metadata: Value) -> Result<()> {
+    let (name, patch) = (scope.objects.claim_name(volume.place), Patch::Strategic(json!({"metadata": metadata})));
+    scope.api::<PersistentVolumeClaim>().patch(&name, &merge_params(), &patch).await.map(drop).map_err(plain)
+}
+
+pub async fn delete_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
+    let name = scope.objects.claim_name(volume.place);
+    unless_gone(scope.api::<PersistentVolumeClaim>().delete(&name, &only(volume)).await)
+}
+
+/// Applies an object, unless that would change nothing or the name is someone else's.
+async fn apply<K: Namespaced>(scope: &Scope<'_>, desired: Value) -> Result<()> {
+    let name = desired["metadata"]["name"].as_str().context("an object has no name")?;
+    let label = || format!("{} {name}", K::kind(&()));
+    if let Some(live) = scope.api::<K>().get_opt(name).await.map_err(plain).with_context(label)? {
+        scope.check_ours(&live)?;
+        if is_applied(&desired, &serde_json::to_value(live)?) {
+            return Ok(());
+        }
+    }
+    let params = PatchParams::apply(MANAGER).force();
+    scope.api::<K>().patch(name, &params, &Patch::Apply(&desired)).await.map_err(plain).with_context(label)?;
+    Ok(())
+}
+
+fn merge_params() -> PatchParams {
+    PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }
+}
+
+fn only(object: &Object) -> DeleteParams {
+    DeleteParams::default().preconditions(Preconditions { uid: Some(object.uid.clone()), resource_version: None })
+}
+
+/// An object that has gone, or made way for another of its name, needs nothing more.
+fn unless_gone<T>(result: kube::Result<T>) -> Result<()> {
+    match result {
+        Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
+        result => result.map(drop).map_err(plain),
+    }
+}

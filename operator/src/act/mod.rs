@@ -1,0 +1,82 @@
+//! Carries out a plan.
+
+mod kubernetes;
+mod mover;
+mod nodes;
+mod passwords;
+
+use anyhow::Result;
+use serde_json::json;
+use slotwise_protocol::NodeId;
+use tracing::warn;
+
+use crate::connection::Passwords;
+use crate::controller::Scope;
+use crate::objects::{
+    CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
+};
+use crate::plan::{Cause, Plan, Step};
+use crate::report;
+
+pub use kubernetes::provide_shared_objects;
+use nodes::Nodes;
+
+/// Returns why the first step that failed did so.
+pub async fn carry_out(scope: &Scope<'_>, passwords: &Passwords, plan: &Plan) -> Result<(), Cause> {
+    let nodes = Nodes { passwords };
+    let mut outcome = Ok(());
+    for step in &plan.upkeep {
+        outcome = outcome.and(attempt(scope, &nodes, step).await);
+    }
+    for step in &plan.steps {
+        attempt(scope, &nodes, step).await?;
+    }
+    outcome
+}
+
+async fn attempt(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<(), Cause> {
+    let (reason, message) = step.describe(&scope.objects.name);
+    if let Err(error) = perform(scope, nodes, step).await {
+        let message = format!("{message}: {error:#}");
+        warn!("{message}");
+        return Err(Cause::new("StepFailed", message));
+    }
+    if !step.is_bookkeeping() {
+        report::announce(scope, &Cause::new(reason, message)).await;
+    }
+    Ok(())
+}
+
+async fn perform(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()> {
+    match step {
+        Step::ApplyShard { shard, pods } => kubernetes::apply_shard(scope, *shard, *pods).await,
+        Step::RemoveShard { shard } => kubernetes::remove_shard(scope, *shard).await,
+        Step::Label { pod, role } => kubernetes::label_pod(scope, pod, *role).await,
+        Step::Restart { pod } => kubernetes::delete_pod(scope, pod).await,
+        Step::MarkVolume { volume, marks } => {
+            let annotations = json!({
+                NODE_ID_ANNOTATION: marks.node.as_str(),
+                CLUSTER_ID_ANNOTATION: marks.cluster_id,
+                HOST_ANNOTATION: marks.host,
+                COPY_OF_ANNOTATION: marks.copy_of.as_ref().map(NodeId::as_str),
+            });
+            kubernetes::mark_volume(scope, volume, annotations).await
+        }
+        Step::OwnVolume { volume, owned } => kubernetes::own_volume(scope, volume, *owned).await,
+        Step::ClearOverride => kubernetes::clear_override(scope).await,
+        Step::Retire { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: "true"})).await,
+        Step::Reinstate { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: null})).await,
+        Step::DeleteVolume { volume } => kubernetes::delete_volume(scope, volume).await,
+        Step::Meet { node, peers } => nodes.meet(node, peers).await,
+        Step::Forget { gone, nodes: knowing } => nodes.forget(*gone, knowing).await,
+        Step::AddSlots { node, slots } => nodes.add_slots(node, slots).await,
+        Step::MoveSlots { from, to, slots } => mover::move_slots(nodes, from, to, slots).await,
+        Step::CloseSlots { node, slots } => nodes.close_slots(node, slots).await,
+        Step::Replicate { node, primary } => nodes.replicate(node, primary).await,
+        Step::Detach { node, primary } => nodes.detach(node, primary).await,
+        Step::Failover { follower, primary, consent } => nodes.fail_over(follower, *primary, *consent).await,
+        Step::DropKeys { node } => nodes.drop_keys(node).await,
+        Step::Configure { node, settings } => nodes.configure(node, settings).await,
+        Step::SetPassword { node } => nodes.set_password(node).await,
+    }
+}

@@ -1,0 +1,124 @@
+//! The steps that are commands to nodes.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use slotwise_protocol::{NodeId, NodeLine, SlotSet};
+use tokio::time::{Instant, sleep};
+
+use crate::connection::{Command, Connection, Passwords, tolerate};
+use crate::objects::CLIENT_PORT;
+use crate::observe::node::Info;
+use crate::plan::{Consent, Target};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A node gives up a manual failover after five seconds.
+const FAILOVER_PATIENCE: Duration = Duration::from_secs(6);
+const FAILOVER_POLL: Duration = Duration::from_millis(50);
+
+pub struct Nodes<'a> {
+    pub passwords: &'a Passwords,
+}
+
+impl Nodes<'_> {
+    /// Connects to the very node that the plan meant: pod addresses are reused.
+    pub async fn connect(&self, target: &Target) -> Result<Connection> {
+        let mut node = Connection::open(target.ip, self.passwords, PATIENCE).await?;
+        let id = node.text(Command::new("CLUSTER MYID")).await?;
+        ensure!(id == target.id.as_str(), "another node now has the address {}", target.ip);
+        Ok(node)
+    }
+
+    async fn send(&self, target: &Target, commands: impl IntoIterator<Item = Command>) -> Result<()> {
+        self.connect(target).await?.pipeline(commands).await.map(drop)
+    }
+
+    pub async fn meet(&self, node: &Target, peers: &[Target]) -> Result<()> {
+        let mut node = self.connect(node).await?;
+        for peer in peers {
+            // The bus asks for no password, so a MEET sent to a reused address would merge two clusters.
+            self.connect(peer).await?;
+            node.call(Command::new("CLUSTER MEET").arg(peer.ip).arg(CLIENT_PORT)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn forget(&self, gone: NodeId, nodes: &[Target]) -> Result<()> {
+        for node in nodes {
+            tolerate(self.send(node, [Command::new("CLUSTER FORGET").arg(gone)]).await, "Unknown node")?;
+        }
+        Ok(())
+    }
+
+    pub async fn add_slots(&self, node: &Target, slots: &SlotSet) -> Result<()> {
+        let command = Command::new("CLUSTER ADDSLOTSRANGE");
+        self.send(node, [slots.ranges().fold(command, |command, range| command.arg(range.first).arg(range.last))]).await
+    }
+
+    pub async fn close_slots(&self, node: &Target, slots: &SlotSet) -> Result<()> {
+        self.send(node, slots.iter().map(|slot| Command::new("CLUSTER SETSLOT").arg(slot).arg("STABLE"))).await
+    }
+
+    /// The node itself refuses if it has become a primary with slots or keys.
+    pub async fn replicate(&self, node: &Target, primary: &Target) -> Result<()> {
+        self.send(node, [Command::new("CLUSTER REPLICATE").arg(primary.id)]).await
+    }
+
+    pub async fn detach(&self, node: &Target, primary: &Target) -> Result<()> {
+        let original = myself(&mut self.connect(primary).await?).await?;
+        let mut node = self.connect(node).await?;
+        let is_copy = original.flags.primary && myself(&mut node).await?.primary == Some(primary.id);
+        ensure!(is_copy, "it no longer follows a live primary");
+        node.call(Command::new("CLUSTER RESET SOFT")).await.map(drop)
+    }
+
+    pub async fn drop_keys(&self, node: &Target) -> Result<()> {
+        let mut node = self.connect(node).await?;
+        let line = myself(&mut node).await?;
+        ensure!(line.slots.is_empty() && line.importing.is_empty(), "it has been given slots");
+        node.call(Command::new("FLUSHALL")).await.map(drop)
+    }
+
+    pub async fn configure(&self, node: &Target, settings: &BTreeMap<String, String>) -> Result<()> {
+        let command = Command::new("CONFIG SET");
+        self.send(node, [settings.iter().fold(command, |command, (name, value)| command.arg(name).arg(value))]).await
+    }
+
+    /// Connections that have logged in stay open, those of replication among them.
+    pub async fn set_password(&self, node: &Target) -> Result<()> {
+        let password = self.passwords.current.expose();
+        self.send(node, [Command::new("CONFIG SET masterauth").bytes(password).arg("requirepass").bytes(password)])
+            .await
+    }
+
+    /// Waits for the outcome, because asking again would start the failover over.
+    pub async fn fail_over(&self, follower: &Target, primary: NodeId, consent: Consent) -> Result<()> {
+        let mut node = self.connect(follower).await?;
+        if myself(&mut node).await?.primary != Some(primary) {
+            return Ok(());
+        }
+        if consent != Consent::Primary {
+            ensure!(!Info(node.text(Command::new("INFO replication")).await?).is_linked(), "its primary is back");
+        }
+        let command = Command::new(match consent {
+            Consent::Primary => "CLUSTER FAILOVER",
+            Consent::Voters => "CLUSTER FAILOVER FORCE",
+            Consent::Nobody => "CLUSTER FAILOVER TAKEOVER",
+        });
+        tolerate(node.call(command).await, "You should send CLUSTER FAILOVER to a replica")?;
+        let deadline = Instant::now() + FAILOVER_PATIENCE;
+        while !myself(&mut node).await?.flags.primary {
+            if Instant::now() > deadline {
+                bail!("it did not take over in time");
+            }
+            sleep(FAILOVER_POLL).await;
+        }
+        Ok(())
+    }
+}
+
+async fn myself(node: &mut Connection) -> Result<NodeLine> {
+    let lines = NodeLine::parse_all(&node.text(Command::new("CLUSTER NODES")).await?)?;
+    lines.into_iter().find(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")
+}

@@ -1,0 +1,165 @@
+//! What the user asks for. The comments on fields are what `kubectl explain` shows.
+
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{PodTemplate, Quantity, RedisClusterStatus, Scalar};
+
+/// The cluster to run. Every field is optional.
+#[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
+#[kube(
+    group = "slotwise.dev",
+    version = "v1alpha1",
+    kind = "RedisCluster",
+    shortname = "rdc",
+    namespaced,
+    doc = "A sharded, replicated Redis Cluster.",
+    status = "RedisClusterStatus",
+    scale(
+        spec_replicas_path = ".spec.replicas",
+        status_replicas_path = ".status.replicas",
+        label_selector_path = ".status.selector"
+    ),
+    printcolumn(name = "Desired", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Shards", type_ = "integer", json_path = ".status.replicas"),
+    printcolumn(name = "Followers", type_ = "integer", json_path = ".spec.followersPerShard"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"),
+    printcolumn(name = "State", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase")]
+#[expect(clippy::duplicated_attributes, reason = "columns share their types")]
+pub struct RedisClusterSpec {
+    /// The number of shards. Changing it, also by `kubectl scale` or an autoscaler, moves slots while clients go on.
+    #[serde(default = "default_replicas")]
+    #[schemars(range(min = 1, max = 100))]
+    pub replicas: u16,
+
+    /// The copies of each shard beside its primary.
+    #[serde(default = "default_followers")]
+    #[schemars(range(min = 0, max = 5))]
+    pub followers_per_shard: u16,
+
+    /// The node image. By default, the one that the operator was installed with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 512), pattern(r"^[A-Za-z0-9][A-Za-z0-9._:/@-]*$"))]
+    pub image: Option<String>,
+
+    /// The volume of each pod.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [
+        json!({"rule": "self.size == oldSelf.size", "fieldPath": ".size", "message": "cannot be changed"}),
+        json!({
+            "rule": "has(self.storageClassName) == has(oldSelf.storageClassName) && \
+                (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
+            "fieldPath": ".storageClassName",
+            "message": "cannot be changed",
+        }),
+    ]))]
+    pub storage: Storage,
+
+    /// The CPU and memory of each pod. With a memory limit, `maxmemory` defaults to three quarters of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// Settings of the nodes, by their names in redis.conf. They are applied live, or else by a rolling restart.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 256))]
+    pub config: BTreeMap<String, Scalar>,
+
+    /// A Secret with the password. By default, one is generated into the Secret `<name>-auth`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub password_secret: Option<SecretKey>,
+
+    /// Additions to each pod. A change restarts the pods one by one.
+    #[serde(default)]
+    pub pod_template: PodTemplate,
+
+    /// The operator changes nothing, and goes on reporting.
+    #[serde(default)]
+    pub paused: bool,
+
+    /// No pod runs, and the volumes are kept.
+    #[serde(default)]
+    pub hibernated: bool,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct SecretKey {
+    /// The Secret's name, in the cluster's namespace.
+    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    pub name: String,
+
+    /// The key whose value is the password.
+    #[serde(default = "default_key")]
+    #[schemars(length(max = 253), pattern(r"^[-._a-zA-Z0-9]+$"))]
+    pub key: String,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Storage {
+    /// The size to claim, with its unit, such as `10Gi`. It cannot be changed later.
+    #[serde(default = "default_size")]
+    #[schemars(length(max = 16), pattern(r"^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$"))]
+    pub size: String,
+
+    /// The StorageClass. By default, the Kubernetes cluster's default. It cannot be changed later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    pub storage_class_name: Option<String>,
+
+    /// What becomes of the volumes when the resource is deleted: Retain or Delete.
+    #[serde(default)]
+    pub when_deleted: Retention,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum Retention {
+    #[default]
+    Retain,
+    Delete,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { size: default_size(), storage_class_name: None, when_deleted: Retention::Retain }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct Resources {
+    /// What the scheduler sets aside, as in a container.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub requests: BTreeMap<String, Quantity>,
+
+    /// The most that a pod may use, as in a container.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub limits: BTreeMap<String, Quantity>,
+}
+
+impl RedisClusterSpec {
+    pub fn memory_limit(&self) -> Option<u64> {
+        self.resources.as_ref()?.limits.get("memory")?.bytes()
+    }
+}
+
+fn default_key() -> String {
+    "password".into()
+}
+
+fn default_replicas() -> u16 {
+    3
+}
+
+fn default_followers() -> u16 {
+    1
+}
+
+fn default_size() -> String {
+    "1Gi".into()
+}

@@ -1,0 +1,84 @@
+//! What the operator reports. Nothing here changes while a cluster is at rest, so neither do the API's objects.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Scalar;
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RedisClusterStatus {
+    /// The generation of the spec that this status answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+
+    /// Set once all slots have been assigned, and carried by the volumes too. From then on none is assigned afresh.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_id: Option<String>,
+
+    /// The number of shards that serve slots.
+    #[serde(default)]
+    pub replicas: u16,
+
+    /// The label selector of the primaries, one pod for each shard.
+    #[serde(default)]
+    pub selector: String,
+
+    /// Ready, Progressing and Degraded.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = json!(["type"])))]
+    pub conditions: Vec<Condition>,
+
+    /// Each shard that has pods.
+    #[serde(default)]
+    pub shards: Vec<ShardStatus>,
+
+    /// The last `spec.config` that was accepted. It stays in force while a newer one is refused.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub config: BTreeMap<String, Scalar>,
+
+    /// The settings that the operator holds at the spec's value or, once dropped from the spec, at their default.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    #[schemars(with = "Vec<String>")]
+    pub managed_settings: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    /// Ready, Progressing or Degraded.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// True or False.
+    pub status: String,
+    /// The cause, in one word.
+    pub reason: String,
+    /// The cause, for people.
+    pub message: String,
+    /// The generation of the spec that this condition answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// When the status last changed.
+    #[schemars(extend("format" = "date-time"))]
+    pub last_transition_time: String,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ShardStatus {
+    /// The shard's number, which its StatefulSet's name ends in.
+    pub index: u16,
+    /// The primary's pod, if one answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub primary: Option<String>,
+    /// The pods that follow the primary and have finished their sync.
+    pub followers: Vec<String>,
+    /// The primary's slots, as ranges.
+    pub slots: String,
+    /// How many slots those are.
+    pub slot_count: u16,
+}

@@ -1,0 +1,207 @@
+//! A RESP connection to one node.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use slotwise_protocol::resp::{Frame, FrameError, encode_request};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::objects::CLIENT_PORT;
+
+/// The most unparsed bytes to hold for one reply.
+const REPLY_LIMIT: usize = 256 << 20;
+const READ_SIZE: usize = 16 << 10;
+
+/// A cluster's password. It does not print.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Password(Vec<u8>);
+
+impl Password {
+    /// The password in a Secret, read as the node reads its file: without a final line break.
+    pub fn new(bytes: &[u8]) -> Option<Self> {
+        let bytes = bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(bytes);
+        (!bytes.is_empty()).then(|| Self(bytes.to_vec()))
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Passwords {
+    pub current: Password,
+    /// Newest first.
+    pub former: Vec<Password>,
+}
+
+impl Passwords {
+    pub fn all(&self) -> impl Iterator<Item = &Password> {
+        std::iter::once(&self.current).chain(&self.former)
+    }
+
+    /// Some errors quote the command's arguments, and errors end up in logs and events.
+    fn redact(&self, text: &str) -> String {
+        let unquoted = text.split(", with args beginning with").next().unwrap_or_default().to_owned();
+        self.all().fold(unquoted, |text, password| text.replace(&*String::from_utf8_lossy(&password.0), "(password)"))
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Password")
+    }
+}
+
+/// A command and its arguments.
+#[derive(Clone)]
+pub struct Command(Vec<Vec<u8>>);
+
+impl Command {
+    /// Splits fixed words at spaces. Anything variable goes through `arg` or `bytes`.
+    pub fn new(words: &'static str) -> Self {
+        Self(words.split(' ').map(Vec::from).collect())
+    }
+
+    pub fn arg(self, arg: impl fmt::Display) -> Self {
+        self.bytes(arg.to_string())
+    }
+
+    pub fn bytes(mut self, arg: impl Into<Vec<u8>>) -> Self {
+        self.0.push(arg.into());
+        self
+    }
+}
+
+pub struct Connection {
+    stream: TcpStream,
+    input: Vec<u8>,
+    passwords: Passwords,
+    has_old_password: bool,
+    patience: Duration,
+}
+
+impl Connection {
+    /// Connects and logs in. `patience` is how long the node may be silent, now and later.
+    pub async fn open(ip: IpAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
+        let stream = timeout(patience, TcpStream::connect((ip, CLIENT_PORT))).await.map_err(|_| no_answer())??;
+        stream.set_nodelay(true)?;
+        let mut node =
+            Self { stream, input: Vec::new(), passwords: passwords.clone(), has_old_password: false, patience };
+        for password in passwords.all() {
+            match node.call(Command::new("AUTH").bytes(password.expose())).await {
+                Ok(_) => return Ok(node),
+                Err(error) if error.is::<Refusal>() => node.has_old_password = true,
+                Err(error) => return Err(error),
+            }
+        }
+        bail!("it refuses the password")
+    }
+
+    pub fn has_old_password(&self) -> bool {
+        self.has_old_password
+    }
+
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = patience;
+    }
+
+    pub async fn call(&mut self, command: Command) -> Result<Frame> {
+        self.pipeline([command]).await?.pop().context("no reply")
+    }
+
+    pub async fn text(&mut self, command: Command) -> Result<String> {
+        text(self.call(command).await?)
+    }
+
+    /// Sends all the commands at once. If any is refused, the first refusal is returned, as a [`Refusal`].
+    pub async fn pipeline(&mut self, commands: impl IntoIterator<Item = Command>) -> Result<Vec<Frame>> {
+        let mut output = Vec::new();
+        let count = commands.into_iter().map(|command| encode_request(&mut output, &command.0)).count();
+        timeout(self.patience, self.stream.write_all(&output)).await.map_err(|_| no_answer())??;
+        let mut replies = Vec::with_capacity(count);
+        for _ in 0..count {
+            replies.push(self.read().await?);
+        }
+        match replies.iter().find(|reply| matches!(reply, Frame::Error(_))) {
+            Some(Frame::Error(text)) => Err(Refusal(self.passwords.redact(text)).into()),
+            _ => Ok(replies),
+        }
+    }
+
+    async fn read(&mut self) -> Result<Frame> {
+        loop {
+            match Frame::decode(&self.input) {
+                Ok((frame, length)) => {
+                    self.input.drain(..length);
+                    return Ok(frame);
+                }
+                Err(FrameError::Incomplete) => {}
+                Err(error) => return Err(error.into()),
+            }
+            ensure!(self.input.len() < REPLY_LIMIT, "a reply is longer than {REPLY_LIMIT} bytes");
+            self.input.reserve(READ_SIZE);
+            let read =
+                timeout(self.patience, self.stream.read_buf(&mut self.input)).await.map_err(|_| no_answer())??;
+            ensure!(read > 0, "the node closed the connection");
+        }
+    }
+}
+
+/// An error reply.
+#[derive(Debug)]
+pub struct Refusal(String);
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// Takes one particular refusal for success, where it shows that there was nothing left to do.
+pub fn tolerate<T>(result: Result<T>, words: &str) -> Result<()> {
+    match result {
+        Err(error) if !error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.0.contains(words)) => Err(error),
+        _ => Ok(()),
+    }
+}
+
+pub fn text(frame: Frame) -> Result<String> {
+    match frame {
+        Frame::Simple(text) => Ok(text),
+        Frame::Bulk(bytes) => Ok(String::from_utf8(bytes)?),
+        _ => bail!("a reply is not text"),
+    }
+}
+
+fn no_answer() -> anyhow::Error {
+    anyhow!("no answer in time")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_loses_its_line_break_and_is_never_empty() {
+        assert_eq!(Password::new(b"a b\r\n").unwrap().expose(), b"a b");
+        assert!(Password::new(b"\n").is_none());
+    }
+
+    #[test]
+    fn errors_do_not_carry_the_password_or_a_part_of_it() {
+        let former = vec![Password::new(b"hunter2").unwrap()];
+        let password = Passwords { current: Password::new(b"new").unwrap(), former };
+        assert_eq!(password.redact("ERR near 'hunter2'"), "ERR near '(password)'");
+        assert_eq!(
+            password.redact("ERR unknown command 'M', with args beginning with: 'hunt"),
+            "ERR unknown command 'M'"
+        );
+    }
+}

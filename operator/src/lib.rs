@@ -1,0 +1,20 @@
+//! The Slotwise operator. One reconcile is four stages:
+//!
+//! 1. `observe` reads the Kubernetes objects and every node's own view into an `Observation`.
+//! 2. `plan`, a pure function, turns that into the next steps.
+//! 3. `act` carries them out.
+//! 4. `report` writes the status and events.
+//!
+//! Nothing is remembered from one reconcile to the next, so the process may die between any two calls.
+
+mod act;
+pub mod api;
+mod connection;
+pub mod controller;
+pub mod leader;
+mod objects;
+pub mod observation;
+mod observe;
+pub mod plan;
+mod report;
+mod settings;

@@ -1,0 +1,66 @@
+use anyhow::{Context, Result};
+use clap::{Args, Parser};
+use kube::Client;
+use slotwise_operator::leader::Election;
+use slotwise_operator::{api, controller};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+/// Runs Redis Cluster on Kubernetes.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Reconciles RedisClusters.
+    Run(Options),
+    /// Prints the CustomResourceDefinition.
+    Crd,
+}
+
+#[derive(Args)]
+struct Options {
+    /// The node image of clusters that name none.
+    #[arg(long, env = "SLOTWISE_NODE_IMAGE")]
+    node_image: String,
+    /// The namespaces to watch, with commas between them. By default, all.
+    #[arg(long, env = "SLOTWISE_NAMESPACES", value_delimiter = ',')]
+    namespaces: Vec<String>,
+    /// This process's name in the leader election.
+    #[arg(long, env = "POD_NAME")]
+    identity: String,
+    /// The most detailed messages to log: error, warn, info or debug.
+    #[arg(long, env = "SLOTWISE_LOG_LEVEL", default_value = "info")]
+    log_level: tracing::Level,
+}
+
+fn main() -> Result<()> {
+    match Command::parse() {
+        Command::Run(options) => {
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(options))
+        }
+        Command::Crd => {
+            print!("{}", api::crd_yaml()?);
+            Ok(())
+        }
+    }
+}
+
+async fn run(options: Options) -> Result<()> {
+    tracing_subscriber::fmt().with_max_level(options.log_level).with_target(false).init();
+    let mut terminate = signal(SignalKind::terminate())?;
+    let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+    let election = Election::new(client.clone(), options.identity);
+    let lead = async {
+        election.win().await;
+        tokio::select! {
+            lost = election.hold() => Err(lost),
+            () = controller::run(client, options.node_image, &options.namespaces) => Ok(()),
+        }
+    };
+    // Dropping the controller in mid-step is as safe as a crash, and it is gone before the lease is given up.
+    tokio::select! {
+        result = lead => result?,
+        _ = terminate.recv() => info!("stopping"),
+        _ = tokio::signal::ctrl_c() => info!("stopping"),
+    }
+    election.resign().await
+}

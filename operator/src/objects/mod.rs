@@ -1,0 +1,259 @@
+//! The Kubernetes objects that a cluster should have, as pure functions of its resource.
+
+mod workload;
+
+use std::hash::Hasher;
+
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+
+use crate::api::{RedisCluster, SecretKey};
+use crate::observation::{Place, Role};
+use crate::settings::Settings;
+
+pub const CLIENT_PORT: u16 = 6379;
+const BUS_PORT: u16 = 16379;
+
+/// The field manager, and the value of `app.kubernetes.io/managed-by`.
+pub const MANAGER: &str = "slotwise-operator";
+pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
+pub const SHARD_LABEL: &str = "slotwise.dev/shard";
+pub const ROLE_LABEL: &str = "slotwise.dev/role";
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+pub const NODE_ID_ANNOTATION: &str = "slotwise.dev/node-id";
+pub const CLUSTER_ID_ANNOTATION: &str = "slotwise.dev/cluster-id";
+pub const HOST_ANNOTATION: &str = "slotwise.dev/host";
+pub const COPY_OF_ANNOTATION: &str = "slotwise.dev/in-sync-with";
+pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
+/// On a pod: a digest of the spec's fields that take a restart.
+pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// A digest of what was last applied. It shows that a field was dropped, which comparing the rest cannot.
+const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
+
+pub const CONTAINER: &str = "node";
+/// The name of the volume claim template, with which each claim's name starts.
+const DATA_VOLUME: &str = "data";
+
+pub struct Objects<'a> {
+    cluster: &'a RedisCluster,
+    default_image: &'a str,
+    pub name: String,
+    pub namespace: String,
+    pub settings: Settings,
+}
+
+impl<'a> Objects<'a> {
+    pub fn new(cluster: &'a RedisCluster, default_image: &'a str) -> Self {
+        let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
+        Self { cluster, default_image, name, namespace, settings: Settings::of(cluster) }
+    }
+
+    pub fn selector(&self) -> String {
+        format!("{CLUSTER_LABEL}={}", self.name)
+    }
+
+    pub fn password_secret(&self) -> SecretKey {
+        let generated = || SecretKey { name: format!("{}-auth", self.name), key: "password".into() };
+        self.cluster.spec.password_secret.clone().unwrap_or_else(generated)
+    }
+
+    /// The Secret in which the operator remembers the last few passwords.
+    pub fn history_name(&self) -> String {
+        format!("{}-auth-history", self.name)
+    }
+
+    pub fn shard_name(&self, shard: u16) -> String {
+        format!("{}-{shard}", self.name)
+    }
+
+    pub fn shard_of(&self, workload: &str) -> Option<u16> {
+        let shard = workload.rsplit_once('-')?.1.parse().ok()?;
+        (self.shard_name(shard) == workload).then_some(shard)
+    }
+
+    pub fn claim_name(&self, place: Place) -> String {
+        format!("{DATA_VOLUME}-{}", place.pod_name(&self.name))
+    }
+
+    pub fn place_of_claim(&self, claim: &str) -> Option<Place> {
+        Place::of_pod(&self.name, claim.strip_prefix(DATA_VOLUME)?.strip_prefix('-')?)
+    }
+
+    pub fn config_map(&self) -> Value {
+        stamped(json!({
+            "apiVersion": "v1",
+            "kind": "ConfigMap",
+            "metadata": self.metadata(&self.config_name()),
+            "data": {"redis.conf": self.settings.file(self.cluster.spec.memory_limit())},
+        }))
+    }
+
+    /// It selects by no role: those labels are missing from pods that start while the operator is down.
+    pub fn client_service(&self) -> Value {
+        stamped(json!({
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": self.metadata(&self.name),
+            "spec": {
+                "selector": {CLUSTER_LABEL: self.name},
+                "ports": [{"name": "redis", "port": CLIENT_PORT, "protocol": "TCP"}],
+            },
+        }))
+    }
+
+    /// It lists unready pods too, since nodes need each other to become ready.
+    pub fn headless_service(&self) -> Value {
+        stamped(json!({
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": self.metadata(&self.headless_name()),
+            "spec": {
+                "clusterIP": "None",
+                "publishNotReadyAddresses": true,
+                "selector": {CLUSTER_LABEL: self.name},
+                "ports": [
+                    {"name": "redis", "port": CLIENT_PORT, "protocol": "TCP"},
+                    {"name": "bus", "port": BUS_PORT, "protocol": "TCP"},
+                ],
+            },
+        }))
+    }
+
+    /// The default image is no part of it, so that upgrading the operator restarts no pod.
+    pub fn revision(&self) -> String {
+        let spec = &self.cluster.spec;
+        digest(&json!([spec.image, spec.resources, spec.pod_template, spec.password_secret, self.settings.at_start]))
+    }
+
+    fn config_name(&self) -> String {
+        format!("{}-config", self.name)
+    }
+
+    fn headless_name(&self) -> String {
+        format!("{}-nodes", self.name)
+    }
+
+    fn labels(&self) -> Value {
+        json!({
+            CLUSTER_LABEL: self.name,
+            "app.kubernetes.io/name": "slotwise",
+            "app.kubernetes.io/instance": self.name,
+            "app.kubernetes.io/component": "node",
+            "app.kubernetes.io/managed-by": MANAGER,
+        })
+    }
+
+    pub fn metadata(&self, name: &str) -> Value {
+        json!({
+            "name": name,
+            "namespace": self.namespace,
+            "labels": self.labels(),
+            "ownerReferences": self.cluster.controller_owner_ref(&()).as_slice(),
+        })
+    }
+}
+
+pub fn role_label(role: Role) -> &'static str {
+    match role {
+        Role::Primary => "primary",
+        Role::Follower => "follower",
+    }
+}
+
+/// Whether applying `desired` would change nothing. What the API server or others have added does not count.
+pub fn is_applied(desired: &Value, live: &Value) -> bool {
+    // The server rewrites what users give (`0.5` becomes `500m`, `false` is dropped), so for that the digest must do.
+    let mut desired = desired.clone();
+    if let Some(pod) = desired.pointer_mut("/spec/template/spec") {
+        let node = &pod["containers"][0];
+        *pod = json!({"containers": [{"name": node["name"], "image": node["image"], "args": node["args"]}]});
+        desired["spec"]["volumeClaimTemplates"] = json!([]);
+    }
+    contains(live, &desired)
+}
+
+fn contains(whole: &Value, part: &Value) -> bool {
+    match (whole, part) {
+        (Value::Object(_), Value::Object(part)) => part.iter().all(|(key, value)| contains(&whole[key], value)),
+        (Value::Array(whole), Value::Array(part)) => {
+            part.iter().all(|item| whole.iter().any(|other| contains(other, item)))
+        }
+        _ => whole == part,
+    }
+}
+
+fn stamped(mut object: Value) -> Value {
+    object["metadata"]["annotations"] = json!({APPLIED_ANNOTATION: digest(&object)});
+    object
+}
+
+/// A digest that is the same in every build, as the standard library's need not be.
+fn digest(value: &Value) -> String {
+    let mut hasher = fnv::FnvHasher::default();
+    hasher.write(value.to_string().as_bytes());
+    format!("{:016x}", hasher.finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use k8s_openapi::api::apps::v1::StatefulSet;
+
+    use super::*;
+
+    fn cluster(spec: Value) -> RedisCluster {
+        let mut cluster = RedisCluster::new("demo", serde_json::from_value(spec).unwrap());
+        (cluster.metadata.namespace, cluster.metadata.uid) = (Some("shop".into()), Some("uid".into()));
+        cluster
+    }
+
+    fn stored(desired: &Value) -> Value {
+        serde_json::to_value(serde_json::from_value::<StatefulSet>(desired.clone()).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_stateful_set_is_applied_until_it_is_edited_or_the_spec_changes() {
+        let limited = cluster(json!({"resources": {"limits": {"cpu": "0.5"}}}));
+        let desired = Objects::new(&limited, "node:1").stateful_set(0, 2);
+        let mut live = stored(&desired);
+        live["spec"]["revisionHistoryLimit"] = json!(10);
+        live["spec"]["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"] = json!("500m");
+        assert!(is_applied(&desired, &live));
+
+        assert!(!is_applied(&Objects::new(&cluster(json!({})), "node:1").stateful_set(0, 2), &live));
+        live["spec"]["template"]["spec"]["containers"][0]["image"] = json!("other");
+        assert!(!is_applied(&desired, &live));
+    }
+
+    #[test]
+    fn only_the_spec_makes_pods_outdated() {
+        let revision = |spec, default_image| Objects::new(&cluster(spec), default_image).revision();
+        assert_eq!(revision(json!({}), "node:1"), revision(json!({"replicas": 5}), "node:2"));
+        assert_ne!(revision(json!({}), "node:1"), revision(json!({"image": "node:2"}), "node:1"));
+    }
+
+    #[test]
+    fn the_pod_template_adds_to_the_pod_and_cannot_break_its_selector() {
+        let cluster = cluster(json!({"podTemplate": {
+            "labels": {"team": "cart", "slotwise.dev/shard": "9", "slotwise.dev/role": "primary"},
+            "affinity": {"nodeAffinity": {}},
+            "securityContext": {"runAsUser": 7},
+            "containers": [{"name": "agent"}],
+        }}));
+        let template = Objects::new(&cluster, "node:1").stateful_set(0, 2)["spec"]["template"].take();
+        let (labels, pod) = (&template["metadata"]["labels"], &template["spec"]);
+        assert_eq!(json!([labels["team"], labels[SHARD_LABEL], labels[ROLE_LABEL]]), json!(["cart", "0", null]));
+        assert!(pod["affinity"]["nodeAffinity"].is_object() && pod["affinity"]["podAntiAffinity"].is_object());
+        assert_eq!(pod["securityContext"], json!({"runAsUser": 7}));
+        assert_eq!([&pod["containers"][0]["name"], &pod["containers"][1]["name"]], ["node", "agent"]);
+    }
+
+    #[test]
+    fn names_lead_back_to_their_shards_and_places() {
+        let cluster = cluster(json!({}));
+        let objects = Objects::new(&cluster, "node:1");
+        let place = Place { shard: 4, ordinal: 1 };
+        assert_eq!(objects.claim_name(place), "data-demo-4-1");
+        assert_eq!(objects.place_of_claim("data-demo-4-1"), Some(place));
+        assert_eq!((objects.shard_of("demo-4"), objects.shard_of("demo-0-4")), (Some(4), None));
+    }
+}

@@ -1,0 +1,157 @@
+//! A shard's StatefulSet, its pods and its disruption budget.
+
+use serde_json::{Value, json};
+
+use super::{
+    BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, CONTAINER, DATA_VOLUME, Objects, REVISION_ANNOTATION, ROLE_LABEL,
+    SHARD_LABEL, ZONE_LABEL, stamped,
+};
+
+/// The user and group of the node image.
+const USER: u32 = 65532;
+
+impl Objects<'_> {
+    /// `OnDelete` and `Parallel`, because only the operator knows the roles and so the order in which to restart.
+    pub fn stateful_set(&self, shard: u16, pods: u16) -> Value {
+        let (metadata, selector) = (self.shard_metadata(shard), self.shard_selector(shard));
+        let labels = &metadata["labels"];
+        stamped(json!({
+            "apiVersion": "apps/v1",
+            "kind": "StatefulSet",
+            "metadata": metadata,
+            "spec": {
+                "replicas": pods,
+                "serviceName": self.headless_name(),
+                "podManagementPolicy": "Parallel",
+                "updateStrategy": {"type": "OnDelete"},
+                "selector": selector,
+                "template": {"metadata": self.pod_metadata(labels), "spec": self.customized(self.pod(&selector))},
+                "volumeClaimTemplates": [{"metadata": {"name": DATA_VOLUME, "labels": labels}, "spec": self.claim()}],
+            },
+        }))
+    }
+
+    /// One for each shard and no more: a pod under two budgets cannot be evicted at all.
+    pub fn disruption_budget(&self, shard: u16) -> Value {
+        stamped(json!({
+            "apiVersion": "policy/v1",
+            "kind": "PodDisruptionBudget",
+            "metadata": self.shard_metadata(shard),
+            "spec": {"maxUnavailable": 1, "selector": self.shard_selector(shard)},
+        }))
+    }
+
+    fn shard_metadata(&self, shard: u16) -> Value {
+        let mut metadata = self.metadata(&self.shard_name(shard));
+        metadata["labels"][SHARD_LABEL] = json!(shard.to_string());
+        metadata
+    }
+
+    fn shard_selector(&self, shard: u16) -> Value {
+        json!({"matchLabels": {CLUSTER_LABEL: self.name, SHARD_LABEL: shard.to_string()}})
+    }
+
+    fn pod_metadata(&self, own_labels: &Value) -> Value {
+        let template = &self.cluster.spec.pod_template;
+        let mut metadata = json!({"labels": own_labels, "annotations": template.annotations});
+        for (key, value) in template.labels.iter().filter(|(key, _)| own_labels[key].is_null() && *key != ROLE_LABEL) {
+            metadata["labels"][key] = json!(value);
+        }
+        metadata["annotations"][REVISION_ANNOTATION] = json!(self.revision());
+        metadata
+    }
+
+    /// Lays `spec.podTemplate`, whose fields are named as a pod's are, over the operator's own pod.
+    fn customized(&self, mut pod: Value) -> Value {
+        let Value::Object(template) = json!(self.cluster.spec.pod_template) else { return pod };
+        for (field, theirs) in template.into_iter().filter(|(field, _)| field != "labels" && field != "annotations") {
+            match (&mut pod[&field], theirs) {
+                (Value::Array(ours), Value::Array(theirs)) => ours.extend(theirs),
+                (Value::Object(ours), Value::Object(theirs)) if field == "affinity" => ours.extend(theirs),
+                (ours, theirs) => *ours = theirs,
+            }
+        }
+        pod
+    }
+
+    fn claim(&self) -> Value {
+        let storage = &self.cluster.spec.storage;
+        let mut claim = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": storage.size}}});
+        if let Some(class) = &storage.storage_class_name {
+            claim["storageClassName"] = json!(class);
+        }
+        claim
+    }
+
+    fn pod(&self, shard: &Value) -> Value {
+        let password = self.password_secret();
+        let apart = |key| json!({"weight": 100, "podAffinityTerm": {"topologyKey": key, "labelSelector": shard}});
+        json!({
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": USER,
+                "runAsGroup": USER,
+                "fsGroup": USER,
+                "fsGroupChangePolicy": "OnRootMismatch",
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
+                apart("kubernetes.io/hostname"),
+                apart(ZONE_LABEL),
+            ]}},
+            "containers": [self.container()],
+            "volumes": [
+                {"name": "config", "configMap": {"name": self.config_name()}},
+                {"name": "auth", "secret": {
+                    "secretName": password.name,
+                    "items": [{"key": password.key, "path": "password"}],
+                    "defaultMode": 0o440,
+                }},
+            ],
+        })
+    }
+
+    fn arguments(&self) -> Vec<String> {
+        let hostname = format!("$(POD_NAME).{}.{}.svc", self.headless_name(), self.namespace);
+        let own = [
+            ("cluster-announce-ip", "$(POD_IP)"),
+            ("replica-announce-ip", "$(POD_IP)"),
+            ("cluster-announce-hostname", hostname.as_str()),
+        ];
+        let chosen = self.settings.at_start.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let options = own.into_iter().chain(chosen).flat_map(|(name, value)| [format!("--{name}"), value.into()]);
+        ["/etc/slotwise/config/redis.conf".into()].into_iter().chain(options).collect()
+    }
+
+    /// It has no liveness probe: a port cannot tell a node that is loading its data from one that hangs.
+    fn container(&self) -> Value {
+        let spec = &self.cluster.spec;
+        let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+        json!({
+            "name": CONTAINER,
+            "image": spec.image.as_deref().unwrap_or(self.default_image),
+            "imagePullPolicy": "IfNotPresent",
+            "args": self.arguments(),
+            "env": [field("POD_IP", "status.podIP"), field("POD_NAME", "metadata.name")],
+            "ports": [
+                {"name": "redis", "containerPort": CLIENT_PORT, "protocol": "TCP"},
+                {"name": "bus", "containerPort": BUS_PORT, "protocol": "TCP"},
+            ],
+            "readinessProbe": {"tcpSocket": {"port": "redis"}, "periodSeconds": 2, "timeoutSeconds": 2},
+            "resources": spec.resources.as_ref().map_or_else(|| json!({}), |resources| json!(resources)),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+            },
+            "volumeMounts": [
+                {"name": DATA_VOLUME, "mountPath": "/data"},
+                {"name": "config", "mountPath": "/etc/slotwise/config", "readOnly": true},
+                {"name": "auth", "mountPath": "/etc/slotwise/auth", "readOnly": true},
+            ],
+        })
+    }
+}

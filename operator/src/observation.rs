@@ -1,0 +1,208 @@
+//! Everything that the planner may know, as plain values.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use slotwise_protocol::{NodeId, NodeLine};
+
+/// A cluster at one moment, or nearly: its parts are read one after another.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub name: String,
+    /// The resource's UID, which becomes the cluster's id if it is formed now.
+    pub uid: String,
+    /// The id that the status records.
+    pub cluster_id: Option<String>,
+    pub shape: Shape,
+    pub wishes: Wishes,
+    pub workloads: BTreeMap<u16, Workload>,
+    pub pods: BTreeMap<Place, Pod>,
+    pub volumes: BTreeMap<Place, Volume>,
+    /// The machines that pods run on, or last ran on.
+    pub hosts: BTreeMap<String, Host>,
+}
+
+/// What the resource asks for, besides a size.
+#[derive(Clone, Debug, Default)]
+pub struct Wishes {
+    pub paused: bool,
+    pub hibernated: bool,
+    /// The volumes are to go with the resource.
+    pub owns_volumes: bool,
+    /// The words of the override annotation.
+    pub accepted_losses: Vec<String>,
+    /// Why `spec.config` is refused.
+    pub refusal: Option<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Host {
+    pub zone: Option<String>,
+    /// It is deleted or tainted out-of-service: someone has vouched that nothing runs on it.
+    pub gone: bool,
+}
+
+/// The size that the spec asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub shards: u16,
+    pub followers: u16,
+}
+
+impl Shape {
+    pub fn pods_in(self, shard: u16) -> u16 {
+        if shard < self.shards { self.followers + 1 } else { 0 }
+    }
+
+    pub fn wants(self, place: Place) -> bool {
+        place.ordinal < self.pods_in(place.shard)
+    }
+
+    pub fn places(self) -> impl Iterator<Item = Place> {
+        (0..self.shards).flat_map(move |shard| self.places_in(shard))
+    }
+
+    pub fn places_in(self, shard: u16) -> impl Iterator<Item = Place> {
+        (0..self.pods_in(shard)).map(move |ordinal| Place { shard, ordinal })
+    }
+}
+
+/// A position in a shard's StatefulSet: one volume, and the pod that runs on it. It says nothing of a role.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub shard: u16,
+    pub ordinal: u16,
+}
+
+impl Place {
+    pub fn pod_name(self, cluster: &str) -> String {
+        format!("{cluster}-{}-{}", self.shard, self.ordinal)
+    }
+
+    pub fn of_pod(cluster: &str, pod: &str) -> Option<Self> {
+        let (shard, ordinal) = pod.strip_prefix(cluster)?.strip_prefix('-')?.split_once('-')?;
+        // An ordinal ends below the type's limit, so that counting pods cannot overflow.
+        let place = Self { shard: shard.parse().ok()?, ordinal: ordinal.parse::<u8>().ok()?.into() };
+        (place.pod_name(cluster) == pod).then_some(place)
+    }
+}
+
+/// A shard's StatefulSet and disruption budget.
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    pub pods: u16,
+    /// Whether all but its size is as the spec has it.
+    pub current: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Pod {
+    pub uid: String,
+    pub label: Option<Role>,
+    pub phase: Phase,
+    pub ready: bool,
+    pub host: Option<String>,
+    /// Whether the spec has changed since it was made, in a way that takes a restart.
+    pub outdated: bool,
+    /// What its node says, or why it says nothing.
+    pub view: Result<View, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// No node process has run yet: the pod is unscheduled, or has no image.
+    Waiting,
+    /// The kubelet has seen the node's process end, and has not started another.
+    Ended,
+    Running,
+    Terminating,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Primary,
+    Follower,
+}
+
+/// One node's account of itself and its cluster.
+#[derive(Clone, Debug)]
+pub struct View {
+    pub ip: IpAddr,
+    pub myself: NodeLine,
+    pub peers: Vec<NodeLine>,
+    /// `cluster_state` is `ok`.
+    pub serving: bool,
+    /// As a follower, it has finished its sync and is connected.
+    pub linked: bool,
+    /// As a follower, it has been linked at some time since its process started.
+    pub was_linked: bool,
+    /// How far it is in the replication stream.
+    pub offset: u64,
+    /// As a primary, the followers that it has lately heard to be in sync.
+    pub feeds: Vec<IpAddr>,
+    pub has_keys: bool,
+    pub used_memory: u64,
+    /// The memory at which it refuses writes, if there is one.
+    pub capacity: Option<u64>,
+    /// The settings that differ from the spec, with the values that they should have.
+    pub wrong_settings: BTreeMap<String, String>,
+    pub has_old_password: bool,
+}
+
+impl View {
+    pub fn lines(&self) -> impl Iterator<Item = &NodeLine> {
+        std::iter::once(&self.myself).chain(&self.peers)
+    }
+
+    pub fn line(&self, id: NodeId) -> Option<&NodeLine> {
+        self.lines().find(|line| line.id == id)
+    }
+}
+
+/// A PersistentVolumeClaim. Its marks are the operator's only lasting memory, and outlive the resource.
+#[derive(Clone, Debug, Default)]
+pub struct Volume {
+    pub uid: String,
+    pub marks: Option<Marks>,
+    /// Its node has left, and its keys are stale.
+    pub retired: bool,
+    /// It is deleted with the resource.
+    pub owned: bool,
+    pub deleting: bool,
+}
+
+impl Volume {
+    pub fn node(&self) -> Option<NodeId> {
+        self.marks.as_ref().map(|marks| marks.node)
+    }
+
+    pub fn cluster_id(&self) -> Option<&str> {
+        self.marks.as_ref()?.cluster_id.as_deref()
+    }
+}
+
+/// They are set before the node meets any other, so a volume without them holds nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Marks {
+    /// The node that lives on the volume.
+    pub node: NodeId,
+    /// Set once the cluster has formed.
+    pub cluster_id: Option<String>,
+    /// Where the node last answered.
+    pub host: Option<String>,
+    /// The primary with which the node was in sync when that primary last answered.
+    pub copy_of: Option<NodeId>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_clusters_own_pod_names_are_places() {
+        assert_eq!(Place::of_pod("a-1", "a-1-12-3"), Some(Place { shard: 12, ordinal: 3 }));
+        for other in ["a-1-0-0", "a-0", "a-00-1", "a-+1-1", "ab-0-0", "a-0-65535"] {
+            assert_eq!(Place::of_pod("a", other), None, "{other}");
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
+
+pub mod node;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use futures::future::{join_all, try_join_all};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
+
+use crate::api::{Retention, bytes_of};
+use crate::connection::Passwords;
+use crate::controller::{Namespaced, Scope, plain};
+use crate::objects::{
+    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
+    REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+};
+use crate::observation::{Host, Marks, Observation, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload};
+use crate::plan::ACCEPT_LOSS_ANNOTATION;
+
+const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
+
+pub async fn observe(scope: &Scope<'_>, passwords: &Passwords) -> Result<Observation> {
+    let (cluster, objects) = (scope.cluster, &scope.objects);
+    let workloads = workloads(scope).await?;
+    let pods = list::<core::Pod>(scope).await?;
+    let pods = pods.iter().filter_map(|pod| Some((Place::of_pod(&objects.name, &pod.name_any())?, pod)));
+    let pods = join_all(pods.map(async |(place, pod)| (place, read_pod(scope, pod, passwords).await))).await;
+    let claims = list::<core::PersistentVolumeClaim>(scope).await?;
+    let volumes = claims.iter().filter_map(|c| Some((objects.place_of_claim(&c.name_any())?, volume(scope, c))));
+    let volumes: BTreeMap<_, _> = volumes.collect();
+
+    let marked_hosts = volumes.values().filter_map(|volume| volume.marks.as_ref()?.host.as_ref());
+    let hosts: BTreeSet<_> = pods.iter().filter_map(|(_, pod)| pod.host.as_ref()).chain(marked_hosts).collect();
+    let hosts = try_join_all(hosts.into_iter().map(|name| host(scope, name))).await?;
+    Ok(Observation {
+        name: objects.name.clone(),
+        uid: cluster.uid().unwrap_or_default(),
+        cluster_id: cluster.status.as_ref().and_then(|status| status.cluster_id.clone()),
+        shape: Shape { shards: cluster.spec.replicas, followers: cluster.spec.followers_per_shard },
+        wishes: wishes(scope),
+        workloads,
+        pods: pods.into_iter().collect(),
+        volumes,
+        hosts: hosts.into_iter().collect(),
+    })
+}
+
+async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
+    let found = scope.api::<K>().list(&ListParams::default().labels(&scope.objects.selector())).await;
+    Ok(found.map_err(plain).with_context(|| format!("cannot list {}", K::plural(&())))?.items)
+}
+
+fn wishes(scope: &Scope) -> Wishes {
+    let spec = &scope.cluster.spec;
+    let accepted = scope.cluster.annotations().get(ACCEPT_LOSS_ANNOTATION);
+    Wishes {
+        paused: spec.paused,
+        hibernated: spec.hibernated,
+        owns_volumes: spec.storage.when_deleted == Retention::Delete,
+        accepted_losses: accepted.iter().flat_map(|words| words.split(',')).map(|word| word.trim().into()).collect(),
+        refusal: scope.objects.settings.refusal.clone(),
+    }
+}
+
+async fn workloads(scope: &Scope<'_>) -> Result<BTreeMap<u16, Workload>> {
+    let budgets = list::<PodDisruptionBudget>(scope).await?;
+    let mut workloads = BTreeMap::new();
+    for set in list::<StatefulSet>(scope).await? {
+        let Some(shard) = scope.objects.shard_of(&set.name_any()) else { continue };
+        scope.check_ours(&set)?;
+        let pods = set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(1).try_into().unwrap_or(u16::MAX);
+        let budget = budgets.iter().find(|budget| budget.metadata.name == set.metadata.name);
+        let current = is_applied(&scope.objects.stateful_set(shard, pods), &serde_json::to_value(&set)?)
+            && is_applied(&scope.objects.disruption_budget(shard), &serde_json::to_value(budget)?);
+        workloads.insert(shard, Workload { pods, current });
+    }
+    Ok(workloads)
+}
+
+fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
+    let mark = |name| claim.annotations().get(name);
+    let id = |name| mark(name).and_then(|id| id.parse().ok());
+    Volume {
+        uid: claim.uid().unwrap_or_default(),
+        marks: id(NODE_ID_ANNOTATION).map(|node| Marks {
+            node,
+            cluster_id: mark(CLUSTER_ID_ANNOTATION).cloned(),
+            host: mark(HOST_ANNOTATION).cloned(),
+            copy_of: id(COPY_OF_ANNOTATION),
+        }),
+        retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
+        owned: claim.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
+        deleting: claim.metadata.deletion_timestamp.is_some(),
+    }
+}
+
+async fn host(scope: &Scope<'_>, name: &str) -> Result<(String, Host)> {
+    let found = Api::<core::Node>::all(scope.client.clone()).get_opt(name).await;
+    let Some(host) = found.map_err(plain).with_context(|| format!("cannot read the host {name}"))? else {
+        return Ok((name.into(), Host { zone: None, gone: true }));
+    };
+    let mut taints = host.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
+    let gone = taints.any(|taint| taint.key == OUT_OF_SERVICE_TAINT);
+    Ok((name.into(), Host { zone: host.labels().get(ZONE_LABEL).cloned(), gone }))
+}
+
+async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, passwords: &Passwords) -> Pod {
+    let status = pod.status.clone().unwrap_or_default();
+    let conditions = status.conditions.unwrap_or_default();
+    let container = status.container_statuses.into_iter().flatten().find(|container| container.name == CONTAINER);
+    let container = container.unwrap_or_default();
+    let state = container.state.unwrap_or_default();
+    let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
+        _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
+        Some(ip) if state.running.is_some() => {
+            let view = node::read_view(ip, passwords, scope.objects.settings.live(memory_limit(pod))).await;
+            (Phase::Running, view.map_err(|error| format!("{error:#}")))
+        }
+        _ => {
+            let last_end = container.last_state.and_then(|last| last.terminated).filter(|_| state.waiting.is_some());
+            // The kubelet makes up an ending, with no time, for a container that it has lost sight of.
+            let end = state.terminated.or(last_end).filter(|end| end.finished_at.is_some());
+            let phase = if end.is_some() { Phase::Ended } else { Phase::Waiting };
+            let unmet = conditions.iter().find(|condition| condition.status == "False").and_then(|c| c.reason.clone());
+            let reason = state.waiting.and_then(|waiting| waiting.reason).or(end.and_then(|end| end.reason)).or(unmet);
+            (phase, Err(format!("is not running ({})", reason.as_deref().unwrap_or("Pending"))))
+        }
+    };
+    let label = pod.labels().get(ROLE_LABEL);
+    Pod {
+        uid: pod.uid().unwrap_or_default(),
+        label: [Role::Primary, Role::Follower].into_iter().find(|&role| label.is_some_and(|l| l == role_label(role))),
+        phase,
+        ready: conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
+        host: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
+        outdated: pod.annotations().get(REVISION_ANNOTATION) != Some(&scope.objects.revision()),
+        view,
+    }
+}
+
+/// The pod's own limit, which during a rollout is not the spec's.
+fn memory_limit(pod: &core::Pod) -> Option<u64> {
+    let container = pod.spec.as_ref()?.containers.iter().find(|container| container.name == CONTAINER)?;
+    bytes_of(&container.resources.as_ref()?.limits.as_ref()?.get("memory")?.0)
+}

@@ -1,0 +1,95 @@
+//! Asks one node for its view.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use slotwise_protocol::NodeLine;
+use slotwise_protocol::resp::Frame;
+
+use crate::connection::{Command, Connection, Passwords, text};
+use crate::observation::View;
+
+/// How long a node may be silent before it counts as not answering.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// The most seconds since its last acknowledgement at which a follower counts as in sync.
+const LAG_LIMIT: u64 = 5;
+
+/// `settings` are those that the node should have.
+pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap<String, String>) -> Result<View> {
+    let mut node = Connection::open(ip, passwords, PATIENCE).await?;
+    let commands = ["CLUSTER NODES", "CLUSTER INFO", "INFO replication memory", "DBSIZE"].map(Command::new);
+    let config_get = settings.keys().fold(Command::new("CONFIG GET"), Command::arg);
+    let replies = node.pipeline(commands.into_iter().chain([config_get])).await?;
+    let [nodes, cluster, info, keys, config] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
+    let mut peers = NodeLine::parse_all(&text(nodes)?)?;
+    let myself = peers.iter().position(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")?;
+    let (info, actual) = (Info(text(info)?), pairs(config)?);
+    settings.retain(|name, value| actual.get(name) != Some(value));
+    let evicts = info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
+    Ok(View {
+        ip,
+        myself: peers.swap_remove(myself),
+        peers,
+        serving: Info(text(cluster)?).get("cluster_state") == Some("ok"),
+        linked: info.is_linked(),
+        was_linked: info.is_linked() || info.number("master_link_down_since_seconds").is_some(),
+        offset: info.number("slave_repl_offset").unwrap_or(0),
+        feeds: info.feeds(),
+        has_keys: keys != Frame::Integer(0),
+        used_memory: info.number("used_memory").unwrap_or(0),
+        capacity: info.number("maxmemory").filter(|&bytes| bytes > 0 && !evicts),
+        wrong_settings: settings,
+        has_old_password: node.has_old_password(),
+    })
+}
+
+fn pairs(reply: Frame) -> Result<BTreeMap<String, String>> {
+    let Frame::Array(items) = reply else { bail!("CONFIG GET gave no list") };
+    let words: Vec<String> = items.into_iter().map(text).collect::<Result<_>>()?;
+    Ok(words.as_chunks().0.iter().map(|[name, value]| (name.clone(), value.clone())).collect())
+}
+
+/// A reply to INFO.
+pub struct Info(pub String);
+
+impl Info {
+    pub fn is_linked(&self) -> bool {
+        self.get("master_link_status") == Some("up")
+    }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+    }
+
+    /// Nothing also where the value is -1, for "never".
+    fn number(&self, name: &str) -> Option<u64> {
+        self.get(name)?.parse().ok()
+    }
+
+    fn feeds(&self) -> Vec<IpAddr> {
+        let in_sync = |follower: &str| {
+            let field = |name| follower.split(',').find_map(|field| field.strip_prefix(name));
+            let is_current = field("state=")? == "online" && field("lag=")?.parse::<u64>().ok()? <= LAG_LIMIT;
+            field("ip=").filter(|_| is_current)?.parse().ok()
+        };
+        (0..).map_while(|index: u32| self.get(&format!("slave{index}"))).filter_map(in_sync).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_followers_that_are_online_and_heard_from_are_fed() {
+        let info = Info(
+            "role:master\r\nslave0:ip=10.0.0.1,port=6379,state=wait_bgsave,offset=0,lag=0\r\n\
+             slave1:ip=10.0.0.2,port=6379,state=online,offset=9,lag=1\r\n\
+             slave2:ip=10.0.0.3,port=6379,state=online,offset=2,lag=40\r\n"
+                .into(),
+        );
+        assert_eq!(info.feeds(), [IpAddr::from([10, 0, 0, 2])]);
+    }
+}

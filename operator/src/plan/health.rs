@@ -1,0 +1,65 @@
+//! The states to wait for before going on, and what counts as damage.
+
+use slotwise_protocol::{NodeLine, Slot};
+
+use super::world::{Member, World};
+use super::{Cause, Next};
+
+/// What a formed cluster has lost: slots first, then copies.
+pub fn damage(world: &World) -> Option<Cause> {
+    world.cluster_id()?;
+    let absence = world.silent_volumes().next().map(|(place, _)| world.absence(place));
+    match world.unserved().len() {
+        0 => absence.map(|absence| Cause::new("PodDown", absence)),
+        count => {
+            let detail = absence.map(|absence| format!(" ({absence})")).unwrap_or_default();
+            Some(Cause::new("SlotsNotServed", format!("{count} slots have no primary that answers{detail}")))
+        }
+    }
+}
+
+/// A primary that returns after a failover claims its old slots until it hears better. Acting on that claim could
+/// make the newer copy follow the older, so nothing is touched while any node names another owner.
+pub fn await_owners(world: &World) -> Option<Next> {
+    let claimed: usize = world.members().map(|member| member.slots().len()).sum();
+    if claimed > Slot::COUNT {
+        return Next::wait("WaitingForAgreement", "Two nodes claim the same slots");
+    }
+    let is_mistaken = |line: &NodeLine| match world.member(line.id) {
+        Some(owner) => !line.slots.difference(owner.slots()).is_empty(),
+        None => !line.slots.is_empty(),
+    };
+    let behind = world.members().find(|member| member.view.peers.iter().any(is_mistaken))?;
+    Next::wait("WaitingForAgreement", format!("{} names another owner for some slots", world.name(behind.place)))
+}
+
+pub fn await_copies(world: &World) -> Option<Next> {
+    world.seen.shape.places().find_map(|place| {
+        let Some(member) = world.at(place) else {
+            return Next::wait("WaitingForPods", world.absence(place));
+        };
+        // A second node with slots in one shard cannot follow until it has been drained.
+        let is_placed = member.has_slots()
+            || world.primary(place.shard).is_some_and(|primary| primary.place == place || member.is_copy_of(primary));
+        if is_placed { None } else { Next::wait("WaitingForSync", format!("{} is not in sync", world.name(place))) }
+    })
+}
+
+/// Votes and slot moves rely on each node knowing the role and slots of every other.
+pub fn await_agreement(world: &World) -> Option<Next> {
+    let knows = |node: Member, other: Member| {
+        node.view.line(other.id()).is_some_and(|line| {
+            let is_doubted = line.flags.failed || line.flags.suspected;
+            !is_doubted && line.primary == other.follows() && line.slots == *other.slots()
+        })
+    };
+    let behind =
+        world.members().find(|&node| !node.view.serving || !world.members().all(|other| knows(node, other)))?;
+    Next::wait("WaitingForAgreement", format!("{} does not yet see the cluster as it is", world.name(behind.place)))
+}
+
+/// Nothing that forms or heals a cluster waits for this, since pods need the cluster to become ready.
+pub fn await_readiness(world: &World) -> Option<Next> {
+    let (&place, _) = world.seen.pods.iter().find(|(place, pod)| world.seen.shape.wants(**place) && !pod.ready)?;
+    Next::wait("WaitingForPods", format!("{} is not ready", world.name(place)))
+}

@@ -1,0 +1,151 @@
+//! Decides what to do next. It is pure: no clock, no client, no memory.
+//!
+//! A plan has two parts. *Upkeep* is safe in any state, and is always planned. The other steps come from the first
+//! of the `STAGES` that has something to do or to wait for, so each stage may rely on those before it being content.
+
+mod bootstrap;
+mod health;
+mod membership;
+mod placement;
+mod recovery;
+mod removal;
+mod roles;
+mod rollout;
+mod slots;
+mod step;
+#[cfg(test)]
+pub(crate) mod tests;
+mod volumes;
+mod workloads;
+pub(crate) mod world;
+
+pub use step::{Consent, Object, Step, Target};
+use world::World;
+
+use crate::observation::Observation;
+
+/// The annotation by which a person lets the operator give up data.
+pub const ACCEPT_LOSS_ANNOTATION: &str = "slotwise.dev/accept-loss";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Plan {
+    /// Steps that do not depend on one another: one that fails holds up nothing else.
+    pub upkeep: Vec<Step>,
+    /// Steps to take in order, as far as the first that fails.
+    pub steps: Vec<Step>,
+    pub progress: Progress,
+    /// What is broken, as opposed to unfinished.
+    pub damage: Option<Cause>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// The cluster matches its spec, and the plan is empty.
+    Settled,
+    Working(Cause),
+    /// Going on could lose data, so it takes a person.
+    Blocked(Cause),
+    /// The spec asks for nothing to be done.
+    Idle(Cause),
+}
+
+/// The reason and message of a condition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cause {
+    pub reason: &'static str,
+    pub message: String,
+}
+
+impl Cause {
+    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+}
+
+/// What a stage that is not content has to say.
+struct Next {
+    steps: Vec<Step>,
+    progress: Progress,
+}
+
+impl Next {
+    /// Nothing, if there are no steps.
+    fn act(reason: &'static str, message: impl Into<String>, steps: Vec<Step>) -> Option<Self> {
+        (!steps.is_empty()).then(|| Self { steps, progress: Progress::Working(Cause::new(reason, message)) })
+    }
+
+    fn wait(reason: &'static str, message: impl Into<String>) -> Option<Self> {
+        Some(Self { steps: Vec::new(), progress: Progress::Working(Cause::new(reason, message)) })
+    }
+
+    fn block(reason: &'static str, message: impl Into<String>) -> Option<Self> {
+        Some(Self { steps: Vec::new(), progress: Progress::Blocked(Cause::new(reason, message)) })
+    }
+
+    /// Blocks, and names the command that accepts the loss. `word` stands for this loss and no later one.
+    fn ask(world: &World, reason: &'static str, message: &str, word: &str) -> Option<Self> {
+        let words: Vec<_> = world.seen.wishes.accepted_losses.iter().map(String::as_str).chain([word]).collect();
+        let command = format!("kubectl annotate --overwrite rdc {} {ACCEPT_LOSS_ANNOTATION}", world.seen.name);
+        Self::block(reason, format!("{message}: {command}={}", words.join(",")))
+    }
+}
+
+const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
+    volumes::mark,
+    volumes::own,
+    volumes::reinstate,
+    workloads::resize,
+    workloads::label,
+    rollout::configure,
+    rollout::replace_stuck,
+];
+
+const STAGES: &[fn(&World) -> Option<Next>] = &[
+    membership::meet,
+    bootstrap::assign_slots,
+    recovery::serve_all_slots,
+    health::await_owners,
+    // From here on each slot has one owner, which answers, and no node believes in another.
+    slots::finish_open,
+    roles::assign,
+    membership::forget,
+    volumes::delete_retired,
+    removal::retire,
+    health::await_copies,
+    health::await_agreement,
+    // From here on every wanted pod is in sync, and all nodes agree.
+    rollout::restart,
+    slots::balance,
+    removal::hand_over,
+    removal::await_departure,
+    health::await_readiness,
+    placement::spread_primaries,
+    recovery::withdraw_consent,
+];
+
+pub fn plan(seen: &Observation) -> Plan {
+    let world = World::new(seen);
+    let plan = if seen.wishes.hibernated { workloads::hibernate(&world) } else { run(&world) };
+    if seen.wishes.paused && plan.progress != Progress::Settled {
+        let progress = Progress::Idle(Cause::new("Paused", "There is work to do, and spec.paused is set"));
+        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, damage: plan.damage };
+    }
+    plan
+}
+
+fn run(world: &World) -> Plan {
+    let refusal = world.seen.wishes.refusal.as_ref().map(|refusal| Cause::new("InvalidConfig", refusal));
+    let damage = health::damage(world).or_else(|| refusal.clone());
+    if let Some(Next { steps, progress }) = volumes::refuse_mixed(world) {
+        return Plan { upkeep: Vec::new(), steps, progress, damage };
+    }
+    let upkeep: Vec<Step> = UPKEEP.iter().flat_map(|rule| rule(world)).collect();
+    let Next { steps, progress } = STAGES.iter().find_map(|stage| stage(world)).unwrap_or_else(|| Next {
+        steps: Vec::new(),
+        progress: match upkeep.first() {
+            Some(step) => Progress::Working(Cause::new("Updating", step.describe(&world.seen.name).1)),
+            None => refusal.map_or(Progress::Settled, Progress::Blocked),
+        },
+    });
+    Plan { upkeep, steps, progress, damage }
+}

@@ -1,0 +1,173 @@
+//! The things that the operator can do, as values. Each may be repeated, or cut short and planned again.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use slotwise_protocol::{NodeId, SlotSet};
+
+use crate::observation::{Marks, Place, Role};
+
+/// A node to talk to. A step is refused if another node now has the address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub place: Place,
+    pub id: NodeId,
+    pub ip: IpAddr,
+}
+
+/// A pod or a volume. A step is refused if another object now has the name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Object {
+    pub place: Place,
+    pub uid: String,
+}
+
+/// Who has to agree to a failover.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consent {
+    /// The old primary, which pauses writes until the follower has them all, and most other primaries.
+    Primary,
+    /// Most primaries.
+    Voters,
+    Nobody,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    ApplyShard {
+        shard: u16,
+        pods: u16,
+    },
+    RemoveShard {
+        shard: u16,
+    },
+    Label {
+        pod: Object,
+        role: Option<Role>,
+    },
+    Restart {
+        pod: Object,
+    },
+    MarkVolume {
+        volume: Object,
+        marks: Marks,
+    },
+    /// Makes the volume go with the resource, or outlive it.
+    OwnVolume {
+        volume: Object,
+        owned: bool,
+    },
+    Retire {
+        volume: Object,
+    },
+    Reinstate {
+        volume: Object,
+    },
+    DeleteVolume {
+        volume: Object,
+    },
+    Meet {
+        node: Target,
+        peers: Vec<Target>,
+    },
+    Forget {
+        gone: NodeId,
+        nodes: Vec<Target>,
+    },
+    AddSlots {
+        node: Target,
+        slots: Box<SlotSet>,
+    },
+    /// Moves slots with their keys, or finishes doing so.
+    MoveSlots {
+        from: Target,
+        to: Target,
+        slots: Box<SlotSet>,
+    },
+    /// Clears what a finished move left on a node.
+    CloseSlots {
+        node: Target,
+        slots: Box<SlotSet>,
+    },
+    /// Empties a primary, as long as it has no slots. Only the override leads to this.
+    DropKeys {
+        node: Target,
+    },
+    Replicate {
+        node: Target,
+        primary: Target,
+    },
+    /// Makes an empty primary of a follower, as long as it still follows `primary`.
+    Detach {
+        node: Target,
+        primary: Target,
+    },
+    /// Makes a primary of a follower, as long as it still follows `primary`.
+    Failover {
+        follower: Target,
+        primary: NodeId,
+        consent: Consent,
+    },
+    Configure {
+        node: Target,
+        settings: BTreeMap<String, String>,
+    },
+    SetPassword {
+        node: Target,
+    },
+    /// Removes the override annotation.
+    ClearOverride,
+}
+
+impl Step {
+    /// The reason and message of the step's event.
+    pub fn describe(&self, cluster: &str) -> (&'static str, String) {
+        let pod = |place: Place| place.pod_name(cluster);
+        match self {
+            Self::ApplyShard { shard, pods } => ("ApplyShard", format!("Run shard {shard} with {pods} pods")),
+            Self::RemoveShard { shard } => ("RemoveShard", format!("Remove the empty shard {shard}")),
+            Self::Label { pod: object, .. } => ("Label", format!("Label {} with its role", pod(object.place))),
+            Self::Restart { pod: object } => ("Restart", format!("Restart {} with the new spec", pod(object.place))),
+            Self::MarkVolume { volume, .. } => ("MarkVolume", format!("Mark the volume of {}", pod(volume.place))),
+            Self::Retire { volume } => ("Retire", format!("Retire {}", pod(volume.place))),
+            Self::Reinstate { volume } => ("Reinstate", format!("Keep {}, which is needed", pod(volume.place))),
+            Self::DeleteVolume { volume } => {
+                ("DeleteVolume", format!("Delete the retired volume of {}", pod(volume.place)))
+            }
+            Self::Meet { node, peers } => ("Meet", format!("Introduce {} to {} nodes", pod(node.place), peers.len())),
+            Self::Forget { gone, .. } => ("Forget", format!("Forget the departed node {gone}")),
+            Self::AddSlots { node, slots } => ("AddSlots", format!("Give {} {} slots", pod(node.place), slots.len())),
+            Self::MoveSlots { from, to, slots } => {
+                ("MoveSlots", format!("Move {} slots from {} to {}", slots.len(), pod(from.place), pod(to.place)))
+            }
+            Self::CloseSlots { node, slots } => {
+                ("CloseSlots", format!("Close {} moved slots on {}", slots.len(), pod(node.place)))
+            }
+            Self::Replicate { node, primary } => {
+                ("Replicate", format!("Make {} follow {}", pod(node.place), pod(primary.place)))
+            }
+            Self::DropKeys { node } => ("DropKeys", format!("Discard the stray keys of {}", pod(node.place))),
+            Self::Detach { node, .. } => ("Detach", format!("Make {} its shard's primary", pod(node.place))),
+            Self::Failover { follower, consent: Consent::Primary, .. } => {
+                ("Failover", format!("Hand shard {} over to {}", follower.place.shard, pod(follower.place)))
+            }
+            Self::Failover { follower, .. } => {
+                ("Takeover", format!("Promote {}, whose primary is gone", pod(follower.place)))
+            }
+            Self::Configure { node, settings } => {
+                let names: Vec<_> = settings.keys().map(String::as_str).collect();
+                ("Configure", format!("Set {} on {}", names.join(", "), pod(node.place)))
+            }
+            Self::SetPassword { node } => ("SetPassword", format!("Give {} the new password", pod(node.place))),
+            Self::OwnVolume { volume, .. } => {
+                ("OwnVolume", format!("Set the retention of the volume of {}", pod(volume.place)))
+            }
+            Self::ClearOverride => ("ClearOverride", "Remove the override, which has served".into()),
+        }
+    }
+
+    /// Whether it is the operator's own bookkeeping, and worth no event.
+    pub fn is_bookkeeping(&self) -> bool {
+        matches!(self, Self::Label { .. } | Self::MarkVolume { .. } | Self::OwnVolume { .. })
+    }
+}

@@ -1,0 +1,6 @@
+//! The planner against a model of Kubernetes and of the nodes.
+
+mod histories;
+pub mod model;
+mod nodes;
+mod scenarios;

@@ -1,0 +1,73 @@
+//! The life of a volume: marked before its node joins, retired before its pod stops, deleted last.
+
+use slotwise_protocol::NodeId;
+
+use super::world::{World, object};
+use super::{Next, Step};
+use crate::observation::{Marks, Place, Volume};
+
+/// Started together, the nodes of two clusters would fight over the slots, and the losers would drop their keys.
+pub fn refuse_mixed(world: &World) -> Option<Next> {
+    let ours = world.cluster_id()?;
+    let (place, _) = world.live_volumes().find(|(_, v)| v.cluster_id().is_some_and(|id| id != ours))?;
+    Next::block("ForeignVolume", format!("The volume of {} belongs to another cluster than {ours}", world.name(place)))
+}
+
+/// Records which node lives on each volume and, once every slot has had an owner, that the cluster has formed.
+pub fn mark(world: &World) -> Vec<Step> {
+    let cluster_id = world.cluster_id().or_else(|| world.unserved().is_empty().then_some(&world.seen.uid));
+    let mut steps = Vec::new();
+    for (&place, volume) in world.seen.volumes.iter().filter(|(_, volume)| !volume.retired) {
+        let Some(mut marks) = identity(world, place, volume) else { continue };
+        marks.cluster_id = cluster_id.map(str::to_owned);
+        marks.copy_of = copy_of(world, place, marks.copy_of);
+        if volume.marks.as_ref() != Some(&marks) {
+            steps.push(Step::MarkVolume { volume: object(place, &volume.uid), marks });
+        }
+    }
+    steps
+}
+
+fn identity(world: &World, place: Place, volume: &Volume) -> Option<Marks> {
+    let answering = world.seen.pods.get(&place).and_then(|pod| Some((pod, pod.view.as_ref().ok()?.myself.id)));
+    let Some((pod, node)) = answering else { return volume.marks.clone() };
+    let copy_of = volume.marks.as_ref().filter(|marks| marks.node == node).and_then(|marks| marks.copy_of);
+    Some(Marks { node, cluster_id: None, host: pod.host.clone(), copy_of })
+}
+
+/// Only the primary's word counts, so that the record stands still from the moment that it falls silent.
+fn copy_of(world: &World, place: Place, recorded: Option<NodeId>) -> Option<NodeId> {
+    let Some(primary) = world.primary(place.shard).filter(|primary| primary.has_slots()) else { return recorded };
+    world.at(place).filter(|member| primary.view.feeds.contains(&member.view.ip)).map(|_| primary.id())
+}
+
+/// The owner is the resource and never a StatefulSet, whose deletion must not cost data.
+pub fn own(world: &World) -> Vec<Step> {
+    let owned = world.seen.wishes.owns_volumes;
+    let wrong = world.seen.volumes.iter().filter(|(_, volume)| volume.owned != owned && !volume.deleting);
+    wrong.map(|(&place, volume)| Step::OwnVolume { volume: object(place, &volume.uid), owned }).collect()
+}
+
+/// A follower can win an election between being retired and being stopped. Its volume then holds the shard, and it
+/// must run again, as must the pods below it: a StatefulSet has no gaps.
+pub fn reinstate(world: &World) -> Vec<Step> {
+    let needed_from = |from: Place| {
+        let mut above = world.seen.volumes.range(from..).take_while(|(place, _)| place.shard == from.shard);
+        above.any(|(_, volume)| volume.node().is_some_and(|id| !volume.retired || world.is_said_to_own(id)))
+    };
+    let needed = world.retired_volumes().filter(|(place, volume)| !volume.deleting && needed_from(*place));
+    needed.map(|(place, volume)| Step::Reinstate { volume: object(place, &volume.uid) }).collect()
+}
+
+/// Deletes retired volumes whose pods are gone, so that a later pod of the same name starts empty, under a new id.
+pub fn delete_retired(world: &World) -> Option<Next> {
+    let reinstated = reinstate(world);
+    let steps = world.retired_volumes().filter_map(|(place, volume)| {
+        let stopped = !world.seen.pods.contains_key(&place)
+            && world.seen.workloads.get(&place.shard).is_none_or(|workload| workload.pods <= place.ordinal);
+        let claim = object(place, &volume.uid);
+        let kept = reinstated.contains(&Step::Reinstate { volume: claim.clone() });
+        (stopped && !kept && !volume.deleting).then_some(Step::DeleteVolume { volume: claim })
+    });
+    Next::act("RemovingPods", "Deleting the volumes of retired pods", steps.collect())
+}

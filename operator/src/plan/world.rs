@@ -1,0 +1,164 @@
+//! What follows from an observation: who belongs, who leads, and who owns what.
+
+use std::cmp::Reverse;
+
+use slotwise_protocol::{NodeId, NodeLine, SlotSet};
+
+use super::{Consent, Object, Step, Target};
+use crate::observation::{Observation, Place, View, Volume};
+
+pub struct World<'a> {
+    pub seen: &'a Observation,
+    /// In the order of their places.
+    pub members: Vec<Member<'a>>,
+}
+
+/// A node that answers, and whose volume is marked as its own and is not retired.
+#[derive(Clone, Copy)]
+pub struct Member<'a> {
+    pub place: Place,
+    pub view: &'a View,
+}
+
+impl<'a> Member<'a> {
+    pub fn id(self) -> NodeId {
+        self.view.myself.id
+    }
+
+    pub fn target(self) -> Target {
+        Target { place: self.place, id: self.id(), ip: self.view.ip }
+    }
+
+    /// The slots that it claims itself.
+    pub fn slots(self) -> &'a SlotSet {
+        &self.view.myself.slots
+    }
+
+    pub fn has_slots(self) -> bool {
+        !self.slots().is_empty()
+    }
+
+    pub fn is_primary(self) -> bool {
+        !self.view.myself.flags.follower
+    }
+
+    pub fn follows(self) -> Option<NodeId> {
+        self.view.myself.primary
+    }
+
+    pub fn is_copy_of(self, primary: Member) -> bool {
+        self.follows() == Some(primary.id()) && self.view.linked
+    }
+
+    /// The step by which this follower takes the place of `primary`.
+    pub fn succeed(self, primary: NodeId, consent: Consent) -> Step {
+        Step::Failover { follower: self.target(), primary, consent }
+    }
+}
+
+impl<'a> World<'a> {
+    pub fn new(seen: &'a Observation) -> Self {
+        let member = |(&place, volume): (&Place, &Volume)| {
+            let view = seen.pods.get(&place)?.view.as_ref().ok()?;
+            (volume.node() == Some(view.myself.id) && !volume.retired).then_some(Member { place, view })
+        };
+        Self { seen, members: seen.volumes.iter().filter_map(member).collect() }
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = Member<'a>> {
+        self.members.iter().copied()
+    }
+
+    pub fn shard(&self, shard: u16) -> impl Iterator<Item = Member<'a>> {
+        self.members().filter(move |member| member.place.shard == shard)
+    }
+
+    pub fn at(&self, place: Place) -> Option<Member<'a>> {
+        self.members().find(|member| member.place == place)
+    }
+
+    pub fn member(&self, id: NodeId) -> Option<Member<'a>> {
+        self.members().find(|member| member.id() == id)
+    }
+
+    /// A shard's primary: the node with its slots or, while it has none, the one that the others are to follow.
+    pub fn primary(&self, shard: u16) -> Option<Member<'a>> {
+        self.shard(shard).filter(|member| member.is_primary()).max_by_key(|member| {
+            let followed = self.shard(shard).any(|other| other.follows() == Some(member.id()));
+            (member.slots().len(), member.view.has_keys, followed, Reverse(member.place))
+        })
+    }
+
+    /// The volumes that may hold something, whether or not their nodes answer.
+    pub fn live_volumes(&self) -> impl DoubleEndedIterator<Item = (Place, &'a Volume)> {
+        let live = self.seen.volumes.iter().filter(|(_, volume)| volume.node().is_some() && !volume.retired);
+        live.map(|(&place, volume)| (place, volume))
+    }
+
+    /// The volumes that may hold something, and whose nodes do not answer.
+    pub fn silent_volumes(&self) -> impl Iterator<Item = (Place, &'a Volume)> {
+        self.live_volumes().filter(|(place, _)| self.at(*place).is_none())
+    }
+
+    /// The place of the live volume that a node lives on.
+    pub fn home(&self, id: NodeId) -> Option<Place> {
+        self.live_volumes().find(|(_, volume)| volume.node() == Some(id)).map(|(place, _)| place)
+    }
+
+    /// The pod that a node ran in, by the host name that it announced. A guest added by hand has none.
+    pub fn announced_place(&self, line: &NodeLine) -> Option<Place> {
+        let (pod, domain) = line.hostname.split_once('.')?;
+        domain.strip_prefix(&self.seen.name)?.strip_prefix("-nodes.")?;
+        Place::of_pod(&self.seen.name, pod)
+    }
+
+    pub fn accepts_loss(&self, word: &str) -> bool {
+        self.seen.wishes.accepted_losses.iter().any(|accepted| accepted == word)
+    }
+
+    pub fn retired_volumes(&self) -> impl Iterator<Item = (Place, &'a Volume)> {
+        self.seen.volumes.iter().filter(|(_, volume)| volume.retired).map(|(&place, volume)| (place, volume))
+    }
+
+    /// The cluster's id, if it has ever formed.
+    pub fn cluster_id(&self) -> Option<&'a str> {
+        self.seen.cluster_id.as_deref().or_else(|| self.live_volumes().find_map(|(_, v)| v.cluster_id()))
+    }
+
+    /// The slots that no member claims.
+    pub fn unserved(&self) -> SlotSet {
+        self.members().fold(SlotSet::full(), |rest, member| rest.difference(member.slots()))
+    }
+
+    /// Whether any node that answers, member or not, believes that this one has slots.
+    pub fn is_said_to_own(&self, id: NodeId) -> bool {
+        let mut views = self.seen.pods.values().filter_map(|pod| pod.view.as_ref().ok());
+        views.any(|view| view.line(id).is_some_and(|line| !line.slots.is_empty()))
+    }
+
+    /// Whether every wanted pod of a shard is its primary or an up-to-date copy of it.
+    pub fn is_whole(&self, shard: u16) -> bool {
+        self.primary(shard).is_some_and(|primary| {
+            let mut members = self.seen.shape.places_in(shard).map(|place| self.at(place));
+            members.all(|member| member.is_some_and(|m| m.place == primary.place || m.is_copy_of(primary)))
+        })
+    }
+
+    pub fn name(&self, place: Place) -> String {
+        place.pod_name(&self.seen.name)
+    }
+
+    /// Why there is no member at a place.
+    pub fn absence(&self, place: Place) -> String {
+        let why = match self.seen.pods.get(&place).map(|pod| &pod.view) {
+            None => "no such pod",
+            Some(Err(silence)) => silence,
+            Some(Ok(_)) => "has not joined yet",
+        };
+        format!("{}: {why}", self.name(place))
+    }
+}
+
+pub fn object(place: Place, uid: &str) -> Object {
+    Object { place, uid: uid.to_owned() }
+}

@@ -1,0 +1,81 @@
+//! Tells people what happens: the status, events and the log.
+
+mod status;
+
+use anyhow::{Context, Result};
+use k8s_openapi::api::core::v1::{Event, EventSource};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
+use k8s_openapi::jiff::Timestamp;
+use kube::Resource;
+use kube::api::{Patch, PatchParams, PostParams};
+use serde_json::json;
+use tracing::{info, warn};
+
+use crate::api::{RedisCluster, RedisClusterStatus};
+use crate::controller::{Scope, plain};
+use crate::objects::MANAGER;
+use crate::plan::Cause;
+
+pub use status::{after_failure, of_plan};
+
+/// The longest message of an event, in bytes.
+const MESSAGE_LIMIT: usize = 1024;
+
+/// The time, as conditions give it.
+pub fn now() -> String {
+    Timestamp::now().strftime("%Y-%m-%dT%H:%M:%SZ").to_string()
+}
+
+/// Writes the status if it has changed, with an event for becoming Ready and for each new kind of trouble.
+pub async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -> Result<()> {
+    status.config = scope.objects.settings.accepted.clone();
+    status.managed_settings = scope.objects.settings.managed();
+    let before = scope.cluster.status.clone().unwrap_or_default();
+    if status == before {
+        return Ok(());
+    }
+    // The UID keeps this status off a new resource of the same name.
+    let patch = Patch::Apply(json!({
+        "apiVersion": RedisCluster::api_version(&()),
+        "kind": RedisCluster::kind(&()),
+        "metadata": {"uid": scope.cluster.metadata.uid},
+        "status": status,
+    }));
+    let (api, params) = (scope.api::<RedisCluster>(), PatchParams::apply(MANAGER).force());
+    api.patch_status(&scope.objects.name, &params, &patch).await.map_err(plain).context("cannot write the status")?;
+    for now in status.conditions.iter().filter(|condition| condition.status == "True") {
+        let is_new = !before.conditions.iter().any(|old| (&old.kind, &old.reason) == (&now.kind, &now.reason));
+        match now.kind.as_str() {
+            status::READY if is_new => event(scope, "Normal", &now.reason, &now.message).await,
+            status::DEGRADED if is_new => event(scope, "Warning", &now.reason, &now.message).await,
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Records a step that was taken.
+pub async fn announce(scope: &Scope<'_>, step: &Cause) {
+    event(scope, "Normal", step.reason, &step.message).await;
+}
+
+/// An event that cannot be written holds nothing up.
+async fn event(scope: &Scope<'_>, kind: &str, reason: &str, message: &str) {
+    info!("{message}");
+    let now = Time(Timestamp::now());
+    let event = Event {
+        metadata: ObjectMeta { generate_name: Some(format!("{}-", scope.objects.name)), ..ObjectMeta::default() },
+        involved_object: scope.cluster.object_ref(&()),
+        type_: Some(kind.into()),
+        reason: Some(reason.into()),
+        message: Some(message[..message.floor_char_boundary(MESSAGE_LIMIT)].into()),
+        source: Some(EventSource { component: Some(MANAGER.into()), host: None }),
+        count: Some(1),
+        first_timestamp: Some(now.clone()),
+        last_timestamp: Some(now),
+        ..Event::default()
+    };
+    if let Err(error) = scope.api().create(&PostParams::default(), &event).await {
+        warn!("cannot write an event: {error}");
+    }
+}

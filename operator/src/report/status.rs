@@ -1,0 +1,126 @@
+//! The status, as a pure function of what was seen, planned and done.
+
+use crate::api::{Condition, RedisCluster, RedisClusterStatus, ShardStatus};
+use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
+use crate::observation::{Observation, Role};
+use crate::plan::world::World;
+use crate::plan::{Cause, Plan, Progress};
+
+pub const READY: &str = "Ready";
+const PROGRESSING: &str = "Progressing";
+pub const DEGRADED: &str = "Degraded";
+
+/// `failure` is that of a step of the plan.
+pub fn of_plan(
+    cluster: &RedisCluster,
+    seen: &Observation,
+    plan: &Plan,
+    failure: Option<&Cause>,
+    now: &str,
+) -> RedisClusterStatus {
+    let world = World::new(seen);
+    let shards: Vec<_> = seen.workloads.keys().map(|&shard| shard_status(&world, shard)).collect();
+    RedisClusterStatus {
+        observed_generation: cluster.metadata.generation,
+        cluster_id: world.cluster_id().map(str::to_owned),
+        replicas: count(shards.iter().filter(|shard| shard.slot_count > 0).count()),
+        selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}={}", seen.name, role_label(Role::Primary)),
+        conditions: conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now),
+        shards,
+        ..RedisClusterStatus::default()
+    }
+}
+
+/// The status of a cluster that could not be observed: what was last seen, and why nothing newer is known.
+pub fn after_failure(cluster: &RedisCluster, failure: Cause, now: &str) -> RedisClusterStatus {
+    RedisClusterStatus {
+        observed_generation: cluster.metadata.generation,
+        conditions: conditions(cluster, &Progress::Blocked(failure), None, now),
+        ..cluster.status.clone().unwrap_or_default()
+    }
+}
+
+fn conditions(cluster: &RedisCluster, progress: &Progress, trouble: Option<&Cause>, now: &str) -> Vec<Condition> {
+    let settled = Cause::new("Settled", "The cluster matches its spec and serves all slots");
+    let healthy = Cause::new("Healthy", "Nothing is broken");
+    let (state, trouble) = match progress {
+        Progress::Settled => (&settled, trouble),
+        Progress::Working(cause) | Progress::Idle(cause) => (cause, trouble),
+        Progress::Blocked(cause) => (cause, Some(cause)),
+    };
+    let before = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
+    let condition = |kind: &str, holds: bool, cause: &Cause| {
+        let status = if holds { "True" } else { "False" };
+        let unchanged = before.iter().find(|old| old.kind == kind && old.status == status);
+        Condition {
+            kind: kind.into(),
+            status: status.into(),
+            reason: cause.reason.into(),
+            message: cause.message.clone(),
+            observed_generation: cluster.metadata.generation,
+            last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).into(),
+        }
+    };
+    vec![
+        condition(READY, *progress == Progress::Settled, state),
+        condition(PROGRESSING, matches!(progress, Progress::Working(_)), state),
+        condition(DEGRADED, trouble.is_some(), trouble.unwrap_or(&healthy)),
+    ]
+}
+
+fn shard_status(world: &World, index: u16) -> ShardStatus {
+    let primary = world.primary(index);
+    let followers = world.shard(index).filter(|member| primary.is_some_and(|primary| member.is_copy_of(primary)));
+    ShardStatus {
+        index,
+        primary: primary.map(|primary| world.name(primary.place)),
+        followers: followers.map(|follower| world.name(follower.place)).collect(),
+        slots: primary.map(|primary| primary.slots().to_string()).unwrap_or_default(),
+        slot_count: primary.map_or(0, |primary| count(primary.slots().len())),
+    }
+}
+
+fn count(number: usize) -> u16 {
+    number.try_into().unwrap_or(u16::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::plan;
+    use crate::plan::tests::model::{Model, at};
+
+    fn report(cluster: &mut RedisCluster, model: &Model, now: &str) -> RedisClusterStatus {
+        let seen = model.observe();
+        let status = of_plan(cluster, &seen, &plan(&seen), None, now);
+        cluster.status = Some(status.clone());
+        status
+    }
+
+    fn summary(status: &RedisClusterStatus) -> Vec<String> {
+        let line = |c: &Condition| format!("{} {} {} {}", c.kind, c.status, c.reason, c.last_transition_time);
+        status.conditions.iter().map(line).collect()
+    }
+
+    #[test]
+    fn the_status_changes_only_when_the_cluster_does() {
+        let mut cluster = RedisCluster::new("demo", serde_json::from_str("{}").unwrap());
+        let mut model = Model::settled(3, 1);
+        let first = report(&mut cluster, &model, "noon");
+        assert_eq!(
+            summary(&first),
+            ["Ready True Settled noon", "Progressing False Settled noon", "Degraded False Healthy noon"]
+        );
+        assert_eq!((first.replicas, first.shards[0].slots.as_str()), (3, "0-5461"));
+        assert_eq!(
+            (first.shards[2].primary.as_deref(), &first.shards[2].followers[..]),
+            (Some("demo-2-0"), &["demo-2-1".to_owned()][..])
+        );
+        assert_eq!(report(&mut cluster, &model, "later"), first);
+
+        model.stop(at(1, 1));
+        let degraded = report(&mut cluster, &model, "dusk");
+        assert_eq!(summary(&degraded)[2], "Degraded True PodDown dusk");
+        assert!(degraded.shards[1].followers.is_empty());
+    }
+}
