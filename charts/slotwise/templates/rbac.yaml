@@ -1,0 +1,52 @@
+{{- $name := include "slotwise.name" . }}
+{{- $clusters := include "slotwise.globalName" . }}
+{{- $hosts := printf "%s.hosts" $clusters -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $clusters }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [slotwise.dev], resources: [redisclusters], verbs: [get, list, watch, patch]}
+  - {apiGroups: [slotwise.dev], resources: [redisclusters/status], verbs: [patch]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
+  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
+  - {apiGroups: [""], resources: [events], verbs: [create]}
+{{- range .Values.watchNamespaces | default (list "") }}
+---
+{{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" $clusters "namespace" .) }}
+{{- end }}
+---
+# A host tells its zone, and whether it is out of service.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $hosts }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [""], resources: [nodes], verbs: [get]}
+---
+{{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" $hosts) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [slotwise-operator], verbs: [get, update]}
+---
+{{ include "slotwise.binding" (dict "root" $ "kind" "Role" "role" $name "namespace" .Release.Namespace) }}

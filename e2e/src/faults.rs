@@ -1,0 +1,71 @@
+//! Ways to break a cluster, from outside it.
+
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::namespace::output;
+use crate::{Cluster, until};
+
+impl Cluster<'_> {
+    /// Runs the container engine, whose containers are the hosts. `words` are split at spaces.
+    pub fn engine(&self, words: &str) -> Result<String, String> {
+        output(Command::new(std::env::var("CONTAINER_ENGINE").unwrap()).args(words.split(' ')), "")
+    }
+
+    pub fn host(&self, pod: &str) -> String {
+        self.pod_field(pod, ".spec.nodeName")
+    }
+
+    /// Sends a signal to a pod's node.
+    pub fn signal(&self, pod: &str, signal: &str) -> Result<String, String> {
+        let container = self.pod_field(pod, ".status.containerStatuses[0].containerID").replace("containerd://", "");
+        self.engine(&format!("exec {} ctr --namespace k8s.io task kill --signal {signal} {container}", self.host(pod)))
+    }
+
+    /// Ends a pod with no chance to hand over.
+    pub fn crash(&self, pod: &str) {
+        self.signal(pod, "STOP").unwrap();
+        let container = self.pod_field(pod, ".status.containerStatuses[0].containerID").replace("containerd://", "");
+        let host = self.host(pod);
+        // Deleted first, so that the kubelet does not start it again; stopped before that, so that it hears no SIGTERM.
+        self.namespace.kubectl(&format!("delete pod/{pod} --wait=false"));
+        self.engine(&format!("exec {host} ctr --namespace k8s.io task kill --signal KILL {container}")).unwrap();
+        until("the pod has gone", || self.pods(), |pods| !pods.iter().any(|other| other == pod));
+    }
+
+    /// While `during` runs, no pod that goes is replaced.
+    pub fn without_new_pods(&self, during: impl FnOnce()) {
+        let quota = json!({"apiVersion": "v1", "kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": {"pods": 0}}});
+        self.namespace.apply(&quota).unwrap();
+        self.namespace.kubectl("wait resourcequota/none --for jsonpath={.status.hard.pods}=0 --timeout 5m");
+        during();
+        self.namespace.kubectl("delete resourcequota/none");
+        // Any change ends the pause that a StatefulSet makes after being refused.
+        self.namespace.kubectl("annotate statefulsets --all --overwrite nudge=1");
+        self.namespace.kubectl("annotate statefulsets --all nudge-");
+    }
+
+    /// Takes pods away with their volumes. `end` is how each pod goes.
+    pub fn lose_volumes(&self, pods: &[&str], end: impl Fn(&str)) {
+        self.without_new_pods(|| {
+            for pod in pods {
+                self.namespace.kubectl(&format!("delete pvc/data-{pod} --wait=false"));
+                end(pod);
+                self.namespace.kubectl(&format!("delete pvc/data-{pod} --ignore-not-found"));
+            }
+            until("the loss is noticed", || self.status()["conditions"].take(), |all| all[0]["status"] == "False");
+        });
+    }
+
+    pub fn delete_pod(&self, pod: &str) {
+        self.namespace.kubectl(&format!("delete pod/{pod}"));
+    }
+
+    /// Asks for a pod's eviction, as `kubectl drain` does.
+    pub fn evict(&self, pod: &str) -> Result<String, String> {
+        let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});
+        let path = format!("/api/v1/namespaces/{}/pods/{pod}/eviction", self.namespace.name);
+        self.namespace.try_kubectl(&format!("create --raw {path} --filename -"), &eviction.to_string())
+    }
+}

@@ -1,0 +1,43 @@
+//! What the scenarios in `tests/` are written in. They drive Kubernetes with `kubectl` and the nodes with a stock
+//! cluster client, as a user would. They are marked `#[ignore]`, since they need the cluster that `run` starts.
+
+mod cluster;
+mod faults;
+mod namespace;
+mod nodes;
+mod writer;
+
+use std::fmt::Debug;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use cluster::Cluster;
+pub use namespace::{Namespace, operator};
+pub use serde_json::json;
+pub use writer::Writer;
+
+/// Long enough for a machine that is doing much else.
+const PATIENCE: Duration = Duration::from_secs(300);
+const POLL: Duration = Duration::from_millis(500);
+
+/// Waits for `look` to succeed. If it never does, the test fails with its last error.
+#[track_caller]
+pub fn eventually<T, E: Debug>(what: &str, mut look: impl FnMut() -> Result<T, E>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match look() {
+            Ok(found) => return found,
+            Err(last) => assert!(Instant::now() < deadline, "gave up waiting until {what}; last saw {last:?}"),
+        }
+        sleep(POLL);
+    }
+}
+
+/// Waits for what `look` sees to be as `wanted`.
+#[track_caller]
+pub fn until<T: Debug>(what: &str, mut look: impl FnMut() -> T, wanted: impl Fn(&T) -> bool) -> T {
+    eventually(what, || match look() {
+        seen if wanted(&seen) => Ok(seen),
+        seen => Err(seen),
+    })
+}

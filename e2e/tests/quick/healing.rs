@@ -1,0 +1,70 @@
+//! Faults that a cluster gets over unaided.
+
+use slotwise_e2e::{Namespace, json};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_killed_primary_is_replaced_by_its_follower_and_returns_under_the_same_id() {
+    let namespace = Namespace::shared("kill");
+    let cluster = namespace.start(json!({}));
+    let (primary, follower) = (cluster.primary(1), cluster.follower(1));
+    let (writer, id) = (cluster.writer(), cluster.node_id(&primary));
+
+    cluster.without_new_pods(|| {
+        writer.paused(|| {
+            cluster.await_caught_up(&follower, &primary);
+            cluster.crash(&primary);
+        });
+        cluster.await_primary(1, &follower);
+        cluster.await_condition("Degraded", "PodDown");
+        writer.assert_nothing_lost();
+    });
+    cluster.assert_shape(3, 1);
+    assert_eq!(cluster.node_id(&primary), id);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_single_shard_survives_losing_the_volume_of_its_primary_and_then_of_its_follower() {
+    let namespace = Namespace::shared("lost-volume");
+    let cluster = namespace.start(json!({"replicas": 1}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+
+    writer.paused(|| {
+        cluster.await_caught_up(&follower, &primary);
+        cluster.lose_volumes(&[&primary], |pod| cluster.crash(pod));
+    });
+    cluster.assert_shape(1, 1);
+    assert_eq!(cluster.primary(0), follower);
+    assert!(cluster.events().contains(&"Takeover".into()));
+
+    cluster.lose_volumes(&[&primary], |pod| cluster.delete_pod(pod));
+    cluster.assert_shape(1, 1);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn slots_that_were_left_half_moved_or_unowned_are_mended() {
+    let namespace = Namespace::shared("half-moved");
+    let cluster = namespace.start(json!({"replicas": 2, "followersPerShard": 0}));
+    let (source, target, writer) = ("demo-0-0", "demo-1-0", cluster.writer());
+    for key in ["{b}moved", "{b}left"] {
+        cluster.ask(source, &format!("SET {key} here"));
+    }
+    let slot = cluster.ask(source, "CLUSTER KEYSLOT b");
+
+    cluster.edit(json!({"paused": true}));
+    cluster.await_ready();
+    cluster.ask(target, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", cluster.node_id(source)));
+    cluster.ask(source, &format!("CLUSTER SETSLOT {slot} MIGRATING {}", cluster.node_id(target)));
+    cluster.ask(source, &format!("MIGRATE {} 6379 {{b}}moved 0 30000 AUTH {}", cluster.ip(target), cluster.password()));
+    cluster.ask(source, "CLUSTER DELSLOTS 1 2 3");
+    cluster.edit(json!({"paused": false}));
+
+    cluster.assert_shape(2, 0);
+    let read = cluster.redis_cli(&format!("-c -h {} MGET {{b}}moved {{b}}left", cluster.address())).unwrap();
+    assert_eq!(read, "here\nhere");
+    writer.assert_nothing_lost();
+}

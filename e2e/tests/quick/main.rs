@@ -1,0 +1,5 @@
+//! The scenarios that `e2e/run` runs.
+
+mod healing;
+mod lifecycle;
+mod spec;

@@ -1,0 +1,109 @@
+//! What the fields of the spec do.
+
+use slotwise_e2e::{Namespace, eventually, json, operator, until};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn an_invalid_spec_is_refused_with_its_field_named() {
+    let namespace = Namespace::shared("invalid");
+    for (spec, field) in [
+        (json!({"replicas": 0}), "spec.replicas"),
+        (json!({"followersPerShard": -1}), "spec.followersPerShard"),
+        (json!({"storage": {"size": "lots"}}), "spec.storage.size"),
+        (json!({"storage": {"whenDeleted": "Maybe"}}), "spec.storage.whenDeleted"),
+        (json!({"resources": {"limits": {"memory": "1 GB"}}}), "spec.resources.limits.memory"),
+        (json!({"image": "two words"}), "spec.image"),
+        (json!({"shards": 3}), "spec.shards"),
+    ] {
+        let refusal = namespace.apply_cluster(spec).err().unwrap();
+        assert!(refusal.contains(field), "{refusal}");
+    }
+    let cluster = namespace.apply_cluster(json!({"hibernated": true})).unwrap();
+    for (field, value) in [("size", "2Gi"), ("storageClassName", "fast")] {
+        let refusal = cluster.try_edit(json!({"storage": {field: value}})).unwrap_err();
+        assert!(refusal.contains(&format!("spec.storage.{field}")), "{refusal}");
+    }
+    assert!(namespace.try_kubectl("scale rdc/demo --replicas 0", "").unwrap_err().contains("spec.replicas"));
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn the_examples_and_the_plain_install_are_valid() {
+    let namespace = Namespace::shared("examples");
+    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+    namespace.kubectl(&format!("apply --dry-run=server --filename {root}/manifests/examples"));
+    operator(&format!("apply --dry-run=server --filename {root}/crds --filename {root}/manifests/install.yaml"));
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn settings_change_live_or_by_a_restart_and_a_bad_one_changes_nothing() {
+    let namespace = Namespace::shared("config");
+    let cluster = namespace.start(json!({"replicas": 1, "resources": {"limits": {"memory": "400M"}}}));
+    let (writer, pods) = (cluster.writer(), cluster.pod_uids());
+    cluster.assert_setting("maxmemory", "300000000");
+
+    cluster.edit(json!({"config": {"maxmemory-policy": "volatile-lru", "slowlog-max-len": 7}}));
+    cluster.await_ready();
+    cluster.assert_setting("maxmemory-policy", "volatile-lru");
+
+    cluster.edit(json!({"config": {"appendonly": "no"}}));
+    assert!(cluster.await_state("InvalidConfig").contains("spec.config.appendonly"));
+    cluster.assert_setting("appendonly", "yes");
+    cluster.assert_setting("slowlog-max-len", "7");
+    assert_eq!(cluster.pod_uids(), pods);
+
+    cluster.edit(json!({"config": {"appendonly": null, "slowlog-max-len": null, "tcp-backlog": 100}}));
+    cluster.assert_shape(1, 1);
+    cluster.assert_setting("tcp-backlog", "100");
+    cluster.assert_setting("slowlog-max-len", "128");
+    cluster.assert_setting("maxmemory-policy", "volatile-lru");
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_new_image_is_rolled_out_with_no_lost_write() {
+    let namespace = Namespace::shared("rollout");
+    let cluster = namespace.start(json!({}));
+    let (writer, ids) = (cluster.writer(), cluster.node_ids());
+
+    let image = "localhost/slotwise-node:next";
+    cluster.edit(json!({"image": image}));
+    cluster.assert_shape(3, 1);
+    assert_eq!(namespace.each("pods", ".spec.containers[0].image"), [image; 6]);
+    assert_eq!(cluster.node_ids(), ids);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn an_own_password_is_used_and_can_be_changed_with_no_restart() {
+    let namespace = Namespace::shared("password");
+    let set = |password: &str| {
+        let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "mine"}, "stringData": {"password": password}});
+        namespace.apply(&secret).unwrap();
+    };
+    let cluster = namespace.apply_cluster(json!({"replicas": 1, "passwordSecret": {"name": "mine"}})).unwrap();
+    assert!(cluster.await_state("CannotReconcile").contains("Secret mine"));
+    set("first-s3cret");
+    cluster.assert_shape(1, 1);
+    let (writer, pods) = (cluster.writer(), cluster.pod_uids());
+
+    set("second-s3cret");
+    writer.redirect(&cluster);
+    for pod in cluster.pods() {
+        eventually("the new password works", || cluster.try_ask(&pod, "PING"));
+        assert!(cluster.try_ask(&pod, "AUTH first-s3cret").is_err());
+    }
+    assert_eq!(cluster.pod_uids(), pods);
+
+    let follower = cluster.follower(0);
+    cluster.delete_pod(&follower);
+    let replication = || cluster.try_ask(&follower, "INFO replication").unwrap_or_default();
+    until("the pod is back", || cluster.pods(), |pods| pods.contains(&follower));
+    until("it has logged in to its primary", replication, |info| info.contains("master_link_status:up"));
+    writer.assert_nothing_lost();
+    let public = namespace.kubectl("get rdc,events,configmaps,pods --output yaml");
+    assert!(!(public + &operator("logs deployment/slotwise-operator")).contains("s3cret"));
+}

@@ -1,0 +1,87 @@
+//! Evictions, placement, and what happens to the operator itself.
+
+use std::collections::BTreeSet;
+
+use slotwise_e2e::{Cluster, Namespace, eventually, json, operator, until};
+
+fn hosts(cluster: &Cluster, pods: impl IntoIterator<Item = String>) -> usize {
+    pods.into_iter().map(|pod| cluster.host(&pod)).collect::<BTreeSet<_>>().len()
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn evicting_every_pod_at_once_leaves_each_shard_a_copy_and_ends() {
+    let namespace = Namespace::shared("evict");
+    let cluster = namespace.start(json!({}));
+    let writer = cluster.writer();
+    let allowed = || namespace.each("poddisruptionbudgets", ".status.disruptionsAllowed");
+    until("each shard can spare a pod", allowed, |allowed| allowed == &["1"; 3]);
+    let pairs: Vec<_> = (0..3).map(|shard| (cluster.primary(shard), cluster.follower(shard))).collect();
+
+    cluster.without_new_pods(|| {
+        for (primary, follower) in &pairs {
+            cluster.evict(primary).unwrap();
+            assert!(cluster.evict(follower).unwrap_err().contains("disruption budget"));
+        }
+        until("the primaries have left", || cluster.pods().len(), |&pods| pods == 3);
+        writer.assert_nothing_lost();
+    });
+    let before = cluster.pod_uids();
+    for (_, follower) in &pairs {
+        eventually("the budget allows it", || cluster.evict(follower));
+    }
+    until("all are replaced", || cluster.pod_uids(), |now| now.len() == 6 && now != &before);
+    until("all are ready", allowed, |allowed| allowed == &["1"; 3]);
+    cluster.assert_shape(3, 1);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn copies_sit_in_separate_zones_and_no_zone_keeps_most_primaries() {
+    let namespace = Namespace::alone("spread");
+    let cluster = namespace.start(json!({}));
+    for shard in 0..3 {
+        assert_eq!(hosts(&cluster, [cluster.primary(shard), cluster.follower(shard)]), 2);
+    }
+    let spread = || hosts(&cluster, (0..3).map(|shard| cluster.primary(shard)));
+    let before = spread();
+
+    cluster.edit(json!({"paused": true}));
+    cluster.await_ready();
+    for shard in 0..3 {
+        let follower = cluster.follower(shard);
+        if spread() == before {
+            cluster.ask(&follower, "CLUSTER FAILOVER");
+            cluster.await_primary(shard, &follower);
+        }
+    }
+    cluster.edit(json!({"paused": false}));
+    cluster.assert_shape(3, 1);
+    assert_eq!(spread(), before);
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_new_operator_takes_the_lease_and_writes_nothing_to_a_cluster_at_rest() {
+    let namespace = Namespace::alone("upgrade");
+    let cluster = namespace.start(json!({"replicas": 1, "resources": {"limits": {"cpu": "0.5"}}}));
+    let versions = || namespace.each("rdc,pods,services,configmaps,secrets,pvc", ".metadata.resourceVersion");
+    let (before, events) = (versions(), cluster.events());
+
+    operator("rollout restart deployment/slotwise-operator");
+    operator("rollout status deployment/slotwise-operator");
+    // An operator that has made a whole new cluster has also looked at the old one.
+    namespace
+        .apply(&json!({
+            "apiVersion": "slotwise.dev/v1alpha1",
+            "kind": "RedisCluster",
+            "metadata": {"name": "witness"},
+            "spec": {"replicas": 1, "followersPerShard": 0},
+        }))
+        .unwrap();
+    namespace.kubectl("wait rdc/witness --for condition=Ready --timeout 5m");
+    let after = versions();
+    assert!(before.iter().all(|version| after.contains(version)), "{before:?} became {after:?}");
+    assert_eq!(namespace.each("events --field-selector involvedObject.name=demo", ".reason"), events);
+}

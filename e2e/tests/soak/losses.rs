@@ -1,0 +1,110 @@
+//! Losing pods, hosts and whole shards.
+
+use slotwise_e2e::{Namespace, json, until};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_cluster_whose_pods_all_return_on_new_addresses_forms_again() {
+    let namespace = Namespace::shared("all-pods");
+    let cluster = namespace.start(json!({}));
+    let (writer, ids) = (cluster.writer(), cluster.node_ids());
+
+    cluster.without_new_pods(|| {
+        namespace.kubectl("delete pods --all");
+        cluster.await_condition("Degraded", "SlotsNotServed");
+    });
+    cluster.assert_shape(3, 1);
+    assert_eq!(cluster.node_ids(), ids);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn every_volume_can_be_replaced_in_turn() {
+    let namespace = Namespace::shared("each-volume");
+    let cluster = namespace.start(json!({}));
+    let writer = cluster.writer();
+    for pod in cluster.pods() {
+        cluster.lose_volumes(&[&pod], |pod| cluster.delete_pod(pod));
+        cluster.assert_shape(3, 1);
+    }
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn with_two_shards_the_operator_replaces_a_primary_that_keeps_crashing() {
+    let namespace = Namespace::shared("crash-loop");
+    let cluster = namespace.start(json!({"replicas": 2}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+
+    writer.paused(|| {
+        cluster.await_caught_up(&follower, &primary);
+        let kill = || (cluster.signal(&primary, "KILL").is_ok(), cluster.events());
+        until("the operator steps in", kill, |(_, events)| events.contains(&"Takeover".into()));
+    });
+    writer.assert_nothing_lost();
+    cluster.assert_shape(2, 1);
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_primary_that_is_only_silent_is_replaced_only_on_the_users_word() {
+    let namespace = Namespace::shared("override");
+    let cluster = namespace.start(json!({"replicas": 1}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+
+    cluster.without_new_pods(|| {
+        writer.paused(|| {
+            cluster.await_caught_up(&follower, &primary);
+            cluster.crash(&primary);
+        });
+        let message = cluster.await_state("FailoverUnsafe");
+        assert!(cluster.ask(&follower, "ROLE").starts_with("slave"));
+        cluster.follow_advice(&message);
+        writer.assert_nothing_lost();
+    });
+    cluster.assert_shape(1, 1);
+    assert!(namespace.get("rdc/demo")["metadata"]["annotations"]["slotwise.dev/accept-loss"].is_null());
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_primary_on_a_hung_host_is_replaced_once_the_host_is_declared_out_of_service() {
+    let namespace = Namespace::alone("host");
+    // The operator must not hang with the host.
+    let operator_host = slotwise_e2e::operator("get pods --output jsonpath={.items[*].spec.nodeName}");
+    let elsewhere = json!({"key": "kubernetes.io/hostname", "operator": "NotIn", "values": [operator_host]});
+    let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [elsewhere]}]});
+    let affinity = json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
+    let cluster = namespace.start(json!({"replicas": 1, "podTemplate": {"affinity": affinity}}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+    let host = cluster.host(&primary);
+
+    writer.paused(|| {
+        cluster.await_caught_up(&follower, &primary);
+        cluster.engine(&format!("pause {host}")).unwrap();
+        cluster.await_state("FailoverUnsafe");
+        namespace.kubectl(&format!("taint node {host} node.kubernetes.io/out-of-service=hung:NoExecute"));
+        cluster.await_primary(0, &follower);
+        cluster.engine(&format!("unpause {host}")).unwrap();
+        namespace.kubectl(&format!("taint node {host} node.kubernetes.io/out-of-service-"));
+        cluster.assert_shape(1, 1);
+    });
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn slots_whose_every_copy_is_lost_are_served_empty_only_on_the_users_word() {
+    let namespace = Namespace::shared("lost-shard");
+    let cluster = namespace.start(json!({"followersPerShard": 0}));
+    cluster.ask("demo-0-0", "SET b kept");
+
+    cluster.lose_volumes(&["demo-1-0"], |pod| cluster.delete_pod(pod));
+    let message = cluster.await_state("SlotsLost");
+    cluster.follow_advice(&message);
+    cluster.assert_shape(3, 0);
+    assert_eq!(cluster.ask("demo-0-0", "GET b"), "kept");
+}

@@ -1,0 +1,65 @@
+//! Scaling that is interrupted, reverted or refused.
+
+use slotwise_e2e::{Cluster, Namespace, json, operator, until};
+
+fn await_another_move(cluster: &Cluster) {
+    let moves = || cluster.events().iter().filter(|reason| *reason == "MoveSlots").count();
+    let before = moves();
+    until("slots move", moves, |&now| now > before);
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_reshard_ends_though_the_operator_the_source_and_the_target_are_restarted() {
+    let namespace = Namespace::alone("interrupt");
+    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
+    let writer = cluster.writer();
+
+    cluster.scale(4);
+    await_another_move(&cluster);
+    operator("delete pods --all");
+    namespace.kubectl("delete pod/demo-0-0 pod/demo-1-0");
+    cluster.assert_shape(4, 0);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_drain_can_be_reverted_and_a_shard_that_returns_starts_empty() {
+    let namespace = Namespace::shared("revert");
+    let cluster = namespace.start(json!({"replicas": 2}));
+    let (writer, old_id) = (cluster.writer(), cluster.node_id("demo-1-0"));
+    let redis = |command: &str| cluster.redis_cli(&format!("-c -h {} {command}", cluster.address())).unwrap();
+    redis("SET a doomed");
+
+    cluster.scale(1);
+    cluster.await_state("MovingSlots");
+    cluster.scale(2);
+    cluster.assert_shape(2, 1);
+
+    cluster.scale(1);
+    cluster.assert_shape(1, 1);
+    assert_eq!(redis("DEL a"), "1");
+    cluster.scale(2);
+    cluster.assert_shape(2, 1);
+    assert_eq!(redis("EXISTS a"), "0");
+    assert!(!cluster.node_ids().contains(&old_id));
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn scaling_in_is_refused_where_the_keys_would_not_fit() {
+    let namespace = Namespace::shared("full");
+    let cluster = namespace.start(json!({"replicas": 2, "followersPerShard": 0, "config": {"maxmemory": "64mb"}}));
+    cluster.ask("demo-0-0", "SETRANGE b 30000000 x");
+    cluster.ask("demo-1-0", "SETRANGE a 30000000 x");
+
+    cluster.scale(1);
+    cluster.await_state("NotEnoughMemory");
+    assert!(!cluster.events().contains(&"MoveSlots".into()));
+
+    cluster.edit(json!({"config": {"maxmemory": "512mb"}}));
+    cluster.assert_shape(1, 0);
+    assert_eq!(cluster.ask("demo-0-0", "STRLEN a"), "30000001");
+}
