@@ -64,7 +64,7 @@ impl<'a> Format<'a> {
                 }
             };
             let unit = if kind == Kind::Bytes { 1 } else { width.clamp(1, self.alignment) };
-            return Ok(Some(Field { kind, width, gap: offset.wrapping_neg() & (unit - 1) }));
+            return Ok(Some(Field { kind, width, gap: (unit - (offset & (unit - 1))) & (unit - 1) }));
         }
         Ok(None)
     }
