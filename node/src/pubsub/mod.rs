@@ -1,0 +1,89 @@
+//! Pub/sub and keyspace notifications.
+//!
+//! A command's messages wait in its session until its effects are in the log. So no subscriber hears of a transaction
+//! or a script that is half done.
+
+mod commands;
+mod events;
+mod registry;
+
+use slotwise_protocol::Slot;
+
+pub use self::commands::commands;
+pub use self::events::notify;
+pub use self::registry::{Kind, PubSub, Subscriptions};
+use crate::call::Call;
+use crate::client::{Class, Session};
+use crate::server::Server;
+
+/// A transaction or a script that publishes more than this has its messages sent as it goes.
+const MAX_UNSENT_BYTES: usize = 16 << 20;
+
+#[derive(Debug)]
+struct Message {
+    sharded: bool,
+    channel: Vec<u8>,
+    payload: Vec<u8>,
+}
+
+/// The messages of the command under way.
+#[derive(Debug, Default)]
+pub struct Outbox {
+    messages: Vec<Message>,
+    bytes: usize,
+}
+
+impl Outbox {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.messages.is_empty()
+    }
+
+    fn add(&mut self, server: &'static Server, message: Message) {
+        self.bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.messages.push(message);
+        if self.bytes > MAX_UNSENT_BYTES {
+            self.send(server);
+        }
+    }
+
+    pub fn send(&mut self, server: &'static Server) {
+        for Message { sharded, channel, payload } in std::mem::take(self).messages {
+            server.pubsub.deliver(server, sharded, &channel, &payload);
+        }
+    }
+}
+
+impl Session {
+    /// Ends its subscriptions without a word.
+    pub fn unsubscribe_all(&mut self) {
+        if self.class == Class::Subscriber {
+            self.server.pubsub.remove_client(&self.client);
+            self.class = Class::Normal;
+        }
+    }
+
+    /// Another thread may have ended its last subscription, so the class is brought up to date here.
+    #[inline]
+    pub fn is_subscriber(&mut self) -> bool {
+        if self.class == Class::Subscriber && self.client.subscriptions.lock().is_empty() {
+            self.class = Class::Normal;
+        }
+        self.class == Class::Subscriber
+    }
+}
+
+impl Call<'_> {
+    /// RESP2 cannot tell a message from a reply, so a subscriber that speaks it may do little else.
+    #[inline]
+    pub fn only_listens(&mut self) -> bool {
+        self.session.is_subscriber() && !self.reply.is_resp3()
+    }
+}
+
+impl Server {
+    /// Ends the subscriptions to shard channels in slots that this node's shard has lost, and tells the subscribers.
+    pub fn drop_shard_channels(&self, is_lost: impl Fn(Slot) -> bool) {
+        self.pubsub.close_shard_channels(self, |channel| is_lost(Slot::of_key(channel)));
+    }
+}
