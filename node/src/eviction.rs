@@ -17,8 +17,10 @@ const POOL: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
     Enough,
-    /// Memory is over the limit, but is being freed.
-    Coming,
+    /// Memory is over the limit, and there is more to evict after others have had a turn.
+    Evicting,
+    /// Memory is over the limit, but some is being freed in the background.
+    Freeing,
     None,
 }
 
@@ -36,7 +38,8 @@ pub struct Candidates(Mutex<(MaxmemoryPolicy, Vec<Candidate>)>);
 /// Evicts until memory is under the limit, or its time is up. It may let go of the call's locks.
 #[inline]
 pub fn make_room(call: &mut Call) -> Room {
-    if memory::used() <= call.live.config.maxmemory { Room::Enough } else { evict(call) }
+    let limit = call.live.config.maxmemory;
+    if limit == 0 || memory::used() <= limit { Room::Enough } else { evict(call) }
 }
 
 #[cold]
@@ -47,17 +50,21 @@ fn evict(call: &mut Call) -> Room {
     if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
         return Room::Enough;
     }
+    let mut has_begun = false;
     // What slow followers hold in the log does not count: each eviction would add to it.
     while memory::used().saturating_sub(call.server.log.excess()) > config.maxmemory {
-        if reaper::pending() > 0 || start.elapsed() > time_limit(config.maxmemory_eviction_tenacity) {
-            return Room::Coming;
+        if reaper::pending() > 0 {
+            return Room::Freeing;
+        } else if has_begun && start.elapsed() > time_limit(config.maxmemory_eviction_tenacity) {
+            return Room::Evicting;
         }
+        has_begun = true;
         let candidate = (config.maxmemory_policy != Noeviction).then(|| coldest(call)).flatten();
         let Some(Candidate { db, key, .. }) = candidate else { return Room::None };
         call.access.focus(Slot::of_key(&key));
         call.conditions = call.server.conditions.get();
         if call.conditions != conditions {
-            return Room::Coming;
+            return Room::Evicting;
         }
         let evicted = call.keyspace(|keyspace, _| {
             keyspace.db = db;

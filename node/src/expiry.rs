@@ -1,4 +1,4 @@
-//! Active expiry: a thread that removes the expired keys which nobody asks for.
+//! Active expiry: a thread that removes the expired keys which nobody asks for, and evicts when no command does.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -8,6 +8,7 @@ use slotwise_protocol::resp::Reply;
 use crate::call::Call;
 use crate::client::{Origin, Session};
 use crate::conditions::Conditions;
+use crate::eviction::{self, Room};
 use crate::server::Server;
 
 /// How many entries one step reads under a lock.
@@ -22,9 +23,15 @@ pub fn start(server: &'static Server) -> std::io::Result<()> {
         loop {
             let config = &server.live().config;
             let period = Duration::from_secs(1) / config.hz.clamp(1, 500);
-            let spent =
-                if ENABLED.load(Relaxed) { sweeper.round(period, config.active_expire_effort) } else { period / 2 };
-            std::thread::sleep(period.saturating_sub(spent));
+            let start = Instant::now();
+            if ENABLED.load(Relaxed) {
+                sweeper.sweep(period, config.active_expire_effort);
+            }
+            while sweeper.evict() == Room::Evicting && start.elapsed() < period / 2 {}
+            if std::mem::take(&mut sweeper.session.unsettled) {
+                server.log_grew();
+            }
+            std::thread::sleep(period.saturating_sub(start.elapsed()));
         }
     })?;
     Ok(())
@@ -37,9 +44,17 @@ struct Sweeper {
 }
 
 impl Sweeper {
-    /// Sweeps until nothing is due or its share of the period is spent, and returns how long that took. The share is a
-    /// quarter while at least one in ten of the keys read has expired, and a fiftieth otherwise.
-    fn round(&mut self, period: Duration, effort: u32) -> Duration {
+    fn evict(&mut self) -> Room {
+        let mut unused = Reply::default();
+        let mut call = Call::new(&mut self.session, &mut unused);
+        let room = eviction::make_room(&mut call);
+        call.access.yield_locks();
+        room
+    }
+
+    /// Sweeps until nothing is due or its share of the period is spent. The share is a quarter while at least one in
+    /// ten of the keys read has expired, and a fiftieth otherwise.
+    fn sweep(&mut self, period: Duration, effort: u32) {
         let (server, start) = (self.session.server, Instant::now());
         let (parts, mut idle_parts, mut read, mut removed) = (server.store.part_count(), 0, 0, 0);
         let percent = |read, removed| if removed * 10 >= read { 23 + 2 * effort } else { 1 + effort };
@@ -50,10 +65,6 @@ impl Sweeper {
                 None => idle_parts += 1,
             }
         }
-        if std::mem::take(&mut self.session.unsettled) {
-            server.log_grew();
-        }
-        start.elapsed()
     }
 
     /// Returns how many entries it read and how many had expired, or `None` if nothing in the part is due.

@@ -62,9 +62,11 @@ impl Call<'_> {
     #[inline]
     fn admit_client(&mut self, scope: Scope, flags: Flags) -> Result<bool> {
         let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        let room = if self.live.config.maxmemory == 0 { Room::Enough } else { eviction::make_room(self) };
+        let room = eviction::make_room(self);
         self.out_of_memory = room == Room::None;
-        if may_write && (room == Room::Coming || self.server.store.is_congested()) {
+        if may_write && room == Room::Evicting {
+            return Ok(self.postpone(tokio::task::yield_now()));
+        } else if may_write && (room == Room::Freeing || self.server.store.is_congested()) {
             return Ok(self.postpone(tokio::time::sleep(BREATHER)));
         }
         if !self.lock(scope) {

@@ -139,9 +139,13 @@ impl Connection {
             Some(Suspension::Blocked(_)) if self.hung_up => return Poll::Ready(Ok(Event::Done)),
             Some(_) => false,
         };
+        // Requests that cannot run yet stay in the socket, which slows the sender. Only a blocked client is read to the
+        // end, since that is how we learn that it has gone.
+        let is_held_up = matches!(self.session.suspension, Some(Suspension::Postponed(_) | Suspension::Working(_)));
+        let has_enough = self.hung_up || (is_held_up && self.input.unread() > 0);
         match (is_ending, is_flushed) {
             (true, true) => Poll::Ready(Ok(Event::Done)),
-            (false, _) if !self.hung_up => self.poll_read(context).map_ok(|()| Event::Work),
+            (false, _) if !has_enough => self.poll_read(context).map_ok(|()| Event::Work),
             _ => Poll::Pending,
         }
     }
