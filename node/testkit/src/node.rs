@@ -35,9 +35,10 @@ impl Program {
 /// It is killed when dropped, and its log is printed if the test has failed.
 #[derive(Debug)]
 pub struct Node {
-    /// The next launch takes these two as they then are.
+    /// The next launch takes these three as they then are.
     pub program: Program,
     pub options: Vec<String>,
+    pub environment: Vec<(&'static str, String)>,
     port: Port,
     dir: TempDir,
     child: Option<Child>,
@@ -61,7 +62,8 @@ impl Node {
     pub fn prepare(program: Program, options: &str) -> Self {
         let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
         let options = words.into_iter().map(|word| String::from_utf8(word).unwrap()).collect();
-        Self { program, options, port: Port::reserve(), dir: TempDir::with_prefix("slotwise-").unwrap(), child: None }
+        let dir = TempDir::with_prefix("slotwise-").unwrap();
+        Self { program, options, environment: Vec::new(), port: Port::reserve(), dir, child: None }
     }
 
     /// Starts the process, and waits until it has loaded its data.
@@ -90,6 +92,7 @@ impl Node {
         let mut command = Command::new(self.program.path());
         let has_file = self.options.first().is_some_and(|word| !word.starts_with("--"));
         let (file, options) = self.options.split_at(has_file.into());
+        command.envs(self.environment.iter().cloned());
         command.args(file).args(["--bind", "127.0.0.1", "--port", &self.port().to_string(), "--save", ""]);
         if self.program == Program::Slotwise {
             command.args(["--threads", "2"]);

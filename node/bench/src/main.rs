@@ -1,0 +1,30 @@
+//! Measures the node beside Valkey and Redis, and prints Markdown tables. `docs/performance.md` gives the method.
+//!
+//! Arguments choose the sections to run. With none, all run.
+
+mod load;
+mod memory;
+mod server;
+mod snapshots;
+mod speed;
+mod table;
+
+use std::process::ExitCode;
+
+const SECTIONS: [(&str, fn()); 4] =
+    [("speed", speed::strings), ("memory", memory::run), ("commands", speed::others), ("snapshots", snapshots::run)];
+
+fn main() -> ExitCode {
+    let chosen: Vec<String> = std::env::args().skip(1).collect();
+    let names = SECTIONS.map(|(name, _)| name);
+    if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("There is no section '{unknown}'. The sections are: {}.", names.join(", "));
+        return ExitCode::FAILURE;
+    }
+    for (name, run) in SECTIONS {
+        if chosen.is_empty() || chosen.iter().any(|wanted| wanted == name) {
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}
