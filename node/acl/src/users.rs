@@ -1,0 +1,159 @@
+//! All users, and the ACL file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::selector::is_one_word;
+use crate::{Catalog, RuleError, User};
+
+pub const DEFAULT_USER: &[u8] = b"default";
+const OPEN_RULES: [&[u8]; 5] = [b"on", b"nopass", b"~*", b"&*", b"+@all"];
+const MAX_REPORTED_ERRORS: usize = 20;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SetUserError {
+    #[error("Usernames can't contain spaces or null characters")]
+    BadName,
+    #[error("Unmatched parenthesis in acl selector starting at '{0}'.")]
+    OpenSelector(String),
+    #[error("Error in ACL SETUSER modifier '{rule}': {cause}")]
+    Rule { rule: String, cause: RuleError },
+}
+
+impl SetUserError {
+    /// A text for logs, which leaves out any rule that could be a mistyped password.
+    pub fn discreet(&self) -> String {
+        match self {
+            Self::Rule { rule, cause: cause @ RuleError::UnknownName } => {
+                format!("Error in applying operation '{rule}': {cause}")
+            }
+            Self::Rule { cause, .. } => cause.to_string(),
+            Self::OpenSelector(_) => "Unmatched parenthesis in selector definition".into(),
+            Self::BadName => self.to_string(),
+        }
+    }
+}
+
+/// A change replaces the user's `Arc`, so whoever holds the old one keeps a whole, if outdated, set of rules.
+#[derive(Clone, Debug)]
+pub struct Users {
+    catalog: Arc<Catalog>,
+    by_name: BTreeMap<Vec<u8>, Arc<User>>,
+    next_id: u64,
+    /// Whether new users and selectors start with every channel.
+    pub all_channels_by_default: bool,
+}
+
+impl Users {
+    /// Starts with the default user, who needs no password and may do anything.
+    pub fn new(catalog: Arc<Catalog>, all_channels_by_default: bool) -> Self {
+        let mut users = Self { catalog, by_name: BTreeMap::new(), next_id: 0, all_channels_by_default };
+        users.set(DEFAULT_USER, &OPEN_RULES).expect("the rules of the default user are valid");
+        users
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<&Arc<User>> {
+        self.by_name.get(name)
+    }
+
+    pub fn default_user(&self) -> &Arc<User> {
+        &self.by_name[DEFAULT_USER]
+    }
+
+    /// The present rules of a user, or `None` once it was deleted, even if its name has been given out again.
+    pub fn current(&self, user: &User) -> Option<&Arc<User>> {
+        self.get(&user.name).filter(|current| current.id == user.id)
+    }
+
+    /// In the order of their names.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<User>> {
+        self.by_name.values()
+    }
+
+    pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<&Arc<User>> {
+        self.get(name).filter(|user| user.accepts(password))
+    }
+
+    /// Applies all rules to a user, who is created if need be, or none of them.
+    pub fn set(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), SetUserError> {
+        if name.is_empty() || !is_one_word(name) {
+            return Err(SetUserError::BadName);
+        }
+        let mut user = match self.get(name) {
+            Some(user) => User::clone(user),
+            None => User::new(name, self.next_id, &self.catalog, self.all_channels_by_default),
+        };
+        for rule in join_selectors(rules)? {
+            user.apply(&self.catalog, self.all_channels_by_default, &rule)
+                .map_err(|cause| SetUserError::Rule { rule: String::from_utf8_lossy(&rule).into(), cause })?;
+        }
+        self.next_id += 1;
+        self.by_name.insert(name.to_vec(), Arc::new(user));
+        Ok(())
+    }
+
+    /// As `set`, but from nothing, as a line of a file means it.
+    pub fn declare(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), SetUserError> {
+        self.set(name, &[&[&b"reset"[..]], rules].concat())
+    }
+
+    /// What `requirepass` does: the default user gets this one password, or needs none.
+    pub fn require_password(&mut self, password: Option<&[u8]>) {
+        let rule = password.map_or(b"nopass".to_vec(), |password| [b">", password].concat());
+        self.set(DEFAULT_USER, &[b"resetpass", &rule]).expect("any password is valid");
+    }
+
+    /// Says whether there was such a user. The default user stays.
+    pub fn delete(&mut self, name: &[u8]) -> bool {
+        name != DEFAULT_USER && self.by_name.remove(name).is_some()
+    }
+
+    pub fn to_file(&self) -> Vec<u8> {
+        self.iter().flat_map(|user| user.line().into_iter().chain([b'\n'])).collect()
+    }
+
+    /// The users that an ACL file declares, or a message on its bad lines.
+    ///
+    /// Where the file has no default user, that one gets `requirepass`: a file that only adds users must not open
+    /// the node to everyone.
+    pub fn with_file(&self, source: &str, text: &[u8], requirepass: Option<&[u8]>) -> Result<Self, String> {
+        let mut users = self.clone();
+        users.declare(DEFAULT_USER, &OPEN_RULES).map_err(|error| error.discreet())?;
+        users.require_password(requirepass);
+        let (mut declared, mut errors) = (BTreeSet::new(), Vec::new());
+        for (line, number) in text.split(|byte| *byte == b'\n').zip(1..) {
+            let words: Vec<_> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+            let outcome = match words[..] {
+                [] | [[b'#', ..], ..] => Ok(()),
+                [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => match declared.insert(name)
+                {
+                    true => users.declare(name, rules).map_err(|error| error.discreet()),
+                    false => Err(format!("Duplicate user '{}' found", name.escape_ascii())),
+                },
+                _ => Err("the line should start with user keyword followed by the username".into()),
+            };
+            errors.extend(outcome.err().map(|cause| format!("{source}:{number}: {cause}.")));
+            if errors.len() == MAX_REPORTED_ERRORS {
+                break;
+            }
+        }
+        users.by_name.retain(|name, _| name == DEFAULT_USER || declared.contains(&name[..]));
+        if errors.is_empty() { Ok(users) } else { Err(errors.join(" ")) }
+    }
+}
+
+/// A selector may come as one argument or as several, from `(` to `)`.
+fn join_selectors(rules: &[&[u8]]) -> Result<Vec<Vec<u8>>, SetUserError> {
+    let (mut joined, mut rest) = (Vec::new(), rules);
+    while let [first, ..] = rest {
+        let last = if first.starts_with(b"(") { rest.iter().position(|rule| rule.ends_with(b")")) } else { Some(0) };
+        let last = last.ok_or_else(|| SetUserError::OpenSelector(String::from_utf8_lossy(first).into()))?;
+        joined.push(rest[..=last].join(&b' '));
+        rest = &rest[last + 1..];
+    }
+    Ok(joined)
+}
