@@ -1,5 +1,6 @@
 //! The server: threads, sockets, timers and signals. It drives the other parts, and holds the rules of none of them.
 
+pub mod admin;
 pub mod basics;
 pub mod blocking;
 pub mod call;

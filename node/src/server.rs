@@ -10,6 +10,7 @@ use slotwise_replication::{Log, Offset};
 use slotwise_store::{Store, Thresholds, Usage};
 use tokio::runtime::Handle;
 
+use crate::admin::Admin;
 use crate::blocking::Waiters;
 use crate::client::Clients;
 use crate::conditions::ConditionCell;
@@ -25,6 +26,7 @@ pub struct Server {
     pub store: Arc<Store>,
     pub log: Arc<Log>,
     pub table: Table,
+    pub admin: Admin,
     pub conditions: ConditionCell,
     pub pauses: Pauses,
     pub clients: Clients,
@@ -60,6 +62,7 @@ impl Server {
             waiters: Waiters::default(),
             candidates: Candidates::default(),
             stats: Stats::new(table.rows().len()),
+            admin: Admin::new(&config, &table)?,
             table,
             workers,
             control,
@@ -86,6 +89,7 @@ impl Server {
 
     /// Hands the settings to the parts that do not read them for themselves.
     fn apply_settings(&'static self, config: &Config) {
+        self.admin.acl.apply_settings(config);
         logging::set_level(config.loglevel);
         self.log.set_backlog(config.repl_backlog_size);
     }

@@ -19,6 +19,7 @@ pub fn command(name: &'static str, arity: i32, handler: ServerHandler) -> Comman
 /// Every command that the server runs itself.
 fn server_commands() -> Vec<Command> {
     let mut all = Vec::new();
+    all.extend(crate::admin::commands());
     all.extend(crate::basics::commands());
     all.extend(crate::transaction::commands());
     all
@@ -166,11 +167,13 @@ fn help(call: &mut Call, args: &Args) -> Result {
     let table = &call.server.table;
     let parent = table.find(args[0]).ok_or_else(|| table.unknown(args))?;
     let rows = parent.subcommands.iter().map(|&id| &table.rows[id]).filter(|row| row.own_name() != "help");
-    let describe = |row: &Row| {
-        let call = format!("{} {}", row.own_name().to_uppercase(), row.spec.usage);
-        [call.trim_end().to_owned(), format!("    {}", row.spec.summary)]
-    };
-    let lines: Vec<_> = rows.flat_map(describe).collect();
+    let lines: Vec<_> = rows.flat_map(|row| help_lines(&row.spec)).collect();
     call.reply.help(&parent.spec.name.to_uppercase(), &lines.iter().map(String::as_str).collect::<Vec<_>>());
     Ok(())
+}
+
+/// What `HELP` says of a subcommand.
+pub fn help_lines(spec: &Spec) -> [String; 2] {
+    let call = format!("{} {}", spec.name.rsplit('|').next().unwrap_or_default().to_uppercase(), spec.usage);
+    [call.trim_end().to_owned(), format!("    {}", spec.summary)]
 }

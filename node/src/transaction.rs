@@ -179,7 +179,13 @@ fn exec(call: &mut Call, _: &Args) -> Result {
         return Ok(());
     }
     call.reply.array(transaction.queue.len());
-    call.nest(|call| transaction.queue.iter().for_each(|queued| _ = call.invoke(queued.row, &queued.args(), None)));
+    call.nest(|call| {
+        for (row, args) in transaction.queue.iter().map(|queued| (queued.row, queued.args())) {
+            if call.readmit_user(row, &args) {
+                _ = call.invoke(row, &args, None);
+            }
+        }
+    });
     Ok(())
 }
 

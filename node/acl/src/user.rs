@@ -120,8 +120,9 @@ impl User {
         self.unrestricted
     }
 
-    pub fn is_enabled(&self) -> bool {
-        self.enabled
+    /// Whether a connection can be this user without logging in.
+    pub fn is_open(&self) -> bool {
+        self.enabled && self.nopass
     }
 
     pub fn takes_any_password(&self) -> bool {

@@ -16,7 +16,7 @@ use crate::transaction;
 /// How long a write waits when memory is being freed, or a snapshot has fallen behind.
 const BREATHER: Duration = Duration::from_millis(1);
 
-const BUSY: Error =
+pub(super) const BUSY: Error =
     Error::fixed("BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.");
 
 pub(super) enum Admission {
@@ -34,6 +34,7 @@ impl Call<'_> {
         if !row.spec.takes(request.args.len()) {
             return Err(Error::arity(row.spec.name));
         }
+        self.admit_user(row, request.args)?;
         let (mut scope, mut flags) = (Scope::of_request(row, request), row.spec.flags);
         let mut is_queued = false;
         if let Some(transaction) = &self.session.transaction {

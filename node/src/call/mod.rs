@@ -181,9 +181,11 @@ impl<'c> Call<'c> {
             Origin::Client => Expiry::Drop,
         };
         let (db, touches, logs) = (self.session.db, self.session.touches, self.logs());
+        let confined = self.session.login.confined;
         let mut effects = Effects { session: self.session, ready: &mut self.ready, logs };
         let mut keyspace = Keyspace::new(&mut self.access, &mut effects, &self.live.settings, db, self.now, expiry);
         (keyspace.touches, keyspace.hint) = (touches, hint);
+        keyspace.may_read_any_key = !confined;
         let result = work(&mut keyspace, self.reply);
         let (lane, tally) = (self.lane, keyspace.tally);
         lane.hits.add(tally.hits);

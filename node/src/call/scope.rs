@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use slotwise_commands::Args;
 use slotwise_commands::spec::Flags;
+use slotwise_commands::{Args, Result};
 use slotwise_protocol::Slot;
+use slotwise_store::Part;
 
 use super::{Call, Request};
 use crate::conditions::Conditions;
@@ -77,6 +78,20 @@ impl Call<'_> {
                 return locked;
             }
         }
+    }
+
+    /// Visits every part, for a command without keys. Unless it is nested, it holds one at a time.
+    pub fn survey(&mut self, mut visit: impl FnMut(&mut Part)) -> Result {
+        // The first slots are in a part each.
+        for slot in Slot::all().take(self.server.store.part_count()) {
+            if self.nested {
+                self.access.span();
+            } else if !self.lock(Scope { slot: Some(slot), ..Scope::default() }) {
+                return Err(super::admission::BUSY);
+            }
+            visit(self.access.part(slot));
+        }
+        Ok(())
     }
 
     /// Starts to bring the requests' keys into the cache, so that their misses overlap.

@@ -16,6 +16,7 @@ use tracing::warn;
 
 pub use self::registry::Clients;
 pub use self::session::{Continuation, Origin, Session, Suspension, Takeover};
+use crate::admin::client::Profile;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -68,6 +69,7 @@ pub struct Client {
     /// A key that it watches has changed.
     pub watch_broken: AtomicBool,
     status: Mutex<Status>,
+    profile: Mutex<Profile>,
     has_mail: AtomicBool,
     killed: AtomicBool,
     waker: AtomicWaker,
@@ -82,6 +84,7 @@ impl Client {
             created: now,
             watch_broken: AtomicBool::new(false),
             status: Mutex::new(Status { last_active: now, ..Status::default() }),
+            profile: Mutex::default(),
             has_mail: AtomicBool::new(false),
             killed: AtomicBool::new(false),
             waker: AtomicWaker::new(),
@@ -96,6 +99,10 @@ impl Client {
     #[inline]
     pub fn status(&self) -> MutexGuard<'_, Status> {
         self.status.lock()
+    }
+
+    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+        self.profile.lock()
     }
 
     /// Leaves output for the connection, in its protocol. It is sent between two replies.

@@ -9,6 +9,7 @@ use slotwise_replication::{Offset, Record};
 use slotwise_store::DbIndex;
 
 use super::{Class, Client, Status};
+use crate::admin::acl::Login;
 use crate::call::Call;
 use crate::net::Stream;
 use crate::server::Server;
@@ -49,6 +50,7 @@ pub struct Session {
     pub db: DbIndex,
     /// Until it is, requests are small and are parsed one at a time.
     pub authenticated: bool,
+    pub login: Login,
     /// Whether its commands count as uses of their keys.
     pub touches: bool,
     pub transaction: Option<Transaction>,
@@ -73,6 +75,7 @@ impl Session {
             class: Class::Normal,
             db: 0,
             authenticated: true,
+            login: Login::default(),
             touches: true,
             transaction: None,
             watched: Vec::new(),

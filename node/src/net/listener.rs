@@ -145,6 +145,8 @@ fn welcome(server: &'static Server, mut socket: Socket) -> io::Result<()> {
         Box::new(UnixStream::from_std(socket.into())?)
     };
     lane.connections.add(1);
-    tokio::spawn(connection::serve(Session::new(server, server.clients.add(ends, descriptor), Origin::Client), stream));
+    let mut session = Session::new(server, server.clients.add(ends, descriptor), Origin::Client);
+    session.log_out();
+    tokio::spawn(connection::serve(session, stream));
     Ok(())
 }

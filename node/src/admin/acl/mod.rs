@@ -1,0 +1,98 @@
+//! The node's users, and the checks of each connection against them.
+
+mod check;
+mod login;
+
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::anyhow;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use slotwise_acl::{Catalog, Log, Users};
+use slotwise_commands::spec::{Flags, group};
+use slotwise_config::{Config, PubsubDefault, Secret, read_text};
+
+pub use self::check::Refusal;
+pub use self::login::{Login, log_in};
+use crate::table::{Command, Table, command};
+
+/// The flags of the commands that a connection may use before it has logged in.
+pub const BEFORE_LOGIN: Flags =
+    Flags::NOSCRIPT.union(Flags::ALWAYS).union(Flags::FAST).union(Flags::NO_AUTH).union(Flags::ALLOW_BUSY);
+
+pub fn commands() -> Vec<Command> {
+    let auth = command("auth", -2, login::auth).flags(BEFORE_LOGIN).docs("[username] password", "Logs in.");
+    group("connection", [auth])
+}
+
+#[derive(Debug)]
+pub struct Acl {
+    users: ArcSwap<Users>,
+    /// Rises after each change to the users, from 1. A connection looks at its rules anew only then.
+    generation: AtomicU64,
+    /// The `requirepass` that was last applied. Its lock lets one change happen at a time.
+    requirepass: Mutex<Option<Secret>>,
+    pub log: Mutex<Log>,
+}
+
+impl Acl {
+    pub fn new(config: &Config, table: &Table) -> anyhow::Result<Self> {
+        let rows = table.rows().iter();
+        let commands =
+            rows.map(|row| slotwise_acl::Command { name: row.spec.name.into(), categories: row.spec.categories() });
+        let mut users = Users::new(Arc::new(Catalog(commands.collect())), has_all_channels(config));
+        users.require_password(config.requirepass.as_ref().map(Secret::as_bytes));
+        for line in &config.users {
+            let rules: Vec<_> = line.rules.iter().map(Secret::as_bytes).collect();
+            users.declare(&line.name, &rules).map_err(|error| line.origin.error(error.discreet()))?;
+        }
+        let users = read_file(&users, config).unwrap_or(Ok(users)).map_err(|cause| anyhow!(cause))?;
+        Ok(Self {
+            users: ArcSwap::from_pointee(users),
+            generation: AtomicU64::new(1),
+            requirepass: Mutex::new(config.requirepass.clone()),
+            log: Mutex::default(),
+        })
+    }
+
+    pub fn users(&self) -> Arc<Users> {
+        self.users.load_full()
+    }
+
+    #[inline]
+    fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Acquire)
+    }
+
+    /// Follows `requirepass`, if that has changed, and `acl-pubsub-default`.
+    pub fn apply_settings(&self, config: &Config) {
+        let mut applied = self.requirepass.lock();
+        let mut users = Users::clone(&self.users());
+        users.all_channels_by_default = has_all_channels(config);
+        if std::mem::replace(&mut *applied, config.requirepass.clone()) != config.requirepass {
+            users.require_password(config.requirepass.as_ref().map(Secret::as_bytes));
+        }
+        self.publish(users);
+    }
+
+    fn publish(&self, users: Users) {
+        self.users.store(Arc::new(users));
+        self.generation.fetch_add(1, Ordering::Release);
+    }
+}
+
+fn has_all_channels(config: &Config) -> bool {
+    config.acl_pubsub_default == PubsubDefault::Allchannels
+}
+
+/// The users as `aclfile` has them, if there is such a setting.
+fn read_file(users: &Users, config: &Config) -> Option<Result<Users, String>> {
+    let path = config.path(config.aclfile.as_ref()?);
+    let name = path.display().to_string();
+    Some(match File::open(&path).and_then(read_text) {
+        Ok(text) => users.with_file(&name, &text, config.requirepass.as_ref().map(Secret::as_bytes)),
+        Err(cause) => Err(format!("Error loading ACLs, opening file '{name}': {cause}")),
+    })
+}

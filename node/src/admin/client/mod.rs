@@ -1,0 +1,97 @@
+//! `CLIENT`, and the other commands by which a connection speaks of itself.
+
+mod hello;
+mod list;
+
+use std::sync::Arc;
+
+use slotwise_acl::User;
+use slotwise_commands::args::{Keyword, shown};
+use slotwise_commands::spec::{Flags, group};
+use slotwise_commands::{Args, Result};
+
+pub use self::list::describe_own;
+use super::acl::BEFORE_LOGIN;
+use crate::call::Call;
+use crate::table::{Command, command};
+
+/// Names are shown in every line about a connection, so they may not be of any length.
+const MAX_NAME_BYTES: usize = 64 * 1024;
+
+/// What a connection has said of itself.
+#[derive(Clone, Debug, Default)]
+pub struct Profile {
+    /// The rules in it may be outdated. `None` for the node's own sessions.
+    pub user: Option<Arc<User>>,
+    pub name: Box<str>,
+    library: Box<str>,
+    library_version: Box<str>,
+}
+
+pub fn commands() -> Vec<Command> {
+    let own = Flags::NOSCRIPT | Flags::ALWAYS;
+    let everywhere = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+    group(
+        "connection",
+        [
+            command("hello", -1, hello::hello).flags(BEFORE_LOGIN).docs(
+                "[protover [AUTH username password] [SETNAME clientname]]",
+                "Chooses the protocol, logs in, and describes the node.",
+            ),
+            Command::container("client", "Inspects and steers connections."),
+            command("client|id", 2, id).flags(own).docs("", "Returns the connection's id."),
+            command("client|getname", 2, get_name).flags(own).docs("", "Returns the connection's name."),
+            command("client|setname", 3, set_name)
+                .flags(own)
+                .tips(everywhere)
+                .docs("connection-name", "Names the connection."),
+            command("client|setinfo", 4, set_info)
+                .flags(own)
+                .tips(everywhere)
+                .docs("<LIB-NAME libname|LIB-VER libver>", "Says which library the connection is from."),
+            command("client|info", 2, list::info)
+                .flags(own)
+                .tips(&["nondeterministic_output"])
+                .docs("", "Describes this connection."),
+        ],
+    )
+}
+
+/// The word, if it can stand in a line of `CLIENT LIST`.
+fn printable(word: &[u8], what: &str) -> Result<Box<str>> {
+    match str::from_utf8(word) {
+        _ if word.len() > MAX_NAME_BYTES => {
+            Err(format!("ERR {what} cannot be longer than {MAX_NAME_BYTES} bytes.").into())
+        }
+        Ok(text) if word.iter().all(u8::is_ascii_graphic) => Ok(text.into()),
+        _ => Err(format!("ERR {what} cannot contain spaces, newlines or special characters.").into()),
+    }
+}
+
+fn id(call: &mut Call, _: &Args) -> Result {
+    call.reply.integer(call.session.client.id as i64);
+    Ok(())
+}
+
+fn get_name(call: &mut Call, _: &Args) -> Result {
+    call.reply.bulk_or_null(Some(&*call.session.client.profile().name).filter(|name| !name.is_empty()));
+    Ok(())
+}
+
+fn set_name(call: &mut Call, args: &Args) -> Result {
+    call.session.client.profile().name = printable(args[2], "Client names")?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn set_info(call: &mut Call, args: &Args) -> Result {
+    let (mut profile, option) = (call.session.client.profile(), shown(args[2]));
+    let field = match Keyword::of(args[2]).as_str() {
+        "lib-name" => &mut profile.library,
+        "lib-ver" => &mut profile.library_version,
+        _ => return Err(format!("ERR Unrecognized option '{option}'").into()),
+    };
+    *field = printable(args[3], &option)?;
+    call.reply.ok();
+    Ok(())
+}

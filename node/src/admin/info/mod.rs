@@ -1,0 +1,99 @@
+//! `INFO`.
+
+mod history;
+pub mod process;
+mod sections;
+
+use std::collections::HashMap;
+use std::fmt::{Display, Write};
+
+use slotwise_commands::spec::{Flags, group};
+use slotwise_commands::{Args, Result};
+
+pub use self::history::History;
+pub use self::sections::databases;
+use crate::call::Call;
+use crate::table::{Command, command};
+
+/// The sections in their order, and whether a plain `INFO` shows each.
+const SECTIONS: [(&str, bool); 13] = [
+    ("Server", true),
+    ("Clients", true),
+    ("Memory", true),
+    ("Persistence", true),
+    ("Stats", true),
+    ("Replication", true),
+    ("CPU", true),
+    ("Modules", true),
+    ("Commandstats", false),
+    ("Errorstats", true),
+    ("Latencystats", false),
+    ("Cluster", true),
+    ("Keyspace", true),
+];
+
+/// Adds fields to a section. It takes no store lock.
+type Source = fn(&Call, &mut Fields);
+
+/// Who writes into which section, in order. A part of the server adds a line for each section that it has fields for.
+const SOURCES: &[(&str, Source)] = &[
+    ("Server", sections::server),
+    //
+    ("Clients", sections::clients),
+    //
+    ("Memory", sections::memory),
+    //
+    ("Persistence", sections::loading),
+    //
+    ("Stats", sections::stats),
+    //
+    ("Replication", sections::role),
+    //
+    ("CPU", sections::cpu),
+    ("Errorstats", sections::errors),
+    ("Cluster", sections::cluster),
+];
+
+pub fn commands() -> Vec<Command> {
+    let info = command("info", -1, info).flags(Flags::ALWAYS).categories(&["dangerous"]).tips(&[
+        "nondeterministic_output",
+        "request_policy:all_shards",
+        "response_policy:special",
+    ]);
+    group("server", [info.docs("[section [section ...]]", "Returns the node's state and counters.")])
+}
+
+/// The text of the reply so far.
+#[derive(Debug, Default)]
+pub struct Fields {
+    text: String,
+    /// Where each counter stood at the last `CONFIG RESETSTAT`.
+    origins: HashMap<&'static str, u64>,
+}
+
+impl Fields {
+    pub fn add(&mut self, name: impl Display, value: impl Display) {
+        let line = format!("{name}:{value}").replace(['\r', '\n'], " ");
+        _ = write!(self.text, "{line}\r\n");
+    }
+
+    /// A total since the node started, which is shown as since the last `CONFIG RESETSTAT`.
+    pub fn counter(&mut self, name: &'static str, total: u64) {
+        self.add(name, total.saturating_sub(self.origins.get(name).copied().unwrap_or(0)));
+    }
+}
+
+fn info(call: &mut Call, args: &Args) -> Result {
+    let asks_for = |name: &str| args[1..].iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, usual) = (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
+    let mut fields = Fields::default();
+    for (title, _) in SECTIONS.into_iter().filter(|&(title, is_usual)| all || (usual && is_usual) || asks_for(title)) {
+        _ = write!(fields.text, "{}# {title}\r\n", if fields.text.is_empty() { "" } else { "\r\n" });
+        SOURCES.iter().filter(|(section, _)| *section == title).for_each(|(_, source)| source(call, &mut fields));
+        if title == "Keyspace" {
+            sections::keyspace(call, &mut fields)?;
+        }
+    }
+    call.reply.verbatim(b"txt", fields.text);
+    Ok(())
+}
