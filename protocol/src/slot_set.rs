@@ -93,6 +93,10 @@ impl SlotSet {
         self.0 == [0; WORDS]
     }
 
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.0.iter().zip(&other.0).any(|(ours, theirs)| ours & theirs != 0)
+    }
+
     #[must_use]
     pub fn union(&self, other: &Self) -> Self {
         self.combine(other, |ours, theirs| ours | theirs)

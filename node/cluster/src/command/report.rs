@@ -1,0 +1,176 @@
+//! The subcommands that describe the cluster.
+
+use std::collections::BTreeMap;
+use std::fmt::{Display, Write};
+
+use slotwise_protocol::resp::Reply;
+use slotwise_protocol::{NodeId, SlotRange};
+
+use super::{LinkUsage, Query};
+use crate::links::Direction;
+use crate::message::Holding;
+use crate::node::Node;
+use crate::{Cluster, EndpointKind};
+
+impl Cluster {
+    pub fn query(&self, query: &Query, usage: &impl LinkUsage, reply: &mut Reply) {
+        match query {
+            Query::CountFailureReports(name) => match self.find(name) {
+                Ok(node) => reply.count(self.count_reports(node)),
+                Err(unknown) => reply.error(unknown),
+            },
+            Query::Info => reply.verbatim(b"txt", self.info(usage)),
+            Query::Links => self.report_links(usage, reply),
+            Query::MyId => reply.bulk(self.me.id.as_bytes()),
+            Query::MyShardId => reply.bulk(self.head_of(&self.me).shard.as_bytes()),
+            Query::Nodes => reply.verbatim(b"txt", self.describe_nodes()),
+            Query::Replicas(name) => match self.find(name) {
+                Ok(node) if node.is_primary() => {
+                    let lines = self.followers_of(node.id).map(|follower| self.line_of(follower).to_string());
+                    reply.bulks(lines.collect::<Vec<_>>());
+                }
+                Ok(_) => reply.error("ERR The specified node is not a master"),
+                Err(unknown) => reply.error(unknown),
+            },
+            Query::Shards => self.report_shards(reply),
+            Query::Slots => self.report_slots(reply),
+        }
+    }
+
+    /// The text of `CLUSTER NODES`.
+    pub fn describe_nodes(&self) -> String {
+        self.nodes().map(|node| format!("{}\n", self.line_of(node))).collect()
+    }
+
+    /// The text of `CLUSTER INFO`.
+    pub fn info(&self, usage: &impl LinkUsage) -> String {
+        let slots =
+            |test: fn(&Node) -> bool| self.voters().filter(|it| test(it)).map(|it| it.slots.count).sum::<usize>();
+        let mut text = String::new();
+        let mut field = |name: &str, value: &dyn Display| {
+            let _ = write!(text, "{name}:{value}\r\n");
+        };
+        field("cluster_state", &if self.up { "ok" } else { "fail" });
+        field("cluster_slots_assigned", &slots(|_| true));
+        field("cluster_slots_ok", &slots(Node::is_fine));
+        field("cluster_slots_pfail", &slots(|node| node.flags().suspected));
+        field("cluster_slots_fail", &slots(Node::has_failed));
+        field("cluster_known_nodes", &self.nodes().count());
+        field("cluster_size", &self.voters().count());
+        field("cluster_current_epoch", &self.current_epoch);
+        field("cluster_my_epoch", &self.head_of(&self.me).config_epoch);
+        for (way, counts) in [("sent", &self.sent), ("received", &self.received)] {
+            counts.iter().for_each(|(kind, n)| field(&format!("cluster_stats_messages_{}_{way}", kind.name()), n));
+            field(&format!("cluster_stats_messages_{way}"), &counts.values().sum::<u64>());
+        }
+        field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
+        if let Some(obstacle) = self.obstacle {
+            field("cluster_waiting_because", &obstacle);
+        }
+        text
+    }
+
+    fn report_links(&self, usage: &impl LinkUsage, reply: &mut Reply) {
+        let links: Vec<_> = self.links.iter().filter_map(|(id, link)| Some((*id, link, link.peer?))).collect();
+        reply.array(links.len());
+        for (id, link, peer) in links {
+            let queued = usage.queued(id);
+            let writing = queued > 0 || matches!(link.direction, Direction::Dialing);
+            reply.map(6);
+            text_field(reply, "direction", if link.is_inbound() { "from" } else { "to" });
+            text_field(reply, "node", peer.as_str());
+            number_field(reply, "create-time", link.created);
+            text_field(reply, "events", if writing { "rw" } else { "r" });
+            number_field(reply, "send-buffer-allocated", queued as u64);
+            number_field(reply, "send-buffer-used", queued as u64);
+        }
+    }
+
+    fn report_slots(&self, reply: &mut Reply) {
+        let mut ranges: Vec<(SlotRange, &Node)> =
+            self.voters().flat_map(|owner| owner.slots.set.ranges().map(move |range| (range, owner))).collect();
+        ranges.sort_unstable_by_key(|(range, _)| *range);
+        let mut readable: BTreeMap<Option<NodeId>, Vec<&Node>> = BTreeMap::new();
+        for node in self.nodes().filter(|node| health(node) == "online") {
+            readable.entry(node.primary()).or_default().push(node);
+        }
+        reply.array(ranges.len());
+        for (range, owner) in ranges {
+            let followers = readable.get(&Some(owner.id)).map_or(&[][..], Vec::as_slice);
+            reply.array(3 + followers.len());
+            put_range(reply, range);
+            std::iter::once(&owner).chain(followers).for_each(|node| self.report_slot_server(node, reply));
+        }
+    }
+
+    fn report_slot_server(&self, node: &Node, reply: &mut Reply) {
+        let kind = self.settings.endpoint_kind;
+        reply.array(4);
+        reply.bulk_or_null(Some(self.endpoint(node).host).filter(|_| kind != EndpointKind::Unknown));
+        reply.integer(node.address.port.into());
+        reply.bulk(node.id.as_bytes());
+        let ip = (kind != EndpointKind::Ip).then_some(("ip", &node.address.ip));
+        let hostname =
+            (kind != EndpointKind::Hostname && !node.hostname.is_empty()).then_some(("hostname", &node.hostname));
+        reply.map(ip.iter().chain(&hostname).count());
+        ip.into_iter().chain(hostname).for_each(|(name, value)| text_field(reply, name, value));
+    }
+
+    fn report_shards(&self, reply: &mut Reply) {
+        let mut shards: BTreeMap<NodeId, Vec<&Node>> = BTreeMap::new();
+        for node in self.nodes().filter(|node| node.is_member()) {
+            shards.entry(self.head_of(node).shard).or_default().push(node);
+        }
+        reply.array(shards.len());
+        for mut nodes in shards.into_values() {
+            nodes.sort_by_key(|node| (!node.is_voter(), node.id));
+            let ranges: Vec<_> = nodes.iter().flat_map(|node| node.slots.set.ranges()).collect();
+            reply.map(2);
+            reply.bulk("slots");
+            reply.array(2 * ranges.len());
+            ranges.into_iter().for_each(|range| put_range(reply, range));
+            reply.bulk("nodes");
+            reply.array(nodes.len());
+            nodes.into_iter().for_each(|node| self.report_shard_member(node, reply));
+        }
+    }
+
+    fn report_shard_member(&self, node: &Node, reply: &mut Reply) {
+        reply.map(7 + usize::from(!node.hostname.is_empty()));
+        text_field(reply, "id", node.id.as_str());
+        number_field(reply, "port", node.address.port.into());
+        text_field(reply, "ip", &node.address.ip);
+        text_field(reply, "endpoint", &self.endpoint(node).host);
+        if !node.hostname.is_empty() {
+            text_field(reply, "hostname", &node.hostname);
+        }
+        text_field(reply, "role", if node.is_primary() { "master" } else { "replica" });
+        number_field(reply, "replication-offset", node.offset);
+        text_field(reply, "health", health(node));
+    }
+}
+
+fn health(node: &Node) -> &'static str {
+    if node.has_failed() {
+        "fail"
+    } else if !node.is_primary() && (node.holding() == Holding::Nothing || node.says(|native| native.loading)) {
+        "loading"
+    } else {
+        "online"
+    }
+}
+
+fn put_range(reply: &mut Reply, range: SlotRange) {
+    reply.count(range.first.index());
+    reply.count(range.last.index());
+}
+
+fn text_field(reply: &mut Reply, name: &str, value: &str) {
+    reply.bulk(name);
+    reply.bulk(value);
+}
+
+fn number_field(reply: &mut Reply, name: &str, value: u64) {
+    reply.bulk(name);
+    reply.integer(value.try_into().unwrap_or(i64::MAX));
+}

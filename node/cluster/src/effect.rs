@@ -1,0 +1,74 @@
+//! What passes between the state machine and its driver.
+
+use std::sync::Arc;
+
+use slotwise_protocol::{NodeId, SlotSet};
+
+use crate::message::{Message, Publication};
+use crate::{Millis, View};
+
+/// Names one bus connection. An id is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub(crate) u64);
+
+/// Names one pause of writes, so that news of an earlier pause is not taken for news of this one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PauseId(pub(crate) u64);
+
+/// The primary that a follower copies.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Upstream {
+    pub id: NodeId,
+    /// Its host and client port, while they are known.
+    pub address: Option<(String, u16)>,
+}
+
+/// The state of the node's data, as the server reports it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Replication {
+    /// How much of the shard's write log the data holds.
+    pub offset: u64,
+    /// The primary whose stream is being applied, once the sync with it is complete.
+    pub linked_to: Option<NodeId>,
+    /// How long that primary has sent nothing.
+    pub silence: Millis,
+    /// The pause that has taken hold: no write is under way, so `offset` is final.
+    pub paused: Option<PauseId>,
+}
+
+/// Something for the driver to do. Each effect may rely on those before it being done.
+#[derive(Clone, Debug)]
+pub enum Effect {
+    /// Replace nodes.conf with this text, durably. It comes first in a batch, since the rest tells others of it.
+    Save(String),
+    /// Stop following, keep the data, and accept writes.
+    Promote,
+    /// Route commands by this view from now on.
+    Route(Arc<View>),
+    Follow(Upstream),
+    /// Delete the keys of slots that went to another shard.
+    DropKeys(Box<SlotSet>),
+    /// Hold clients' writes, expiry and eviction, and report the id in [`Replication::paused`].
+    PauseWrites(PauseId),
+    ResumeWrites,
+    /// Hand a message from another node to this node's subscribers.
+    Deliver(Publication),
+    /// Open a link, and report [`connected`](crate::Cluster::connected) or [`closed`](crate::Cluster::closed).
+    Connect {
+        link: LinkId,
+        host: String,
+        port: u16,
+    },
+    Send {
+        links: Vec<LinkId>,
+        message: Box<Message>,
+    },
+    Close(LinkId),
+    /// Look a name up, and report [`resolved`](crate::Cluster::resolved).
+    Resolve {
+        node: NodeId,
+        hostname: String,
+    },
+    /// The handover that [`leave`](crate::Cluster::leave) began is over, and the process may end.
+    Departed,
+}

@@ -1,0 +1,164 @@
+//! A follower's bid to replace its primary.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use slotwise_protocol::{Epoch, NodeId};
+use tracing::info;
+
+use crate::message::{Body, Header, Holding};
+use crate::node::{Health, Node};
+use crate::{Cluster, Millis};
+
+/// The longest wait for the rest of the primary's stream and for the other followers' offsets.
+const SETTLE: Millis = 100;
+/// The head start of a follower over the next best one.
+const RANK_STEP: Millis = 1000;
+/// Redis voters learn of a failure by broadcast or gossip, which this gives time for.
+const REDIS_DELAY: Millis = 500;
+/// The wait for votes before the second round. It doubles with each round.
+const FIRST_RETRY: Millis = 100;
+/// The least time for which the votes of a round count.
+const MIN_BALLOT_LIFE: Millis = 2000;
+/// The spread of the times at which candidates that chose the same epoch try again.
+const RIVAL_SPREAD: Millis = 30;
+/// For how long a verdict of failure is new enough to be repeated to voters that may not have it yet.
+const VERDICT_NEWS: Millis = 500;
+
+const NO_DATA: &str = "the primary has failed, and this follower holds no copy of its data. \
+    CLUSTER FAILOVER FORCE here gives that data up";
+const OLD_DATA: &str = "the primary has failed, and this follower's copy may be out of date \
+    (see cluster-replica-validity-factor). CLUSTER FAILOVER FORCE here accepts that";
+const NO_MAJORITY: &str = "the primary has failed, and a majority of the primaries has not voted for this follower. \
+    CLUSTER FAILOVER TAKEOVER here does without them";
+
+pub(crate) struct Candidacy {
+    began: Millis,
+    /// Pings numbered above this were sent after it began.
+    mark: u64,
+    /// The primary's epoch that the requests name. Voters refuse an old one.
+    claimed_epoch: Epoch,
+    planned: bool,
+    rounds: u32,
+    next_round: Millis,
+    /// A slow vote still counts for its own round, so a quick retry throws nothing away.
+    ballots: BTreeMap<Epoch, Ballot>,
+}
+
+struct Ballot {
+    expires: Millis,
+    votes: BTreeSet<NodeId>,
+}
+
+impl Cluster {
+    pub(crate) fn pursue_election(&mut self) {
+        let planned = self.takeover_is_due();
+        let Some(primary) = self.my_primary() else { return };
+        let (epoch, failed) = (primary.config_epoch, primary.has_failed() && !self.me.no_failover);
+        let called_for = (planned || (failed && primary.is_voter())) && self.departure.is_none() && !self.loading;
+        let obstacle = if called_for && !planned { self.unfitness() } else { None };
+        if !called_for || obstacle.is_some() {
+            self.candidacy = None;
+            return self.set_obstacle(obstacle);
+        }
+        if self.candidacy.as_ref().is_none_or(|bid| (bid.claimed_epoch, bid.planned) != (epoch, planned)) {
+            self.stand(epoch, planned);
+        }
+        match self.next_round() {
+            Some(due) if self.now >= due => self.request_votes(),
+            Some(due) => self.wake_at(due),
+            None => {}
+        }
+    }
+
+    /// Why this follower's data must not become the shard's without an order.
+    fn unfitness(&self) -> Option<&'static str> {
+        let settings = &self.settings;
+        let timeouts = settings.node_timeout.saturating_mul(settings.replica_validity_factor.saturating_add(1));
+        let limit = timeouts.saturating_add(settings.replication_ping_period);
+        let recent = self.in_touch_at.is_some_and(|at| self.now - at <= limit);
+        match self.holding {
+            Holding::Nothing => Some(NO_DATA),
+            _ if !recent && settings.replica_validity_factor > 0 => Some(OLD_DATA),
+            _ => None,
+        }
+    }
+
+    fn stand(&mut self, claimed_epoch: Epoch, planned: bool) {
+        let delay = if planned || self.voters_are_native() { 0 } else { REDIS_DELAY + self.rng.u64(..REDIS_DELAY) };
+        self.candidacy = Some(Candidacy {
+            began: self.now,
+            mark: self.sequence,
+            claimed_epoch,
+            planned,
+            rounds: 0,
+            next_round: self.now + delay,
+            ballots: BTreeMap::new(),
+        });
+        let primary = self.me.primary();
+        self.ping_all(|peer| peer.primary() == primary);
+    }
+
+    /// The first round waits until the followers know each other's offsets, and then lets the best one go first.
+    fn next_round(&self) -> Option<Millis> {
+        let bid = self.candidacy.as_ref()?;
+        if bid.planned || bid.rounds > 0 {
+            return Some(bid.next_round);
+        }
+        let siblings = || self.peers.values().filter(|peer| peer.primary() == self.me.primary());
+        let merit = |node: &Node| (node.holding(), node.offset, Reverse(node.id));
+        let rank = siblings().filter(|peer| peer.is_electable() && merit(peer) > merit(&self.me)).count() as u64;
+        let settled = !self.is_linked() && siblings().all(|it| !it.is_fine() || it.contact.acknowledged > bid.mark);
+        Some(bid.next_round.max(bid.began + if settled { 0 } else { SETTLE }) + rank * RANK_STEP)
+    }
+
+    fn request_votes(&mut self) {
+        let (now, native) = (self.now, self.voters_are_native());
+        let life = MIN_BALLOT_LIFE.max(2 * self.settings.node_timeout);
+        let Some(bid) = &mut self.candidacy else { return };
+        // Redis voters refuse a second vote about one primary for as long as a ballot lives.
+        let patience = if native { life.min(FIRST_RETRY << bid.rounds.min(16)) } else { life + REDIS_DELAY };
+        self.current_epoch = self.current_epoch.next();
+        self.pending.save = true;
+        bid.ballots.retain(|_, ballot| ballot.expires > now);
+        bid.ballots.insert(self.current_epoch, Ballot { expires: now + life, votes: BTreeSet::new() });
+        bid.rounds += 1;
+        bid.next_round = now + patience + self.rng.u64(..=patience / 2);
+        let (planned, next_round, overdue) = (bid.planned, bid.next_round, now - bid.began > life);
+        self.wake_at(next_round);
+        self.set_obstacle((overdue && !planned).then_some(NO_MAJORITY));
+
+        info!("Asking for votes in epoch {}", self.current_epoch);
+        if let Some(primary) = self.my_primary()
+            && matches!(primary.health, Health::Failed { since } if now - since < VERDICT_NEWS)
+        {
+            self.send(self.links_to(Node::is_voter), Body::Fail(primary.id));
+        }
+        self.send_with(self.links_to(|_| true), Body::VoteRequest, |header| header.planned = planned);
+    }
+
+    /// Followers of different primaries that ask in one epoch split the votes. All but the smallest id ask again soon.
+    pub(crate) fn note_rival(&mut self, request: &Header) {
+        let gives_way = request.sender < self.me.id && request.primary != self.me.primary();
+        if gives_way
+            && self.voters_are_native()
+            && let Some(bid) = &mut self.candidacy
+            && bid.ballots.last_key_value().is_some_and(|(epoch, _)| *epoch == request.current_epoch)
+        {
+            bid.next_round = bid.next_round.min(self.now + self.rng.u64(RIVAL_SPREAD / 3..=RIVAL_SPREAD));
+        }
+    }
+
+    pub(crate) fn count_vote(&mut self, vote: &Header) {
+        // The grounds for standing may have gone since the last batch of effects.
+        self.pursue_election();
+        let epoch = vote.current_epoch;
+        let Some(ballot) = self.candidacy.as_mut().and_then(|bid| bid.ballots.get_mut(&epoch)) else { return };
+        ballot.votes.insert(vote.sender);
+        let votes = ballot.votes.iter().filter(|voter| self.peers.get(voter).is_some_and(Node::is_voter)).count();
+        if ballot.expires > self.now && votes >= self.majority() {
+            self.me.config_epoch = epoch;
+            self.replace_primary();
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Whether this node serves: the cluster must be whole, and the node must be sure that it still has its place in it.
+
+use slotwise_protocol::Slot;
+use tracing::{info, warn};
+
+use crate::node::{Health, Node};
+use crate::{Cluster, Millis};
+
+/// Redis sends its corrections apart from its pongs, so a primary that rejoins Redis voters gives them this long.
+const REDIS_REJOIN_DELAY: Millis = 2000;
+/// How long the other shards go on serving while a failed primary is about to be replaced.
+const ELECTION_GRACE: Millis = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Member,
+    /// Most voters are out of reach.
+    Minority,
+    /// This primary may have been replaced unawares. It waits for a majority to answer pings numbered above `mark`,
+    /// since each sends any newer claim ahead of its answer.
+    Rejoining {
+        mark: u64,
+        since: Millis,
+        not_before: Millis,
+    },
+}
+
+impl Cluster {
+    pub(crate) fn rejoin(&mut self, not_before: Millis) {
+        if self.me.is_voter() {
+            self.standing = Standing::Rejoining { mark: self.sequence, since: self.now, not_before };
+            self.ping_all(Node::is_voter);
+        } else {
+            self.standing = Standing::Member;
+        }
+    }
+
+    pub(crate) fn doubt_standing_after(&mut self, stall: Millis) {
+        if stall > self.settings.node_timeout {
+            warn!("The cluster bus stood still for {stall} ms");
+            self.rejoin(self.now);
+        }
+    }
+
+    /// Whether a majority of the voters, this node included, has answered a ping numbered above `mark`.
+    pub(crate) fn majority_has_answered(&self, mark: u64) -> bool {
+        let answered = self.voters().filter(|voter| voter.id == self.me.id || voter.contact.acknowledged > mark);
+        answered.count() >= self.majority()
+    }
+
+    pub(crate) fn assess_health(&mut self) {
+        self.assess_standing();
+        let covered = !self.settings.require_full_coverage || self.is_covered();
+        let up = covered && self.standing == Standing::Member && !self.loading && self.recovery.is_none();
+        if up != self.up {
+            info!("Cluster state changed: {}", if up { "ok" } else { "fail" });
+            self.up = up;
+            self.pending.view = true;
+        }
+    }
+
+    fn assess_standing(&mut self) {
+        let reachable = self.voters().filter(|voter| matches!(voter.health, Health::Fine | Health::Refusing));
+        if reachable.count() < self.majority() {
+            self.standing = Standing::Minority;
+        } else if self.standing == Standing::Minority {
+            self.rejoin(self.now);
+        }
+        if let Standing::Rejoining { mark, since, not_before } = self.standing {
+            let delay = if self.voters_are_native() { 0 } else { REDIS_REJOIN_DELAY };
+            let confirmed = self.now >= not_before.max(since + delay) && self.majority_has_answered(mark);
+            if confirmed || !self.me.is_voter() {
+                self.standing = Standing::Member;
+            }
+        }
+    }
+
+    fn is_covered(&self) -> bool {
+        let serves = |voter: &&Node| match voter.health {
+            Health::Failed { since } => self.now - since < ELECTION_GRACE && self.can_replace_quickly(voter.id),
+            _ => true,
+        };
+        self.voters().filter(serves).map(|voter| voter.slots.count).sum::<usize>() == Slot::COUNT
+    }
+}

@@ -1,0 +1,43 @@
+//! The Redis Cluster protocol as a pure state machine.
+//!
+//! A [`Cluster`] is one node's part in the protocol. Its driver tells it the time and the state of replication
+//! ([`Cluster::advance`]), feeds it link events, messages and commands, and carries out the [`Effect`]s that
+//! [`Cluster::take_effects`] returns, in their order. It does no I/O and reads no clock, so whole clusters run in a
+//! deterministic simulator.
+//!
+//! Each module adds the rules of one subject to `Cluster`.
+
+mod cluster;
+pub mod codec;
+mod command;
+mod effect;
+mod election;
+mod failure;
+mod gossip;
+mod handover;
+mod health;
+mod links;
+mod membership;
+pub mod message;
+mod node;
+mod nodes_conf;
+mod outbox;
+mod receive;
+mod recovery;
+mod replica_migration;
+mod roles;
+mod settings;
+mod slots;
+mod view;
+mod voting;
+
+pub use cluster::Cluster;
+pub use command::{Change, Command, Failover, KeyCounts, LinkUsage, NodeName, Query, SlotAction};
+pub use effect::{Effect, LinkId, PauseId, Replication, Upstream};
+pub use links::Closure;
+pub use nodes_conf::{DamagedFile, SavedState};
+pub use settings::{EndpointKind, Settings};
+pub use view::{Endpoint, Route, View};
+
+/// A duration, or a moment counted from the Unix epoch on a clock that never goes back.
+pub type Millis = u64;

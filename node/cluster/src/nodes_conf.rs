@@ -1,0 +1,196 @@
+//! nodes.conf: a line for each node as in `CLUSTER NODES`, then a line of variables.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+
+use slotwise_protocol::{Epoch, NodeFlags, NodeId, NodeLine, SlotSet};
+
+use crate::Cluster;
+use crate::membership::MAX_NODES;
+use crate::message::{Address, Holding};
+use crate::node::{Node, Role};
+
+/// A variable of our own, written only while a follower has not synced with its primary. Redis skips it.
+const HOLDING: &str = "slotwiseHolding";
+
+/// The contents of a sound nodes.conf.
+#[derive(Clone, Debug)]
+pub struct SavedState {
+    myself: NodeLine,
+    peers: Vec<NodeLine>,
+    variables: Variables,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Variables {
+    current_epoch: Epoch,
+    last_vote: Epoch,
+    holding: Option<Holding>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DamagedFile {
+    /// Counted from 1.
+    pub line: usize,
+    pub cause: String,
+}
+
+impl fmt::Display for DamagedFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "line {}: {}", self.line, self.cause)
+    }
+}
+
+impl std::error::Error for DamagedFile {}
+
+impl SavedState {
+    /// Reads a file of Redis 3 to 8, Valkey or Slotwise. An empty one, as Redis creates to lock it, is `None`.
+    pub fn parse(file: &[u8]) -> Result<Option<Self>, DamagedFile> {
+        let mut reader = Reader::default();
+        let lines = file.split(|&byte| byte == b'\n').zip(1..).filter(|(text, _)| !text.trim_ascii().is_empty());
+        let mut last = None;
+        for (text, line) in lines {
+            reader.read(text, line).map_err(|cause| DamagedFile { line, cause })?;
+            last = Some(line);
+        }
+        last.map(|last| reader.finish(last)).transpose()
+    }
+}
+
+#[derive(Default)]
+struct Reader {
+    /// Each node with the number of its line.
+    nodes: BTreeMap<NodeId, (usize, NodeLine)>,
+    myself: Option<NodeId>,
+    assigned: SlotSet,
+    variables: Option<Variables>,
+}
+
+impl Reader {
+    fn read(&mut self, text: &[u8], number: usize) -> Result<(), String> {
+        let text = std::str::from_utf8(text).map_err(|_| "it is not text")?;
+        if let Some(pairs) = text.strip_prefix("vars ") {
+            self.variables = Some(read_variables(pairs)?);
+            return Ok(());
+        }
+        let line = text.parse::<NodeLine>().map_err(|error| error.to_string())?;
+        if let Some(shard) = line.aux("shard-id").filter(|shard| shard.parse::<NodeId>().is_err()) {
+            return Err(format!("invalid shard id {shard:?}"));
+        } else if let Some(slot) = self.assigned.intersection(&line.slots).iter().next() {
+            return Err(format!("slot {slot} has a second owner"));
+        } else if line.flags.follower && !line.slots.is_empty() {
+            return Err("a replica has slots".into());
+        } else if line.primary == Some(line.id) {
+            return Err("a node is its own replica".into());
+        } else if line.flags.myself && self.myself.replace(line.id).is_some() {
+            return Err("a second node is marked myself".into());
+        } else if self.nodes.len() >= MAX_NODES {
+            return Err(format!("there are more than {MAX_NODES} nodes"));
+        }
+        self.assigned = self.assigned.union(&line.slots);
+        match self.nodes.insert(line.id, (number, line)) {
+            Some((earlier, line)) => Err(format!("node {} is on line {earlier} too", line.id)),
+            None => Ok(()),
+        }
+    }
+
+    fn finish(mut self, last: usize) -> Result<SavedState, DamagedFile> {
+        let damaged = |line, cause: &str| DamagedFile { line, cause: cause.into() };
+        // Without the last vote, this node could vote twice in one epoch.
+        let variables = self.variables.ok_or_else(|| damaged(last, "the file ends before its vars line"))?;
+        let myself = self.myself.and_then(|id| self.nodes.remove(&id));
+        let (line, myself) = myself.ok_or_else(|| damaged(last, "no node is marked myself"))?;
+        let mut partners = myself.primary.iter().chain(myself.migrating.values()).chain(myself.importing.values());
+        if let Some(id) = partners.find(|id| **id != myself.id && !self.nodes.contains_key(id)) {
+            return Err(damaged(line, &format!("node {id} has no line")));
+        } else if myself.flags.follower && myself.primary.is_none() {
+            return Err(damaged(line, "this node is a replica of no node"));
+        }
+        let peers = self.nodes.into_values().map(|(_, line)| line).filter(|line| !line.flags.handshake).collect();
+        Ok(SavedState { myself, peers, variables })
+    }
+}
+
+fn read_variables(pairs: &str) -> Result<Variables, String> {
+    let words: Vec<_> = pairs.split_ascii_whitespace().collect();
+    let (pairs, []) = words.as_chunks::<2>() else { return Err("a variable has no value".into()) };
+    let find = |name: &str| {
+        let value = pairs.iter().find(|[key, _]| *key == name).map(|[_, value]| value);
+        value.map(|value| value.parse::<u64>().map_err(|_| format!("invalid {name} {value:?}"))).transpose()
+    };
+    let epoch = |name: &str| find(name)?.map(Epoch).ok_or_else(|| format!("{name} is missing"));
+    let holding = find(HOLDING)?.map(|value| if value == 0 { Holding::Nothing } else { Holding::Earlier });
+    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding })
+}
+
+impl Cluster {
+    /// Suspicions and failures are not restored: they are found out afresh.
+    pub(crate) fn restore(&mut self, SavedState { myself, peers, variables }: SavedState) {
+        self.me = self.node_from(&myself);
+        (self.migrating, self.importing) = (myself.migrating, myself.importing);
+        self.peers = peers.iter().map(|line| (line.id, self.node_from(line))).collect();
+        let followed: Vec<_> = self.nodes().filter_map(Node::primary).collect();
+        self.nodes_mut().for_each(|node| node.wants_followers = followed.contains(&node.id));
+        self.last_vote = variables.last_vote;
+        let epochs = self.nodes().map(|node| node.config_epoch);
+        self.current_epoch = epochs.fold(variables.current_epoch.max(variables.last_vote), Epoch::max);
+        self.holding = variables.holding.unwrap_or(Holding::Current);
+    }
+
+    fn node_from(&mut self, line: &NodeLine) -> Node {
+        let shard = line.aux("shard-id").and_then(|shard| shard.parse().ok()).unwrap_or_else(|| self.random_id());
+        let port = line.aux("tcp-port").and_then(|port| port.parse().ok()).filter(|port| *port != 0);
+        let ip = if line.flags.no_address { String::new() } else { line.ip.clone() };
+        Node {
+            hostname: line.hostname.clone(),
+            human_name: line.aux("nodename").unwrap_or_default().to_owned(),
+            role: if line.flags.follower { Role::Follower(line.primary) } else { Role::Primary },
+            config_epoch: line.config_epoch,
+            slots: line.slots.clone().into(),
+            no_failover: line.flags.no_failover,
+            ..Node::new(line.id, shard, Address { ip, port: port.unwrap_or(line.port), bus_port: line.bus_port })
+        }
+    }
+
+    pub(crate) fn nodes_conf(&self) -> String {
+        let mut file = String::new();
+        for node in self.nodes().filter(|node| node.is_member()) {
+            let mut line = self.line_of(node);
+            // A follower's line would carry its primary's epoch, which is not its own to claim slots with.
+            line.config_epoch = node.config_epoch;
+            if !node.human_name.is_empty() {
+                line.aux.push(("nodename".into(), node.human_name.clone()));
+            }
+            line.aux.push(("shard-id".into(), self.head_of(node).shard.to_string()));
+            let _ = writeln!(file, "{line}");
+        }
+        let _ = write!(file, "vars currentEpoch {} lastVoteEpoch {}", self.current_epoch, self.last_vote);
+        if !self.me.is_primary() && self.holding != Holding::Current {
+            let _ = write!(file, " {HOLDING} {}", self.holding as u8);
+        }
+        file + "\n"
+    }
+
+    /// A node as `CLUSTER NODES` shows it.
+    pub(crate) fn line_of(&self, node: &Node) -> NodeLine {
+        let myself = node.id == self.me.id;
+        let open = |moves: &BTreeMap<_, _>| if myself { moves.clone() } else { BTreeMap::new() };
+        NodeLine {
+            id: node.id,
+            ip: node.address.ip.clone(),
+            port: node.address.port,
+            bus_port: node.address.bus_port,
+            hostname: node.hostname.clone(),
+            aux: Vec::new(),
+            flags: NodeFlags { myself, no_address: !myself && !node.has_address(), ..node.flags() },
+            primary: node.primary(),
+            ping_sent: node.contact.ping_sent.unwrap_or(0),
+            pong_received: node.contact.pong_received,
+            config_epoch: self.head_of(node).config_epoch,
+            connected: myself || self.open_link(node).is_some(),
+            slots: SlotSet::clone(&node.slots.set),
+            migrating: open(&self.migrating),
+            importing: open(&self.importing),
+        }
+    }
+}

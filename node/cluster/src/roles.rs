@@ -1,0 +1,118 @@
+//! Who follows whom, and what this node's data is worth to its shard.
+
+use slotwise_protocol::NodeId;
+use tracing::info;
+
+use crate::message::{Header, Holding};
+use crate::node::{Role, Slots};
+use crate::{Cluster, Replication};
+
+impl Cluster {
+    pub(crate) fn learn_role(&mut self, header: &Header, shard: Option<NodeId>) {
+        if let Some(peer) = self.peers.get_mut(&header.sender)
+            && let Some(shard) = shard
+            && (peer.shard, peer.shard_announced) != (shard, true)
+        {
+            (peer.shard, peer.shard_announced) = (shard, true);
+            self.changed();
+        }
+        match header.primary {
+            Some(primary) => self.learn_follower(header, primary),
+            None => {
+                self.weigh_claim(&header.claim_of(header.sender));
+                self.resolve_epoch_collision(header);
+            }
+        }
+        self.find_head_of_shard(header.sender);
+    }
+
+    fn learn_follower(&mut self, header: &Header, primary: NodeId) {
+        let shard = self.node(primary).map(|primary| primary.shard);
+        let role = Role::Follower(shard.map(|_| primary));
+        let Some(peer) = self.peers.get(&header.sender).filter(|peer| peer.role != role) else { return };
+        if peer.is_voter() {
+            // A Redis node's messages carry no number, and this one may be from before it won its election.
+            if header.current_epoch < peer.config_epoch || (peer.native.is_none() && self.predates_win(header)) {
+                return;
+            }
+            // It names its successor, so its slots need not be without an owner until that one speaks.
+            self.receive_update(&header.claim_of(primary));
+        }
+        let Some(peer) = self.peers.get_mut(&header.sender) else { return };
+        (peer.role, peer.slots, peer.disowned) = (role, Slots::default(), Slots::default());
+        peer.wants_followers = false;
+        peer.shard = shard.filter(|_| !peer.shard_announced).unwrap_or(peer.shard);
+        if let Some(primary) = self.node_mut(primary) {
+            primary.wants_followers = true;
+        }
+        self.changed();
+    }
+
+    fn predates_win(&self, header: &Header) -> bool {
+        let sender = self.peers.get(&header.sender);
+        sender.is_some_and(|peer| header.config_epoch < peer.config_epoch && header.slots.overlaps(&peer.slots.set))
+    }
+
+    /// If we follow a follower, or our shard's slots turn out to be with this peer, moves to the real primary.
+    fn find_head_of_shard(&mut self, peer: NodeId) {
+        let head = self.head_of(&self.me);
+        let above = head.primary().filter(|above| self.peers.get(above).is_some_and(|above| above.is_primary()));
+        let holds_our_slots = self.peers.get(&peer).is_some_and(|peer| peer.is_voter() && peer.shard == head.shard);
+        if let Some(above) = above.filter(|_| head.id != self.me.id) {
+            self.follow(above);
+        } else if holds_our_slots && !head.is_voter() && self.importing.is_empty() {
+            self.follow(peer);
+        }
+    }
+
+    /// Becomes a follower of this peer. The caller has made sure that we own no slots.
+    pub(crate) fn follow(&mut self, id: NodeId) {
+        let old_shard = self.head_of(&self.me).shard;
+        let Some(primary) = self.peers.get_mut(&id).filter(|_| self.me.primary() != Some(id)) else { return };
+        info!("Now following {primary}");
+        primary.wants_followers = true;
+        let shard = primary.shard;
+        if self.me.is_primary() {
+            let served = !self.loading && self.recovery.is_none();
+            self.holding = if served || self.replication.offset > 0 { Holding::Current } else { Holding::Nothing };
+            self.in_touch_at = self.handover.is_some().then_some(self.now).filter(|_| served);
+        }
+        self.holding = self.holding.min(if shard == old_shard { Holding::Earlier } else { Holding::Nothing });
+        (self.me.role, self.me.shard) = (Role::Follower(Some(id)), shard);
+        self.importing.clear();
+        self.end_transitions();
+    }
+
+    /// Takes over the slots of our primary. The caller has given us the epoch for it.
+    pub(crate) fn replace_primary(&mut self) {
+        let Some(old) = self.my_primary() else { return };
+        info!("Taking over from {old} in epoch {}", self.me.config_epoch);
+        let (slots, shard) = (old.claim().slots, old.shard);
+        (self.me.role, self.me.shard, self.me.wants_followers) = (Role::Primary, shard, true);
+        self.assign(&slots, Some(self.me.id));
+        self.end_transitions();
+    }
+
+    /// Whatever was under way belonged to the role that has just ended.
+    pub(crate) fn end_transitions(&mut self) {
+        (self.candidacy, self.takeover, self.handover, self.recovery) = (None, None, None, None);
+        self.set_obstacle(None);
+        self.changed_myself();
+    }
+
+    pub(crate) fn is_linked(&self) -> bool {
+        self.me.primary().is_some() && self.replication.linked_to == self.me.primary()
+    }
+
+    pub(crate) fn observe(&mut self, replication: Replication) {
+        self.replication = replication;
+        if self.is_linked() {
+            self.in_touch_at = Some(self.now.saturating_sub(replication.silence));
+            if self.holding != Holding::Current {
+                self.holding = Holding::Current;
+                self.changed_myself();
+            }
+        }
+        (self.me.native, self.me.offset) = (Some(self.native()), self.my_offset());
+    }
+}

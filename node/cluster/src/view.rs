@@ -1,0 +1,133 @@
+//! What workers need to route a command.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use slotwise_protocol::{NodeId, Slot, SlotRange, SlotSet};
+
+use crate::node::Node;
+use crate::{Cluster, EndpointKind};
+
+/// Where a client is sent. It prints as in `MOVED` and `ASK`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub id: NodeId,
+    pub host: String,
+    pub port: u16,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route<'a> {
+    Mine,
+    /// Ours, but keys that are not here are at this node.
+    Migrating(&'a Endpoint),
+    /// This node's, but its keys are coming here.
+    Importing(&'a Endpoint),
+    /// Our primary's, so we have a copy.
+    Primary(&'a Endpoint),
+    Other(&'a Endpoint),
+    Unassigned,
+}
+
+/// The routing table at one moment. It never changes, so reading it takes no lock.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    served: SlotSet,
+    mine: SlotSet,
+    /// The slots of other nodes in rising order, each range with its place in `owners`.
+    ranges: Vec<(SlotRange, usize)>,
+    owners: Vec<Endpoint>,
+    migrating: BTreeMap<Slot, Endpoint>,
+    importing: SlotSet,
+    primary: Option<NodeId>,
+    up: bool,
+    recovering: bool,
+}
+
+impl View {
+    /// The common case, in one bit: the cluster is up, and the slot is ours and not on the move.
+    #[inline]
+    pub fn serves(&self, slot: Slot) -> bool {
+        self.served.contains(slot)
+    }
+
+    pub fn route(&self, slot: Slot) -> Route<'_> {
+        if self.mine.contains(slot) {
+            return self.migrating.get(&slot).map_or(Route::Mine, Route::Migrating);
+        }
+        let next = self.ranges.get(self.ranges.partition_point(|(range, _)| range.last < slot));
+        match next.filter(|(range, _)| range.first <= slot).map(|(_, owner)| &self.owners[*owner]) {
+            None => Route::Unassigned,
+            Some(owner) if self.importing.contains(slot) => Route::Importing(owner),
+            Some(owner) if self.primary == Some(owner.id) => Route::Primary(owner),
+            Some(owner) => Route::Other(owner),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up
+    }
+
+    /// The node that this one follows.
+    pub fn primary(&self) -> Option<NodeId> {
+        self.primary
+    }
+
+    /// This primary has restarted and may have lost data, so no follower may sync from it yet.
+    pub fn is_recovering(&self) -> bool {
+        self.recovering
+    }
+
+    /// The slots of this node, or of its primary.
+    pub fn shard_slots(&self) -> SlotSet {
+        let of_primary = self.ranges.iter().filter(|(_, owner)| self.primary == Some(self.owners[*owner].id));
+        self.mine.union(&of_primary.map(|(range, _)| *range).collect())
+    }
+
+    /// The same table, for a node that must stop serving.
+    #[must_use]
+    pub fn down(&self) -> Self {
+        Self { served: SlotSet::new(), up: false, ..self.clone() }
+    }
+}
+
+impl Cluster {
+    pub(crate) fn view(&self) -> View {
+        let mine = SlotSet::clone(&self.me.slots.set);
+        let mut view = View {
+            served: if self.up { mine.clone() } else { SlotSet::new() },
+            mine,
+            importing: self.importing.keys().copied().collect(),
+            primary: self.me.primary(),
+            up: self.up,
+            recovering: self.is_recovering(),
+            ..View::default()
+        };
+        for owner in self.peers.values().filter(|peer| peer.is_voter()) {
+            view.ranges.extend(owner.slots.set.ranges().map(|range| (range, view.owners.len())));
+            view.owners.push(self.endpoint(owner));
+        }
+        view.ranges.sort_unstable();
+        for (slot, target) in self.migrating.iter().filter_map(|(slot, id)| Some((*slot, self.node(*id)?))) {
+            view.served.remove(slot);
+            view.migrating.insert(slot, self.endpoint(target));
+        }
+        view
+    }
+
+    pub(crate) fn endpoint(&self, node: &Node) -> Endpoint {
+        let host = match self.settings.endpoint_kind {
+            EndpointKind::Ip => &node.address.ip,
+            EndpointKind::Hostname if node.hostname.is_empty() => "?",
+            EndpointKind::Hostname => &node.hostname,
+            EndpointKind::Unknown => "",
+        };
+        Endpoint { id: node.id, host: host.to_owned(), port: node.address.port }
+    }
+}

@@ -1,0 +1,58 @@
+//! A primary's vote. It gives one in each epoch, so an epoch has at most one winner.
+
+use slotwise_protocol::{Epoch, NodeId};
+use tracing::{debug, info};
+
+use crate::message::{Body, Header};
+use crate::{Cluster, LinkId, Millis};
+
+/// For how many node timeouts a vote for one follower rules out its siblings.
+const PLEDGE_LIFE: u64 = 2;
+
+/// A vote that may have made a winner whom we have yet to hear from. A second winner would undo its writes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pledge {
+    candidate: NodeId,
+    /// The epoch of the primary that was to be replaced. Once that changes, the pledge is about the past.
+    against: Epoch,
+    until: Millis,
+}
+
+impl Cluster {
+    pub(crate) fn consider_vote(&mut self, link: LinkId, request: &Header) {
+        let Some(primary) = request.primary.filter(|_| self.me.is_voter()) else { return };
+        // A candidate that missed an update learns of it here, and can ask again.
+        let outranked = self.correct_claim(link, request);
+        let refusal = if outranked { Some("its slots have a newer owner") } else { self.refusal(request, primary) };
+        if let Some(reason) = refusal {
+            return debug!("No vote for {} in epoch {}: {reason}", request.sender, request.current_epoch);
+        }
+        info!("Voting for {} in epoch {}", request.sender, self.current_epoch);
+        self.last_vote = self.current_epoch;
+        self.pending.save = true;
+        let until = self.now + PLEDGE_LIFE * self.settings.node_timeout;
+        if let Some(primary) = self.node_mut(primary) {
+            primary.pledge = Some(Pledge { candidate: request.sender, against: primary.config_epoch, until });
+        }
+        self.send(vec![link], Body::Vote);
+    }
+
+    fn refusal(&self, request: &Header, primary: NodeId) -> Option<&'static str> {
+        let Some(primary) = self.node(primary) else { return Some("its primary is unknown") };
+        let steps_down = primary.id == self.me.id && self.offer_to(request.sender).is_some();
+        let pledged_to_another = primary.pledge.is_some_and(|pledge| {
+            pledge.candidate != request.sender && pledge.against == primary.config_epoch && self.now < pledge.until
+        });
+        if request.current_epoch < self.current_epoch {
+            Some("that epoch is over")
+        } else if self.last_vote >= self.current_epoch {
+            Some("the vote of that epoch is given")
+        } else if !(primary.has_failed() || request.planned || steps_down) {
+            Some("its primary has not failed")
+        } else if pledged_to_another {
+            Some("another follower of its primary has just had the vote")
+        } else {
+            None
+        }
+    }
+}
