@@ -44,10 +44,11 @@ impl Point {
 
     /// The point above the average of these, taken in space.
     pub fn centre_of(points: &[Self]) -> Self {
-        let [x, y, z] = points.iter().fold([0.0; 3], |[x, y, z], point| {
+        let sums = points.iter().fold([0.0; 3], |[x, y, z], point| {
             let (longitude, latitude) = (point.longitude.to_radians(), point.latitude.to_radians());
             [x + latitude.cos() * longitude.cos(), y + latitude.cos() * longitude.sin(), z + latitude.sin()]
         });
-        Self { longitude: y.atan2(x).to_degrees(), latitude: z.atan2(x.hypot(y)).to_degrees() }
+        let ([x, y, z], degree) = (sums.map(|sum| sum / points.len() as f64), 1f64.to_radians());
+        Self { longitude: y.atan2(x) / degree, latitude: z.atan2((x * x + y * y).sqrt()) / degree }
     }
 }

@@ -106,13 +106,14 @@ pub(crate) fn add_all(
     members: &[(&[u8], f64)],
     reply: &mut Reply,
 ) -> Result {
-    if members.iter().any(|(name, _)| name.len() > MAX_MEMBER) {
+    let longest = members.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    if longest > MAX_MEMBER {
         return Err(MEMBER_TOO_LONG);
     }
     let thresholds = keyspace.thresholds();
     let (mut added, mut updated, mut last_score) = (0, 0, None);
     keyspace.upsert(key, |set: &mut SortedSet| {
-        set.expect(members.len(), thresholds);
+        set.expect(members.len(), longest, thresholds);
         for &(name, given) in members {
             let outcome = set.update(name, thresholds, |present| {
                 last_score = conditions.decide(present, given);

@@ -151,7 +151,7 @@ impl<'a> Decoder<'a> {
 
     fn sorted_set(&mut self, kind: u8) -> Result<SortedSet, Fault> {
         let (mut set, members) = (SortedSet::default(), self.input.length()?);
-        set.expect(members.try_into().unwrap_or(usize::MAX), &self.thresholds);
+        set.expect(members.try_into().unwrap_or(usize::MAX), 0, &self.thresholds);
         for _ in 0..members {
             self.input.string(&mut self.string)?;
             let score = if kind == kind::SORTED_SET {

@@ -118,9 +118,9 @@ impl SortedSet {
         }
     }
 
-    /// Leaves the packed form at once if this many members would not fit in it.
-    pub fn expect(&mut self, members: usize, thresholds: &Thresholds) {
-        if members > thresholds.zset_max_listpack_entries {
+    /// Leaves the packed form at once if this many members, or a name this long, would not fit in it.
+    pub fn expect(&mut self, members: usize, longest: usize, thresholds: &Thresholds) {
+        if members > thresholds.zset_max_listpack_entries || longest > thresholds.zset_max_listpack_value {
             self.unpack();
         }
     }

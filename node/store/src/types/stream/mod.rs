@@ -162,19 +162,20 @@ impl Stream {
         self.0.groups.remove(name).is_some()
     }
 
-    /// Whether an entry with this id or a higher one was deleted from among those that remain.
+    /// Whether an entry with this id or a higher one was deleted, while others remain.
     pub fn has_gap_from(&self, id: StreamId) -> bool {
-        !self.is_empty() && self.0.history.max_deleted_id >= id.max(self.first_id())
+        !self.is_empty() && self.0.history.max_deleted_id >= id && self.0.history.max_deleted_id != StreamId::ZERO
     }
 
     /// How many entries had ever been added up to this id, if that can be told without counting.
     pub fn entries_added_up_to(&self, id: StreamId) -> Option<u64> {
-        let History { last_id, entries_added, .. } = self.0.history;
+        let History { last_id, entries_added, max_deleted_id } = self.0.history;
         if entries_added == 0 || id == last_id || (self.is_empty() && id < last_id) {
             return Some(entries_added);
         }
-        let (first_id, trimmed) = (self.first_id(), entries_added.saturating_sub(self.len() as u64));
-        (id <= first_id && id < last_id && !self.has_gap_from(first_id)).then(|| trimmed + u64::from(id == first_id))
+        let (first_id, gone) = (self.first_id(), entries_added.saturating_sub(self.len() as u64));
+        let is_past_deletions = max_deleted_id < first_id && (id >= max_deleted_id || id == StreamId::ZERO);
+        (id <= first_id && is_past_deletions).then(|| gone + u64::from(id == first_id))
     }
 }
 
