@@ -31,6 +31,9 @@ pub fn commands() -> Vec<Command> {
 
 fn ping(call: &mut Call, args: &Args) -> Result {
     match args {
+        [_] | [_, _] if !call.nested && call.only_listens() => {
+            call.reply.bulks([b"pong", args.get(1).copied().unwrap_or_default()])
+        }
         [_] => call.reply.simple("PONG"),
         [_, message] => call.reply.bulk(message),
         _ => return Err(Error::arity("ping")),

@@ -14,11 +14,14 @@ pub mod logging;
 pub mod memory;
 pub mod net;
 pub mod pause;
+pub mod pubsub;
+pub mod scripting;
 pub mod server;
 pub mod shutdown;
 pub mod startup;
 pub mod stats;
 pub mod table;
+pub mod tracking;
 pub mod transaction;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

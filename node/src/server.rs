@@ -17,8 +17,11 @@ use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::logging;
 use crate::pause::Pauses;
+use crate::pubsub::PubSub;
+use crate::scripting::Scripting;
 use crate::stats::Stats;
 use crate::table::Table;
+use crate::tracking::Tracking;
 use crate::transaction::Watches;
 
 /// It lives as long as the process.
@@ -32,6 +35,9 @@ pub struct Server {
     pub clients: Clients,
     pub watches: Watches,
     pub waiters: Waiters,
+    pub pubsub: PubSub,
+    pub tracking: Tracking,
+    pub scripting: Scripting,
     pub candidates: Candidates,
     pub stats: Stats,
     /// One runtime for each worker thread.
@@ -60,6 +66,9 @@ impl Server {
             clients: Clients::default(),
             watches: Watches::default(),
             waiters: Waiters::default(),
+            pubsub: PubSub::default(),
+            tracking: Tracking::default(),
+            scripting: Scripting::default(),
             candidates: Candidates::default(),
             stats: Stats::new(table.rows().len()),
             admin: Admin::new(&config, &table)?,
@@ -91,6 +100,7 @@ impl Server {
     fn apply_settings(&'static self, config: &Config) {
         self.admin.acl.apply_settings(config);
         logging::set_level(config.loglevel);
+        self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);
     }
 

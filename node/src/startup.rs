@@ -40,6 +40,7 @@ fn start(config: Config) -> anyhow::Result<()> {
 /// of the multi-thread kind, because that lets a task that must block hand its connections to a fresh thread.
 fn start_worker(number: usize) -> anyhow::Result<Handle> {
     let mut builder = Builder::new_multi_thread();
+    builder.thread_stack_size(slotwise_scripting::STACK_SIZE);
     builder.worker_threads(1).thread_name(format!("worker-{number}")).on_thread_stop(memory::report).enable_all();
     Ok(Box::leak(Box::new(builder.build().context("cannot start a worker thread")?)).handle().clone())
 }

@@ -117,7 +117,7 @@ pub fn is_exec(row: &Row) -> bool {
     row.spec.name == "exec"
 }
 
-pub fn queue(call: &mut Call, row: &'static Row, args: &Args, scope: Scope) -> Result {
+pub fn queue(call: &mut Call, row: &'static Row, args: &Args, scope: Scope, flags: Flags) -> Result {
     let Some(transaction) = call.session.transaction.as_mut().filter(|transaction| !transaction.doomed) else {
         call.reply.simple("QUEUED");
         return Ok(());
@@ -126,8 +126,8 @@ pub fn queue(call: &mut Call, row: &'static Row, args: &Args, scope: Scope) -> R
     if transaction.bytes > call.live.config.client_query_buffer_limit && call.session.origin == Origin::Client {
         return Err("ERR the transaction is larger than client-query-buffer-limit".into());
     }
-    let demands = row.spec.flags & (Flags::GROWS | Flags::MAY_REPLICATE | Flags::READONLY);
-    transaction.flags = (transaction.flags | demands) - (Flags::ALWAYS - row.spec.flags);
+    let demands = flags & (Flags::GROWS | Flags::MAY_REPLICATE | Flags::READONLY);
+    transaction.flags = (transaction.flags | demands) - (Flags::ALWAYS - flags);
     // The server's own commands may span as they run, which must not let go of a part in mid-transaction.
     transaction.named.join(Scope { spans: scope.spans || matches!(row.handler, Handler::Server(_)), ..scope });
     transaction.queue.push(Stored::new(row, args));

@@ -26,6 +26,12 @@ impl Error {
         format!("ERR wrong number of arguments for '{command}' command").into()
     }
 
+    /// For a subcommand whose arguments pass its arity but make no sense.
+    pub fn subcommand_syntax(args: &crate::Args) -> Self {
+        let (command, subcommand) = (crate::args::shown(args[0]).to_uppercase(), crate::args::shown(args[1]));
+        format!("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP.").into()
+    }
+
     /// `command` is the name as the client wrote it.
     pub fn expire_time(command: &[u8]) -> Self {
         format!("ERR invalid expire time in '{}' command", command.to_ascii_lowercase().escape_ascii()).into()

@@ -6,7 +6,6 @@ use smallvec::SmallVec;
 
 use crate::REDIS_VERSION;
 use crate::convert::{push_error, push_reply};
-use crate::host::Propagation;
 use crate::libs::push_library;
 use crate::scripts::Digest;
 use crate::vm::{Args, Call, Fault, Result, Slot, Stack, Value};
@@ -162,15 +161,14 @@ fn setresp(call: &mut Call) -> Result {
     Ok(())
 }
 
+/// It only checks its argument. Every write is logged, so that every copy of the data stays the same.
 fn set_repl(call: &mut Call) -> Result {
     if call.args.count() != 1 {
         return raise(&mut call.stack, "server.set_repl() requires one argument.");
     }
-    let Ok(bits @ 0..=3) = call.args.number(1).map(|bits| bits as i64) else {
+    if !matches!(call.args.number(1).map(|bits| bits as i64), Ok(0..=3)) {
         return raise(&mut call.stack, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.");
-    };
-    let has = |bit| bits as u8 & bit != 0;
-    call.context.host.set_propagation(Propagation { aof: has(REPL_AOF), followers: has(REPL_REPLICA) });
+    }
     Ok(())
 }
 

@@ -9,18 +9,8 @@ pub trait Host {
     /// Whether the script's user may run this command. `None` if there is no such command.
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool>;
 
-    /// Says where the effects of further commands go.
-    fn set_propagation(&mut self, propagation: Propagation);
-
     /// Asked every few thousand instructions. Once it says yes, the script cannot go on, whatever errors it catches.
     fn should_stop(&mut self) -> bool;
-}
-
-/// The choice of `redis.set_repl`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Propagation {
-    pub aof: bool,
-    pub followers: bool,
 }
 
 /// One run of a script or function.

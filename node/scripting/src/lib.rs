@@ -16,7 +16,7 @@ mod vm;
 
 pub use flags::{ScriptFlags, script_flags};
 pub use functions::{Function, Functions, Library, Restore};
-pub use host::{Host, Invocation, Outcome, Propagation};
+pub use host::{Host, Invocation, Outcome};
 pub use scripts::{Digest, Script, Scripts};
 
 /// The most memory that the scripts' interpreter, or the functions', may hold. An [`Invocation`] may ask for less.

@@ -8,7 +8,7 @@ use slotwise_protocol::resp::{Protocol, Reply};
 use crate::context::{Context, Lasting, Stop};
 use crate::convert::{add_reply, error_of};
 use crate::functions::Function;
-use crate::host::{Host, Invocation, Outcome, Propagation};
+use crate::host::{Host, Invocation, Outcome};
 use crate::libs::number_text;
 use crate::vm::{Fault, Handle, Result, Stack, Value, Vm};
 use crate::{MAX_MEMORY, sandbox};
@@ -47,8 +47,6 @@ impl Host for Unattended {
     fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
         Some(false)
     }
-
-    fn set_propagation(&mut self, _: Propagation) {}
 
     fn should_stop(&mut self) -> bool {
         self.deadline.is_some_and(|deadline| Instant::now() >= deadline)

@@ -11,13 +11,10 @@ use crate::client::{Origin, Suspension};
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::table::Row;
-use crate::transaction;
+use crate::{scripting, transaction};
 
 /// How long a write waits when memory is being freed, or a snapshot has fallen behind.
 const BREATHER: Duration = Duration::from_millis(1);
-
-pub(super) const BUSY: Error =
-    Error::fixed("BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.");
 
 pub(super) enum Admission {
     /// Its locks are held.
@@ -36,7 +33,12 @@ impl Call<'_> {
         }
         self.admit_user(row, request.args)?;
         let (mut scope, mut flags) = (Scope::of_request(row, request), row.spec.flags);
-        let mut is_queued = false;
+        if !flags.contains(Flags::SUBSCRIBED) && self.only_listens() {
+            return Err(crate::pubsub::refusal(row));
+        } else if flags.contains(Flags::SCRIPTED) {
+            flags = scripting::admission_flags(self, row, request.args);
+        }
+        let (own_flags, mut is_queued) = (flags, false);
         if let Some(transaction) = &self.session.transaction {
             if flags.contains(Flags::NO_MULTI) {
                 return Err("ERR Command not allowed inside a transaction".into());
@@ -53,7 +55,7 @@ impl Call<'_> {
             return Ok(Admission::Deferred);
         }
         if is_queued {
-            transaction::queue(self, row, request.args, scope)?;
+            transaction::queue(self, row, request.args, scope, own_flags)?;
             return Ok(Admission::Deferred);
         }
         Ok(Admission::Run(row))
@@ -71,7 +73,7 @@ impl Call<'_> {
             return Ok(self.postpone(tokio::time::sleep(BREATHER)));
         }
         if !self.lock(scope) {
-            return Err(BUSY);
+            return Err(scripting::busy_refusal(self.server));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
@@ -97,7 +99,7 @@ impl Call<'_> {
         } else if holds(Conditions::LOADING) && !flags.contains(Flags::LOADING) {
             "LOADING Redis is loading the dataset in memory"
         } else if holds(Conditions::BUSY) && !self.nested && !flags.contains(Flags::ALLOW_BUSY) {
-            return Err(BUSY);
+            return Err(scripting::busy_refusal(self.server));
         } else {
             return Ok(());
         };

@@ -1,21 +1,25 @@
 //! Passing a command's effects to all who have an interest in them.
 
 use slotwise_commands::{Args, Class, Observer};
+use slotwise_config::KeyspaceEvents;
 use slotwise_store::{Access, DbIndex, Key};
 
 use crate::client::Session;
+use crate::pubsub;
 
 pub(super) struct Effects<'e> {
     pub session: &'e mut Session,
     pub ready: &'e mut Vec<(DbIndex, Box<[u8]>)>,
     /// Whether they go to the log.
     pub logs: bool,
+    pub events: KeyspaceEvents,
 }
 
 impl Effects<'_> {
     /// Treats as modified each key of interest that exists in one of the databases which `sources` gives for its own.
     fn replace_all(&mut self, access: &mut Access, sources: impl Fn(DbIndex) -> Option<[DbIndex; 2]>) {
         let server = self.session.server;
+        self.session.tracking.flushing(&server.tracking);
         for (db, bytes) in server.watches.keys().into_iter().chain(server.waiters.keys()) {
             let key = Key::new(&bytes);
             let exists = |db| access.part(key.slot).db(db).is_some_and(|db| db.get(key).is_some());
@@ -31,13 +35,21 @@ impl Observer for Effects<'_> {
     fn modified(&mut self, db: DbIndex, key: &[u8]) {
         let server = self.session.server;
         server.watches.touch(db, key);
+        self.session.tracking.modified(&server.tracking, key);
         if server.waiters.awaits(db, key) && self.ready.last().is_none_or(|last| (last.0, &*last.1) != (db, key)) {
             self.ready.push((db, key.into()));
         }
     }
 
     #[inline]
-    fn notify(&mut self, _db: DbIndex, _class: Class, _event: &str, _key: &[u8]) {}
+    fn notify(&mut self, db: DbIndex, class: Class, event: &str, key: &[u8]) {
+        if matches!(class, Class::Expired | Class::Evicted) {
+            self.session.tracking.disown(key);
+        }
+        if !self.events.is_empty() {
+            pubsub::notify(self.session, self.events, db, class, event, key);
+        }
+    }
 
     #[inline]
     fn propagate(&mut self, db: DbIndex, args: &Args) {

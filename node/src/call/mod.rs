@@ -98,9 +98,13 @@ impl<'c> Call<'c> {
             Ok(Admission::Deferred) => return,
             Err(error) => return self.reject(request.row, error),
         };
+        let protocol = self.reply.protocol();
         _ = self.invoke(row, request.args, request.key);
         self.finish();
         if let Handler::Server(_) = row.handler {
+            if self.reply.protocol() != protocol {
+                self.describe_session();
+            }
             self.live = self.server.live();
             self.session.client.collect_mail(self.reply);
         }
@@ -128,9 +132,24 @@ impl<'c> Call<'c> {
             self.reply.truncate(reply_start);
             self.fail(row, error);
         }
+        if self.session.tracking.tracker.is_some() {
+            self.track(row, args);
+        }
         self.lap = Instant::now();
         self.count(row, self.lap - start);
         outcome
+    }
+
+    /// Keeps the time since the last command out of the next one's duration.
+    #[inline]
+    pub fn start_lap(&mut self) -> Instant {
+        self.lap = Instant::now();
+        self.lap
+    }
+
+    /// Shows other threads the session as it is now, without waiting for the end of the batch.
+    pub fn describe_session(&self) {
+        self.session.describe(&mut self.session.client.status(), self.reply.protocol());
     }
 
     #[inline]
@@ -150,8 +169,12 @@ impl<'c> Call<'c> {
     #[inline]
     pub fn finish(&mut self) {
         self.commit();
+        let own_changes = self.session.tracking.change_count();
         if !self.ready.is_empty() {
             blocking::serve(self);
+        }
+        if self.session.tracking.is_concerned() {
+            self.invalidate(own_changes);
         }
         if self.lap - self.now_read > Duration::from_micros(200) {
             (self.now, self.now_read) = (clock::now(), self.lap);
@@ -164,6 +187,9 @@ impl<'c> Call<'c> {
         if !self.session.record.is_empty() {
             self.session.written = self.server.log.append(&mut self.session.record);
             self.session.unsettled = true;
+        }
+        if !self.session.outbox.is_empty() {
+            self.session.outbox.send(self.server);
         }
     }
 
@@ -182,7 +208,8 @@ impl<'c> Call<'c> {
         };
         let (db, touches, logs) = (self.session.db, self.session.touches, self.logs());
         let confined = self.session.login.confined;
-        let mut effects = Effects { session: self.session, ready: &mut self.ready, logs };
+        let events = self.live.config.notify_keyspace_events;
+        let mut effects = Effects { session: self.session, ready: &mut self.ready, logs, events };
         let mut keyspace = Keyspace::new(&mut self.access, &mut effects, &self.live.settings, db, self.now, expiry);
         (keyspace.touches, keyspace.hint) = (touches, hint);
         keyspace.may_read_any_key = !confined;

@@ -36,7 +36,7 @@ impl Scope {
     }
 
     #[inline]
-    pub(super) fn of_request(row: &Row, request: Request) -> Self {
+    pub fn of_request(row: &Row, request: Request) -> Self {
         match request.key {
             Some(key) => Self { slot: Some(key.slot), crosses: false, spans: row.spec.flags.contains(Flags::SPANS) },
             None => Self::of(row, request.args),
@@ -87,7 +87,7 @@ impl Call<'_> {
             if self.nested {
                 self.access.span();
             } else if !self.lock(Scope { slot: Some(slot), ..Scope::default() }) {
-                return Err(super::admission::BUSY);
+                return Err(crate::scripting::busy_refusal(self.server));
             }
             visit(self.access.part(slot));
         }

@@ -17,6 +17,7 @@ use tracing::warn;
 pub use self::registry::Clients;
 pub use self::session::{Continuation, Origin, Session, Suspension, Takeover};
 use crate::admin::client::Profile;
+use crate::pubsub::Subscriptions;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -68,6 +69,7 @@ pub struct Client {
     pub created: Millis,
     /// A key that it watches has changed.
     pub watch_broken: AtomicBool,
+    pub subscriptions: Mutex<Subscriptions>,
     status: Mutex<Status>,
     profile: Mutex<Profile>,
     has_mail: AtomicBool,
@@ -83,6 +85,7 @@ impl Client {
             descriptor,
             created: now,
             watch_broken: AtomicBool::new(false),
+            subscriptions: Mutex::default(),
             status: Mutex::new(Status { last_active: now, ..Status::default() }),
             profile: Mutex::default(),
             has_mail: AtomicBool::new(false),

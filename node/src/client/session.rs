@@ -12,8 +12,10 @@ use super::{Class, Client, Status};
 use crate::admin::acl::Login;
 use crate::call::Call;
 use crate::net::Stream;
+use crate::pubsub::Outbox;
 use crate::server::Server;
 use crate::table::Row;
+use crate::tracking::SessionTracking;
 use crate::transaction::{Transaction, Watched};
 
 /// Where a session's commands come from.
@@ -55,6 +57,8 @@ pub struct Session {
     pub touches: bool,
     pub transaction: Option<Transaction>,
     pub watched: Vec<Watched>,
+    pub tracking: SessionTracking,
+    pub(crate) outbox: Outbox,
     pub suspension: Option<Suspension>,
     /// The connection closes once its output is sent.
     pub closing: bool,
@@ -79,6 +83,8 @@ impl Session {
             touches: true,
             transaction: None,
             watched: Vec::new(),
+            tracking: SessionTracking::default(),
+            outbox: Outbox::default(),
             suspension: None,
             closing: false,
             last_command: None,
@@ -107,6 +113,8 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.unwatch();
+        self.unsubscribe_all();
+        self.stop_tracking();
         self.server.clients.remove(&self.client);
     }
 }

@@ -119,9 +119,11 @@ impl Connection {
             return Poll::Ready(Err(io::Error::other("closed by the server")));
         }
         let is_flushed = self.poll_flush(context)?.is_ready();
-        if has_more || self.session.client.has_mail() {
+        if has_more {
             return Poll::Ready(Ok(Event::Work));
         }
+        // The reply to a blocked command goes before the mail that serving it has caused.
+        let has_mail = self.session.client.has_mail();
         let resumed = match &mut self.session.suspension {
             Some(Suspension::Postponed(until)) => until.as_mut().poll(context).map(|()| Event::Work),
             Some(Suspension::Blocked(rest) | Suspension::Working(rest)) => {
@@ -132,6 +134,8 @@ impl Connection {
         if resumed.is_ready() {
             self.session.suspension = None;
             return resumed.map(Ok);
+        } else if has_mail {
+            return Poll::Ready(Ok(Event::Work));
         }
         let is_ending = match self.session.suspension {
             None => self.session.closing || self.hung_up,

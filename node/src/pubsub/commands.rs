@@ -65,7 +65,8 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn subscribe(call: &mut Call, args: &Args, kind: Kind, verb: &str) -> Result {
-    let is_plain_client = call.session.origin == Origin::Client && matches!(call.session.class, Class::Normal | Class::Subscriber);
+    let is_plain_client =
+        call.session.origin == Origin::Client && matches!(call.session.class, Class::Normal | Class::Subscriber);
     if !is_plain_client || (kind == Kind::Shard && call.nested) {
         return Err(format!("ERR {} isn't allowed for a DENY BLOCKING client", verb.to_uppercase()).into());
     }

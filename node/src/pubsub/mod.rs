@@ -7,6 +7,7 @@ mod commands;
 mod events;
 mod registry;
 
+use slotwise_commands::Error;
 use slotwise_protocol::Slot;
 
 pub use self::commands::commands;
@@ -15,6 +16,7 @@ pub use self::registry::{Kind, PubSub, Subscriptions};
 use crate::call::Call;
 use crate::client::{Class, Session};
 use crate::server::Server;
+use crate::table::Row;
 
 /// A transaction or a script that publishes more than this has its messages sent as it goes.
 const MAX_UNSENT_BYTES: usize = 16 << 20;
@@ -79,6 +81,13 @@ impl Call<'_> {
     pub fn only_listens(&mut self) -> bool {
         self.session.is_subscriber() && !self.reply.is_resp3()
     }
+}
+
+/// The error for any other command from such a subscriber.
+#[cold]
+pub fn refusal(row: &Row) -> Error {
+    let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+    format!("ERR Can't execute '{}': only {allowed} are allowed in this context", row.spec.name).into()
 }
 
 impl Server {

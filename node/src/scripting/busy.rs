@@ -133,7 +133,8 @@ pub fn refusal(server: &Server) -> Error {
 }
 
 fn refusal_for(family: Family) -> Error {
-    format!("BUSY Redis is busy running a script. You can only call {} KILL or SHUTDOWN NOSAVE.", family.command()).into()
+    format!("BUSY Redis is busy running a script. You can only call {} KILL or SHUTDOWN NOSAVE.", family.command())
+        .into()
 }
 
 /// Waits until the running script, if there is one, has ended or overrun, as a command in Redis would.
@@ -148,11 +149,15 @@ pub fn kill(call: &mut Call, family: Family) -> Result {
     with_overrun(call, |overrun| -> Result {
         let overrun = overrun.ok_or("NOTBUSY No scripts in execution right now.")?;
         if overrun.origin == Origin::Replay {
-            Err("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be \
-                 killed.")?;
+            Err(
+                "UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be \
+                 killed.",
+            )?;
         } else if overrun.has_written {
-            Err("UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
-                 the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.")?;
+            Err(
+                "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait \
+                 the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+            )?;
         } else if overrun.family != family {
             Err(refusal_for(overrun.family))?;
         }

@@ -29,7 +29,8 @@ pub fn runner(name: &'static str, handler: ServerHandler) -> Command {
 }
 
 pub fn commands() -> Vec<Command> {
-    let (by_source, by_digest) = ("script numkeys [key [key ...]] [arg [arg ...]]", "sha1 numkeys [key [key ...]] [arg [arg ...]]");
+    let (by_source, by_digest) =
+        ("script numkeys [key [key ...]] [arg [arg ...]]", "sha1 numkeys [key [key ...]] [arg [arg ...]]");
     let cached = Flags::NOSCRIPT | Flags::SPANS;
     group(
         "scripting",
@@ -50,12 +51,17 @@ pub fn commands() -> Vec<Command> {
                 .tips(&["request_policy:all_shards", "response_policy:agg_logical_and"])
                 .docs("sha1 [sha1 ...]", "Tells which scripts are cached."),
             command("script|show", 3, show).flags(cached).docs("sha1", "Returns a cached script."),
-            command("script|flush", -2, flush).flags(cached).tips(EVERY_NODE).docs("[ASYNC|SYNC]", "Empties the cache."),
+            command("script|flush", -2, flush)
+                .flags(cached)
+                .tips(EVERY_NODE)
+                .docs("[ASYNC|SYNC]", "Empties the cache."),
             command("script|kill", 2, |call, _| busy::kill(call, Family::Script))
                 .flags(Flags::NOSCRIPT | Flags::ALLOW_BUSY)
                 .tips(ANY_SHARD)
                 .docs("", "Stops a slow script that has not written."),
-            command("script|debug", 3, debug).flags(Flags::NOSCRIPT).docs("YES|SYNC|NO", "Takes only NO: there is no debugger."),
+            command("script|debug", 3, debug)
+                .flags(Flags::NOSCRIPT)
+                .docs("YES|SYNC|NO", "Takes only NO: there is no debugger."),
         ],
     )
 }
@@ -72,7 +78,9 @@ fn eval(call: &mut Call, args: &Args, read_only: bool, get: fn(&mut Scripts, &[u
     let run = Run::parse(args, Family::Script, read_only)?;
     call.server.scripting.with_scripts(|scripts| {
         let script = get(scripts, args[1])?;
-        run.execute(call, script.digest.as_str(), script.flags, |invocation, reply| scripts.run(script, invocation, reply))
+        run.execute(call, script.digest.as_str(), script.flags, |invocation, reply| {
+            scripts.run(script, invocation, reply)
+        })
     })
 }
 
@@ -107,8 +115,8 @@ fn flush(call: &mut Call, args: &Args) -> Result {
 
 fn debug(call: &mut Call, args: &Args) -> Result {
     match Keyword::of(args[2]).as_str() {
-        "NO" => call.reply.ok(),
-        "YES" | "SYNC" => Err("ERR SCRIPT DEBUG is not supported: there is no Lua debugger")?,
+        "no" => call.reply.ok(),
+        "yes" | "sync" => Err("ERR SCRIPT DEBUG is not supported: there is no Lua debugger")?,
         _ => Err("ERR Use SCRIPT DEBUG YES/SYNC/NO")?,
     }
     Ok(())

@@ -59,14 +59,21 @@ pub fn commands() -> Vec<Command> {
 fn fcall(call: &mut Call, args: &Args, read_only: bool) -> Result {
     call.server.scripting.with_functions(|functions| {
         let function = functions.find(args[1]).ok_or("ERR Function not found")?.clone();
-        Run::parse(args, Family::Function, read_only)?.execute(call, &function.name, Some(function.flags), |invocation, reply| {
-            functions.run(&function, invocation, reply)
-        })
+        Run::parse(args, Family::Function, read_only)?.execute(
+            call,
+            &function.name,
+            Some(function.flags),
+            |invocation, reply| functions.run(&function, invocation, reply),
+        )
     })
 }
 
 /// Changes the libraries and, if that works, logs the request.
-fn change<R>(call: &mut Call, args: &Args, work: impl FnOnce(&mut Functions, Option<Duration>) -> Result<R>) -> Result<R> {
+fn change<R>(
+    call: &mut Call,
+    args: &Args,
+    work: impl FnOnce(&mut Functions, Option<Duration>) -> Result<R>,
+) -> Result<R> {
     // What a primary has loaded must load here too, however slow this machine is.
     let patience = (call.session.origin == Origin::Client).then_some(LOAD_PATIENCE);
     let result = call.server.scripting.change_libraries(|functions| work(functions, patience))?;
@@ -90,15 +97,17 @@ fn restore(call: &mut Call, args: &Args) -> Result {
     let policy = match args[3..] {
         [] => Restore::Append,
         [word] => match Keyword::of(word).as_str() {
-            "APPEND" => Restore::Append,
-            "REPLACE" => Restore::Replace,
-            "FLUSH" => Restore::Flush,
+            "append" => Restore::Append,
+            "replace" => Restore::Replace,
+            "flush" => Restore::Flush,
             _ => Err("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")?,
         },
         _ => Err(Error::subcommand_syntax(args))?,
     };
-    let sources = dump::to_functions(args[2]).map_err(|problem| format!("ERR {problem}"))?;
-    change(call, args, |functions, patience| Ok(functions.load(sources.iter().map(Vec::as_slice), policy, patience)?))?;
+    let sources = dump::to_functions(args[2]).map_err(|problem| problem.to_string())?;
+    change(call, args, |functions, patience| {
+        Ok(functions.load(sources.iter().map(Vec::as_slice), policy, patience)?)
+    })?;
     call.reply.ok();
     Ok(())
 }
@@ -129,13 +138,17 @@ fn list(call: &mut Call, args: &Args) -> Result {
     let (mut words, mut with_code, mut pattern) = (args[2..].iter(), false, None);
     while let Some(word) = words.next() {
         match Keyword::of(word).as_str() {
-            "WITHCODE" if !with_code => with_code = true,
-            "LIBRARYNAME" if pattern.is_none() => pattern = Some(words.next().ok_or("ERR library name argument was not given")?),
+            "withcode" if !with_code => with_code = true,
+            "libraryname" if pattern.is_none() => {
+                pattern = Some(words.next().ok_or("ERR library name argument was not given")?)
+            }
             _ => return Err(format!("ERR Unknown argument {}", shown(word)).into()),
         }
     }
     let libraries = call.server.scripting.libraries();
-    let is_wanted = |library: &&Library| pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name.as_bytes()));
+    let is_wanted = |library: &&Library| {
+        pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, library.name.as_bytes()))
+    };
     call.reply.array(libraries.iter().filter(is_wanted).count());
     libraries.iter().filter(is_wanted).for_each(|library| describe(call.reply, library, with_code));
     Ok(())

@@ -57,7 +57,9 @@ impl Scripting {
 
     /// Takes in the libraries of a snapshot, or changes nothing. The caller spans, or nothing else runs.
     pub fn restore_libraries(&self, sources: &[Vec<u8>], policy: Restore) -> Result {
-        self.change_libraries(|functions| Ok(functions.load(sources.iter().map(Vec::as_slice), policy, None).map(drop)?))
+        self.change_libraries(|functions| {
+            Ok(functions.load(sources.iter().map(Vec::as_slice), policy, None).map(drop)?)
+        })
     }
 
     fn change_libraries<R>(&self, change: impl FnOnce(&mut Functions) -> R) -> R {

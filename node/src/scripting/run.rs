@@ -86,7 +86,9 @@ impl<'a> Run<'a> {
         } else if self.read_only && demands.contains(Flags::WRITE) {
             return Err("ERR Can not execute a script with write flag using *_ro command.".into());
         } else if call.out_of_memory && demands.contains(Flags::DENYOOM) {
-            return Err("OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'".into());
+            return Err(
+                "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'".into()
+            );
         }
         call.check_conditions(demands)
     }
@@ -98,7 +100,8 @@ impl<'a> Run<'a> {
         }
         if outcome == Outcome::Error {
             let text = &call.reply.as_bytes()[start + 1..];
-            let code = text.iter().take(MAX_CODE).position(|&byte| byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
+            let code =
+                text.iter().take(MAX_CODE).position(|&byte| byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
             call.server.stats.count_error(&String::from_utf8_lossy(code));
         }
     }
@@ -123,6 +126,7 @@ impl Caller<'_, '_> {
             return Err("ERR This Redis command is not allowed from script".into());
         }
         if self.call.session.origin == Origin::Client {
+            self.call.admit_script_user(row, request.args)?;
             self.check_state(row.spec.flags)?;
             if self.call.live.config.cluster_enabled {
                 self.check_slot(Scope::of_request(row, request))?;

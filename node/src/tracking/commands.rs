@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use slotwise_commands::args::{self, Keyword, shown};
+use slotwise_commands::args::{Keyword, Words, shown};
 use slotwise_commands::spec::{Flags, group};
 use slotwise_commands::{Args, Error, Result};
 
@@ -37,23 +37,23 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(call: &Call, mut words: &Args<'a>) -> Result<Self> {
+    fn parse(call: &Call, mut words: Words<'a>) -> Result<Self> {
         let mut options = Self::default();
-        while let Some(word) = words.split_off_first() {
-            match Keyword::of(word).as_str() {
-                "REDIRECT" => {
-                    let id = words.split_off_first().ok_or(Error::SYNTAX)?;
+        while let Some(word) = words.keyword() {
+            match word.as_str() {
+                "redirect" => {
+                    let id = words.integer()?;
                     if options.redirect.is_some() {
                         return Err("ERR A client can only redirect to a single other client".into());
                     }
-                    let target = call.server.clients.get(args::integer(id)? as u64);
+                    let target = call.server.clients.get(id as u64);
                     options.redirect = Some(target.ok_or("ERR The client ID you want redirect to does not exist")?.id);
                 }
-                "PREFIX" => options.prefixes.push(words.split_off_first().ok_or(Error::SYNTAX)?),
-                "BCAST" => options.broadcast = true,
-                "OPTIN" => options.opt_in = true,
-                "OPTOUT" => options.opt_out = true,
-                "NOLOOP" => options.no_loop = true,
+                "prefix" => options.prefixes.push(words.value()?),
+                "bcast" => options.broadcast = true,
+                "optin" => options.opt_in = true,
+                "optout" => options.opt_out = true,
+                "noloop" => options.no_loop = true,
                 _ => return Err(Error::SYNTAX),
             }
         }
@@ -89,8 +89,11 @@ impl<'a> Options<'a> {
         for (at, prefix) in self.prefixes.iter().enumerate() {
             let earlier = existing.iter().map(|other| ("an existing", &other[..]));
             let mut others = earlier.chain(self.prefixes[at + 1..].iter().map(|other| ("another provided", *other)));
-            if let Some((which, other)) = others.find(|(_, other)| other.starts_with(prefix) || prefix.starts_with(other)) {
-                let (prefix, other, rule) = (shown(prefix), shown(other), "Prefixes for a single client must not overlap.");
+            if let Some((which, other)) =
+                others.find(|(_, other)| other.starts_with(prefix) || prefix.starts_with(other))
+            {
+                let (prefix, other, rule) =
+                    (shown(prefix), shown(other), "Prefixes for a single client must not overlap.");
                 return Err(format!("ERR Prefix '{prefix}' overlaps with {which} prefix '{other}'. {rule}").into());
             }
         }
@@ -104,10 +107,10 @@ impl<'a> Options<'a> {
 }
 
 fn tracking(call: &mut Call, args: &Args) -> Result {
-    let options = Options::parse(call, &args[3..])?;
+    let options = Options::parse(call, Words(&args[3..]))?;
     match Keyword::of(args[2]).as_str() {
-        "ON" => start(call, &options)?,
-        "OFF" => call.session.stop_tracking(),
+        "on" => start(call, &options)?,
+        "off" => call.session.stop_tracking(),
         _ => return Err(Error::SYNTAX),
     }
     call.reply.ok();
@@ -134,9 +137,9 @@ fn caching(call: &mut Call, args: &Args) -> Result {
         "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
     )?;
     match (Keyword::of(args[2]).as_str(), mode) {
-        ("YES", Mode::OptIn) | ("NO", Mode::OptOut) => call.session.tracking.excepted = true,
-        ("YES", _) => Err("ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.")?,
-        ("NO", _) => Err("ERR CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.")?,
+        ("yes", Mode::OptIn) | ("no", Mode::OptOut) => call.session.tracking.excepted = true,
+        ("yes", _) => Err("ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.")?,
+        ("no", _) => Err("ERR CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.")?,
         _ => Err(Error::SYNTAX)?,
     }
     call.reply.ok();

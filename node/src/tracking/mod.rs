@@ -107,7 +107,9 @@ impl Tracking {
 
     /// Invalidates keys at random until no more than `tracking-table-max-keys` are remembered.
     pub fn trim(&self, server: &Server, most: usize) {
-        while let Some((key, readers)) = (most > 0 && self.key_count() > most).then(|| self.readers.take_any()).flatten() {
+        while let Some((key, readers)) =
+            (most > 0 && self.key_count() > most).then(|| self.readers.take_any()).flatten()
+        {
             self.trackers.read().tell_readers(server, &Change { key, readers, is_own: false }, 0);
         }
     }

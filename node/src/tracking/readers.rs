@@ -55,7 +55,8 @@ impl Readers {
 
     pub fn take_any(&self) -> Option<(Box<[u8]>, Ids)> {
         let first = fastrand::usize(..SHARDS);
-        let mut shard = (first..SHARDS).chain(0..first).map(|at| self.shards[at].lock()).find(|shard| !shard.is_empty())?;
+        let mut shard =
+            (first..SHARDS).chain(0..first).map(|at| self.shards[at].lock()).find(|shard| !shard.is_empty())?;
         let index = fastrand::usize(..shard.len());
         shard.swap_remove_index(index).inspect(|(_, readers)| self.uncount(readers))
     }

@@ -42,6 +42,8 @@ bitflags::bitflags! {
         const UNQUEUED = 1 << 26;
         /// Allowed on a RESP2 connection that has subscriptions.
         const SUBSCRIBED = 1 << 27;
+        /// It runs a script, whose own flags change these.
+        const SCRIPTED = 1 << 30;
 
         /// A write that may need memory.
         const GROWS = Self::WRITE.bits() | Self::DENYOOM.bits();

@@ -6,7 +6,7 @@ mod replies;
 mod sandbox;
 
 use slotwise_protocol::resp::{Protocol, Reply};
-use slotwise_scripting::{Host, Invocation, Propagation, Scripts};
+use slotwise_scripting::{Host, Invocation, Scripts};
 
 const MEMORY_LIMIT: usize = 8 << 20;
 
@@ -16,7 +16,6 @@ struct Echo {
     calls: usize,
     looks: usize,
     stop_after_looks: Option<usize>,
-    propagation: Option<Propagation>,
 }
 
 impl Host for Echo {
@@ -31,10 +30,6 @@ impl Host for Echo {
 
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
         (args[0] == b"get").then_some(args.get(1) == Some(&&b"mine"[..]))
-    }
-
-    fn set_propagation(&mut self, propagation: Propagation) {
-        self.propagation = Some(propagation);
     }
 
     fn should_stop(&mut self) -> bool {

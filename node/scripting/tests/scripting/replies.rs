@@ -1,7 +1,7 @@
 use slotwise_protocol::resp::Reply;
-use slotwise_scripting::{Digest, Outcome, Propagation, ScriptFlags, Scripts};
+use slotwise_scripting::{Digest, Outcome, ScriptFlags, Scripts};
 
-use crate::{Echo, Rig, check, invocation};
+use crate::{Echo, check, invocation};
 
 #[test]
 fn values_become_replies() {
@@ -65,13 +65,6 @@ fn the_outcome_tells_whose_error_it_was() {
         let script = scripts.prepare(source.as_bytes()).unwrap();
         assert_eq!(scripts.run(script, invocation(&mut Echo::default()), &mut Reply::default()), expected, "{source}");
     }
-}
-
-#[test]
-fn the_host_hears_of_set_repl() {
-    let mut rig = Rig::default();
-    rig.eval("redis.set_repl(redis.REPL_AOF)");
-    assert_eq!(rig.host.propagation, Some(Propagation { aof: true, followers: false }));
 }
 
 #[test]
