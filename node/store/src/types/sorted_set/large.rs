@@ -9,52 +9,43 @@ use crate::table::TableOf;
 use crate::types::tree::{self, Keyed, Tree};
 
 /// What the table and the tree take for each member, on average.
-const OVERHEAD: usize = 30;
+const OVERHEAD: usize = 22;
 
-/// A member in the tree. The score is repeated here so that a search reads members only where scores are equal.
-#[derive(Clone, Debug)]
-pub(super) struct Ranked {
-    pub score: f64,
-    pub member: Member,
-}
+impl Keyed for Member {
+    type Key = f64;
 
-impl Ranked {
     #[inline]
-    fn is_before(&self, name: &[u8], score: f64) -> bool {
-        precedes(self.score, score, || self.member.name() < name)
+    fn key(&self) -> f64 {
+        self.score()
     }
-}
 
-impl PartialEq for Ranked {
-    fn eq(&self, other: &Self) -> bool {
-        self.member.is(&other.member)
-    }
-}
-
-impl Keyed for Ranked {
-    type Key = Self;
-
-    fn key(&self) -> &Self {
-        self
+    #[inline]
+    fn prefetch_key(&self) {
+        crate::table::Item::prefetch(self);
     }
 }
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Large {
     pub index: TableOf<Member>,
-    order: Tree<Ranked>,
+    order: Tree<Member>,
     member_bytes: usize,
 }
 
-fn link(order: &mut Tree<Ranked>, member: &Member) {
+/// A test for what comes before this member. Names are read only where scores are equal.
+fn before(member: &Member) -> impl Fn(f64, &Member) -> bool {
     let (name, score) = (member.name(), member.score());
-    order.insert(Ranked { score, member: member.clone() }, |other| other.is_before(name, score));
+    move |other_score, other| precedes(other_score, score, || other.name() < name)
 }
 
-fn unlink(order: &mut Tree<Ranked>, member: &Member) {
-    let (name, score) = (member.name(), member.score());
-    let up_to = |other: &Ranked| precedes(other.score, score, || other.member.name() <= name);
-    order.remove(up_to, |found| found.member.is(member)).expect("the tree holds every member of the index");
+fn link(order: &mut Tree<Member>, member: &Member) {
+    order.insert(member.clone(), before(member));
+}
+
+fn unlink(order: &mut Tree<Member>, member: &Member) {
+    let before = before(member);
+    let removed = order.remove(|score, other| other == member || before(score, other), |other| other == member);
+    removed.expect("the tree holds every member of the index");
 }
 
 impl Large {
@@ -93,22 +84,21 @@ impl Large {
     }
 
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        self.order.drain(ranks, |Ranked { member, .. }| {
+        self.order.drain(ranks, |member| {
             self.index.remove(member.name());
             self.member_bytes -= Member::memory(member.name());
         });
     }
 
     pub fn rank(&self, name: &[u8]) -> Option<(usize, f64)> {
-        let score = self.index.get(name)?.score();
-        Some((self.order.rank(|other| other.is_before(name, score)), score))
+        self.index.get(name).map(|member| (self.order.rank(before(member)), member.score()))
     }
 
-    pub fn count_while(&self, test: impl Fn(&Ranked) -> bool) -> usize {
+    pub fn count_while(&self, test: impl Fn(f64, &Member) -> bool) -> usize {
         self.order.rank(test)
     }
 
-    pub fn range(&self, ranks: Range<usize>) -> tree::Iter<'_, Ranked> {
+    pub fn range(&self, ranks: Range<usize>) -> tree::Iter<'_, Member> {
         self.order.range(ranks)
     }
 }

@@ -86,15 +86,9 @@ impl Member {
         }
     }
 
-    /// Whether both point to one allocation.
-    #[inline]
-    pub fn is(&self, other: &Self) -> bool {
-        self.address() == other.address()
-    }
-
     /// The bytes that an allocator sets aside for a member with this name.
     pub fn memory(name: &[u8]) -> usize {
-        layout(name.len()).size().next_multiple_of(16)
+        layout(name.len()).size().next_multiple_of(8)
     }
 }
 
@@ -118,6 +112,14 @@ impl Item for Member {
     #[inline]
     fn prefetch(&self) {
         prefetch(self.address());
+    }
+}
+
+/// Two are equal if they point to one allocation.
+impl PartialEq for Member {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.address() == other.address()
     }
 }
 

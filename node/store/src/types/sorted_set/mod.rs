@@ -10,7 +10,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use self::large::{Large, Ranked};
+use self::large::Large;
+use self::member::Member;
 use self::packed::Packed;
 use crate::table::Cursor;
 use crate::thresholds::Thresholds;
@@ -81,7 +82,7 @@ impl SortedSet {
     pub fn count_scores_while(&self, test: impl Fn(f64) -> bool) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.iter().take_while(|&(_, score)| test(score)).count(),
-            Form::Large(large) => large.count_while(|ranked| test(ranked.score)),
+            Form::Large(large) => large.count_while(|score, _| test(score)),
         }
     }
 
@@ -89,7 +90,7 @@ impl SortedSet {
     pub fn count_names_while(&self, test: impl Fn(&[u8]) -> bool) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.iter().take_while(|&(name, _)| test(name)).count(),
-            Form::Large(large) => large.count_while(|ranked| test(ranked.member.name())),
+            Form::Large(large) => large.count_while(|_, member| test(member.name())),
         }
     }
 
@@ -220,7 +221,7 @@ pub struct Iter<'a>(Walk<'a>);
 enum Walk<'a> {
     /// Packed bytes can be read only forwards, so the members are listed first.
     Packed(smallvec::IntoIter<[(&'a [u8], f64); 8]>),
-    Large(tree::Iter<'a, Ranked>),
+    Large(tree::Iter<'a, Member>),
 }
 
 impl<'a> Iterator for Iter<'a> {
@@ -230,7 +231,7 @@ impl<'a> Iterator for Iter<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         match &mut self.0 {
             Walk::Packed(members) => members.next(),
-            Walk::Large(members) => members.next().map(|ranked| (ranked.member.name(), ranked.score)),
+            Walk::Large(members) => members.next().map(|member| (member.name(), member.score())),
         }
     }
 
@@ -247,7 +248,7 @@ impl DoubleEndedIterator for Iter<'_> {
     fn next_back(&mut self) -> Option<Self::Item> {
         match &mut self.0 {
             Walk::Packed(members) => members.next_back(),
-            Walk::Large(members) => members.next_back().map(|ranked| (ranked.member.name(), ranked.score)),
+            Walk::Large(members) => members.next_back().map(|member| (member.name(), member.score())),
         }
     }
 }

@@ -19,8 +19,8 @@ pub struct Pending {
 impl Keyed for Pending {
     type Key = StreamId;
 
-    fn key(&self) -> &StreamId {
-        &self.id
+    fn key(&self) -> StreamId {
+        self.id
     }
 }
 
@@ -34,11 +34,11 @@ pub struct Consumer {
 }
 
 fn from<T: Keyed<Key = StreamId>>(tree: &Tree<T>, start: StreamId) -> impl ExactSizeIterator<Item = &T> + Clone {
-    tree.range(tree.rank(|&id| id < start)..tree.len())
+    tree.range(tree.rank(|id, _| id < start)..tree.len())
 }
 
 fn take<T: Keyed<Key = StreamId>>(tree: &mut Tree<T>, id: StreamId) -> Option<T> {
-    tree.remove(|&other| other <= id, |item| *item.key() == id)
+    tree.remove(|other, _| other <= id, |item| item.key() == id)
 }
 
 impl Consumer {
@@ -122,8 +122,8 @@ impl Group {
     pub fn assign(&mut self, id: StreamId, consumer: &[u8], delivered_at: Millis, deliveries: u64) -> bool {
         let Some(name) = self.consumers.get_key_value(consumer).map(|(name, _)| name.clone()) else { return false };
         self.acknowledge(id);
-        self.consumers.get_mut(consumer).expect("it was just found").pending.insert(id, |&other| other < id);
-        self.pending.insert(Pending { id, consumer: name, delivered_at, deliveries }, |&other| other < id);
+        self.consumers.get_mut(consumer).expect("it was just found").pending.insert(id, |other, _| other < id);
+        self.pending.insert(Pending { id, consumer: name, delivered_at, deliveries }, |other, _| other < id);
         true
     }
 

@@ -46,7 +46,7 @@ impl fmt::Display for StreamId {
 impl Keyed for StreamId {
     type Key = Self;
 
-    fn key(&self) -> &Self {
-        self
+    fn key(&self) -> Self {
+        *self
     }
 }

@@ -1,6 +1,6 @@
 //! A B-tree that counts, so an item can be found by its order or by its rank.
 //!
-//! The caller supplies the order, as a test that holds for the keys before some place and fails for the rest. A clone
+//! The caller supplies the order, as a test that holds for the items before some place and fails for the rest. A clone
 //! shares every node until it is written.
 
 mod node;
@@ -13,11 +13,15 @@ use std::sync::Arc;
 
 use self::node::{Child, Node};
 
-/// An item with a key that is cheap to copy. Inner nodes hold the first key of each child.
-pub(crate) trait Keyed: Clone {
-    type Key: Clone + PartialEq + std::fmt::Debug;
+/// An item that is cheap to clone. Inner nodes hold each child's first item with its key beside it, so a test that is
+/// settled by the key need not follow a pointer.
+pub(crate) trait Keyed: Clone + PartialEq {
+    type Key: Copy + std::fmt::Debug;
 
-    fn key(&self) -> &Self::Key;
+    fn key(&self) -> Self::Key;
+
+    /// Starts to load what `key` will read.
+    fn prefetch_key(&self) {}
 }
 
 #[derive(Clone, Debug)]
@@ -32,9 +36,9 @@ impl<T: Keyed> Default for Tree<T> {
     }
 }
 
-/// The first key that fails the test lies in this child, or is the first of the next.
-fn child_before<T: Keyed>(children: &[Child<T>], before: impl Fn(&T::Key) -> bool) -> usize {
-    children[1..].partition_point(|child| before(&child.first))
+/// The first item that fails the test lies in this child, or is the first of the next.
+fn child_before<T: Keyed>(children: &[Child<T>], before: impl Fn(T::Key, &T) -> bool) -> usize {
+    children[1..].partition_point(|child| before(child.key, &child.first))
 }
 
 /// The child that holds a rank, which is made relative to it.
@@ -52,12 +56,12 @@ impl<T: Keyed> Tree<T> {
         self.len
     }
 
-    /// How many keys pass the test.
-    pub fn rank(&self, before: impl Fn(&T::Key) -> bool) -> usize {
+    /// How many items pass the test.
+    pub fn rank(&self, before: impl Fn(T::Key, &T) -> bool) -> usize {
         let (mut node, mut rank) = (&self.root, 0);
         loop {
             match node {
-                Node::Leaf(items) => return rank + items.partition_point(|item| before(item.key())),
+                Node::Leaf(items) => return rank + node::search(items, before),
                 Node::Inner(children) => {
                     let at = child_before(children, &before);
                     rank += children[..at].iter().map(|child| child.len).sum::<usize>();
@@ -88,17 +92,25 @@ impl<T: Keyed> Tree<T> {
         Iter { tree: self, unvisited: ranks.start.min(end)..end, front: [].iter(), back: [].iter() }
     }
 
-    /// Adds an item after those whose keys pass the test.
-    pub fn insert(&mut self, item: T, before: impl Fn(&T::Key) -> bool) {
-        self.edit_by_key(&before, |items, at| node::insert(items, at, item));
+    /// Adds an item after those that pass the test.
+    pub fn insert(&mut self, item: T, before: impl Fn(T::Key, &T) -> bool) {
+        self.edit(
+            &mut (),
+            |children, ()| child_before(children, &before),
+            |items, ()| {
+                let at = node::search(items, &before);
+                node::insert(items, at, item);
+            },
+        );
     }
 
-    /// Removes the last item whose key passes the test, if `wanted` agrees.
-    pub fn remove(&mut self, up_to: impl Fn(&T::Key) -> bool, wanted: impl FnOnce(&T) -> bool) -> Option<T> {
-        self.edit_by_key(up_to, |items, end| {
-            let at = end.checked_sub(1).filter(|&at| wanted(&items[at]))?;
-            Some(items.remove(at))
-        })
+    /// Removes the last item that passes the test, which `wanted` must know by sight.
+    pub fn remove(&mut self, up_to: impl Fn(T::Key, &T) -> bool, wanted: impl Fn(&T) -> bool) -> Option<T> {
+        self.edit(
+            &mut (),
+            |children, ()| child_before(children, &up_to),
+            |items, ()| items.iter().position(wanted).map(|at| items.remove(at)),
+        )
     }
 
     /// Removes the items with these ranks, and hands them over in order.
@@ -112,17 +124,6 @@ impl<T: Keyed> Tree<T> {
                 count
             });
         }
-    }
-
-    fn edit_by_key<R>(&mut self, test: impl Fn(&T::Key) -> bool, change: impl FnOnce(&mut Vec<T>, usize) -> R) -> R {
-        self.edit(
-            &mut (),
-            |children, ()| child_before(children, &test),
-            |items, ()| {
-                node::prefetch_all(items);
-                change(items, items.partition_point(|item| test(item.key())))
-            },
-        )
     }
 
     /// Changes the leaf that `choose` leads to, and then restores the shape of the tree.

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::Keyed;
-use crate::prefetch::prefetch;
 
 /// The most items in a leaf, or children in an inner node. Tests get deep trees from few items.
 pub(super) const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 96 };
 /// Nodes grow by this many places, not by doubling, so that little of their memory lies unused.
 const STEP: usize = 8;
+/// A search of a leaf first finds the right block of this many items.
+const BLOCK: usize = if cfg!(test) { 3 } else { 8 };
 
 #[derive(Clone, Debug)]
 pub(super) enum Node<T: Keyed> {
@@ -19,7 +20,8 @@ pub(super) enum Node<T: Keyed> {
 /// A node that is not empty, with what its parent must know of it.
 #[derive(Clone, Debug)]
 pub(super) struct Child<T: Keyed> {
-    pub first: T::Key,
+    pub first: T,
+    pub key: T::Key,
     pub len: usize,
     pub node: Arc<Node<T>>,
 }
@@ -30,7 +32,7 @@ impl<T: Keyed> Child<T> {
             Node::Leaf(items) => items.len(),
             Node::Inner(children) => children.iter().map(|child| child.len).sum(),
         };
-        Self { first: node.first().clone(), len, node: Arc::new(node) }
+        Self { first: node.first().clone(), key: node.first().key(), len, node: Arc::new(node) }
     }
 }
 
@@ -41,10 +43,16 @@ pub(super) fn insert<T>(items: &mut Vec<T>, at: usize, item: T) {
     items.insert(at, item);
 }
 
-/// Starts every load at once, where a binary search would wait for one after another.
+/// How many items pass the test. It loads keys in two rounds, where a binary search would wait for one after another.
 #[inline]
-pub(super) fn prefetch_all<T>(items: &[T]) {
-    (0..size_of_val(items)).step_by(64).for_each(|offset| prefetch(items.as_ptr().wrapping_byte_add(offset)));
+pub(super) fn search<T: Keyed>(items: &[T], test: impl Fn(T::Key, &T) -> bool) -> usize {
+    let passes = |item: &T| test(item.key(), item);
+    let (blocks, _) = items.as_chunks::<BLOCK>();
+    blocks.iter().for_each(|block| block[BLOCK - 1].prefetch_key());
+    let start = BLOCK * blocks.partition_point(|block| passes(&block[BLOCK - 1]));
+    let block = &items[start..items.len().min(start + BLOCK - 1)];
+    block.iter().for_each(T::prefetch_key);
+    start + block.partition_point(passes)
 }
 
 /// Both halves get memory of their own size: an allocator may not take back the end of a block.
@@ -66,9 +74,9 @@ fn join<T>(lower: &mut Vec<T>, upper: Vec<T>) {
 }
 
 impl<T: Keyed> Node<T> {
-    pub fn first(&self) -> &T::Key {
+    pub fn first(&self) -> &T {
         match self {
-            Self::Leaf(items) => items[0].key(),
+            Self::Leaf(items) => &items[0],
             Self::Inner(children) => &children[0].first,
         }
     }
@@ -126,6 +134,7 @@ impl<T: Keyed> Node<T> {
         }
         if child.first != *child.node.first() {
             child.first = child.node.first().clone();
+            child.key = child.first.key();
         }
         if child.node.width() < MAX_WIDTH / 4 && children.len() > 1 {
             at = at.saturating_sub(1);

@@ -4,8 +4,8 @@ use super::*;
 impl Keyed for u32 {
     type Key = u32;
 
-    fn key(&self) -> &u32 {
-        self
+    fn key(&self) -> u32 {
+        *self
     }
 }
 
@@ -16,6 +16,7 @@ fn check(node: &Node<u32>) -> (usize, usize) {
     let (_, height) = check(&children[0].node);
     for child in children {
         assert_eq!((check(&child.node), &child.first), ((child.len, height), child.node.first()));
+        assert_eq!(child.key, child.first);
     }
     (children.iter().map(|child| child.len).sum(), height + 1)
 }
@@ -34,10 +35,10 @@ fn it_behaves_like_a_sorted_list_and_clones_stay_as_they_were() {
         for _ in 0..3000 {
             let number = rng.u32(..5000);
             let rank = model.partition_point(|&item| item < number);
-            assert_eq!(tree.rank(|&key| key < number), rank);
+            assert_eq!(tree.rank(|key, _| key < number), rank);
             let present = model.get(rank) == Some(&number);
             if rng.u8(..100) < inserts_in_100 && !present {
-                tree.insert(number, |&key| key < number);
+                tree.insert(number, |key, _| key < number);
                 model.insert(rank, number);
             } else if rng.u8(..10) == 0 {
                 let (end, mut taken) = (rank + rng.usize(..20), Vec::new());
@@ -45,7 +46,7 @@ fn it_behaves_like_a_sorted_list_and_clones_stay_as_they_were() {
                 assert_eq!(taken, Vec::from_iter(model.drain(rank..end.min(model.len()))));
             } else {
                 assert_eq!(
-                    tree.remove(|&key| key <= number, |&item| item == number),
+                    tree.remove(|key, _| key <= number, |&item| item == number),
                     present.then(|| model.remove(rank))
                 );
             }
@@ -61,7 +62,7 @@ fn it_behaves_like_a_sorted_list_and_clones_stay_as_they_were() {
 fn a_range_can_be_read_from_both_ends_at_once() {
     let mut rng = fastrand::Rng::with_seed(4);
     let mut tree = Tree::default();
-    (0..300).for_each(|number| tree.insert(number, |_| true));
+    (0..300).for_each(|number| tree.insert(number, |_, _| true));
     for _ in 0..200 {
         let mut expected = rng.u32(..300)..rng.u32(..=300);
         let mut range = tree.range(expected.start as usize..expected.end as usize);
