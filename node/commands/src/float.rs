@@ -3,8 +3,9 @@
 //! Redis adds in the x87's 80 bits and keeps 17 decimal places, which is why 0.1 + 0.2 gives 0.3. We do the same in
 //! software, so that every processor gives the same digits.
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
+use slotwise_protocol::number::parse_double;
 
 use crate::Result;
 
@@ -19,7 +20,10 @@ impl Extended {
     pub fn parse(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_TEXT)?;
         // The standard library judges the spelling, since the emulation takes some that C does not.
-        let rough: f64 = text.parse().ok().filter(|rough: &f64| !rough.is_nan())?;
+        let Some(rough) = text.parse().ok().filter(|rough: &f64| !rough.is_nan()) else {
+            let hexadecimal = Double::from_bits(parse_double(text.as_bytes())?.to_bits().into());
+            return Some(Self(hexadecimal.convert(&mut false).value));
+        };
         if !text.bytes().any(|byte| byte.is_ascii_digit()) {
             return Some(Self(if rough < 0.0 { -X87DoubleExtended::INFINITY } else { X87DoubleExtended::INFINITY }));
         }

@@ -26,6 +26,7 @@ pub struct Options<'a> {
 }
 
 pub fn cursor(word: &[u8]) -> Result<u64> {
+    let word = if word == b"-0" { b"0" } else { word };
     str::from_utf8(word).ok().and_then(|text| text.parse().ok()).ok_or("ERR invalid cursor".into())
 }
 

@@ -212,7 +212,7 @@ impl<'c> Call<'c> {
         let mut effects = Effects { session: self.session, ready: &mut self.ready, logs, events };
         let mut keyspace = Keyspace::new(&mut self.access, &mut effects, &self.live.settings, db, self.now, expiry);
         (keyspace.touches, keyspace.hint) = (touches, hint);
-        keyspace.may_read_any_key = !confined;
+        (keyspace.may_read_any_key, keyspace.nested) = (!confined, self.nested);
         let result = work(&mut keyspace, self.reply);
         let (lane, tally) = (self.lane, keyspace.tally);
         lane.hits.add(tally.hits);

@@ -168,19 +168,20 @@ fn bitfield(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, may_write: 
     if !may_write {
         return Err("ERR BITFIELD_RO only supports the GET subcommand".into());
     }
-    let changes = keyspace.upsert(args[1], |string: &mut Vec<u8>| {
+    let (grew, changes) = keyspace.upsert(args[1], |string: &mut Vec<u8>| {
         let (grew, mut changes) = (grow(string, end), 0);
         reply.array(steps.len());
         for &(field, action) in &steps {
             let (answer, changed) = apply(string, field, action);
             reply.integer_or_null(answer);
-            changes += usize::from(changed);
+            changes += usize::from(changed || grew && answer.is_some() && !matches!(action, Action::Get));
         }
-        changes.max(grew.into())
+        (grew, changes)
     })?;
-    if changes > 0 {
-        keyspace.changed(args[1], Class::String, "setbit");
-        keyspace.count_changes(changes - 1);
+    keyspace.changed_many(args[1], Class::String, "setbit", changes);
+    // Every write was refused, so there is no event, but followers must grow their string too.
+    if grew && changes == 0 {
+        keyspace.modified(args[1]);
     }
     Ok(())
 }

@@ -76,7 +76,8 @@ pub struct Keyspace<'k, 's> {
     pub touches: bool,
     /// It may not in a transaction or a script.
     pub may_block: bool,
-    pub in_script: bool,
+    /// Whether a transaction or a script is running.
+    pub nested: bool,
     /// Whether the user may read keys that the command does not name, as `SORT` does with a pattern.
     pub may_read_any_key: bool,
     /// A key whose slot and hash are known already.
@@ -109,7 +110,7 @@ impl<'k, 's> Keyspace<'k, 's> {
             expiry,
             touches: true,
             may_block: false,
-            in_script: false,
+            nested: false,
             may_read_any_key: true,
             hint: None,
             tally: Tally::default(),

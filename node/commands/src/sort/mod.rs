@@ -84,6 +84,7 @@ impl Weight {
             return Ok(found.map_or(Self::Itself, Self::Text));
         }
         let text = found.as_ref().map_or(element, |found| found.as_deref().unwrap_or_default());
+        let text = text.split(|&byte| byte == 0).next().unwrap_or_default();
         let number = if text.is_empty() { Some(0.0) } else { parse_double(text.trim_ascii_start()) };
         number.map(Self::Number).ok_or("ERR One or more scores can't be converted into double".into())
     }
@@ -116,7 +117,7 @@ fn arrange<'s>(keyspace: &mut Keyspace, source: &'s Source, options: &Options) -
     let (len, window) = (source.len(), options.window(source.len()));
     let is_set = matches!(source, Source::Set(_));
     // A set's own order differs from node to node, so a script or a stored result must not depend on it.
-    let must_repeat = is_set && (options.store.is_some() || keyspace.in_script);
+    let must_repeat = is_set && (options.store.is_some() || keyspace.nested);
     if options.keeps_order && !must_repeat {
         let backwards = options.descending && !is_set;
         let mut elements = source.elements(if backwards { len - window.end..len - window.start } else { window });

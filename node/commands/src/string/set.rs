@@ -212,10 +212,11 @@ fn getset(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 
 fn getex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, options) = (args[1], Options::parse(&args[2..], &["persist"])?);
+    let deadline = options.deadline(args[0], keyspace.now)?;
     let string = keyspace.string(key)?;
     reply.bulk_or_null(string);
     if string.is_some() {
-        match options.deadline(args[0], keyspace.now)? {
+        match deadline {
             Some(deadline) => keyspace.expire_at(key, deadline),
             None if options.lifetime == Some(Lifetime::Persist) => drop(keyspace.persist(key)),
             None => {}
