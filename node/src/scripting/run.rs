@@ -182,7 +182,8 @@ impl Host for Caller<'_, '_> {
     }
 
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
-        self.call.server.table.resolve(args).map(|_| true)
+        let row = self.call.server.table.resolve(args).filter(|row| row.spec.takes(args.len()))?;
+        Some(self.call.user_may(row, args))
     }
 
     fn should_stop(&mut self) -> bool {

@@ -2,4 +2,7 @@
 
 mod connections;
 mod keys;
+mod pubsub;
+mod scripting;
+mod tracking;
 mod transactions;

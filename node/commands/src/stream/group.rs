@@ -4,7 +4,7 @@ use slotwise_protocol::resp::Reply;
 use slotwise_store::types::Stream;
 use slotwise_store::types::stream::{Group, StreamId};
 
-use super::{bad_subcommand, id, no_group, report_quietly};
+use super::{id, no_group, report_quietly};
 use crate::args::Words;
 use crate::spec::{Flags, KeyUse};
 use crate::{Args, Class, Command, Error, Keyspace, Result, command};
@@ -50,7 +50,7 @@ fn options(args: &Args, may_make: bool) -> Result<(Option<u64>, bool)> {
                 ..-1 => return Err("ERR value for ENTRIESREAD must be positive or -1".into()),
                 count => entries_read = count.try_into().ok(),
             },
-            _ => return Err(bad_subcommand("XGROUP", args[1])),
+            _ => return Err(Error::subcommand_syntax(args)),
         }
     }
     Ok((entries_read, makes))
@@ -64,7 +64,7 @@ fn create(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     }
     keyspace.try_upsert(key, |stream: &mut Stream| {
         if args.len() > 8 {
-            return Err(bad_subcommand("XGROUP", args[1]));
+            return Err(Error::subcommand_syntax(args));
         }
         let after = if args[4] == b"$" { stream.history().last_id } else { id::exact(args[4])? };
         let is_added = stream.add_group(args[3], Group::new(after, entries_read));
@@ -91,7 +91,7 @@ fn set_id(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (entries_read, _) = options(args, false)?;
     edit_group(keyspace, args, |group, last_id| {
         if args.len() > 7 {
-            return Err(bad_subcommand("XGROUP", args[1]));
+            return Err(Error::subcommand_syntax(args));
         }
         group.last_delivered = if args[4] == b"$" { last_id } else { id::or_extreme(args[4], 0)? };
         group.entries_read = entries_read;

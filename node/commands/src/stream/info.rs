@@ -6,7 +6,7 @@ use slotwise_store::types::Stream;
 use slotwise_store::types::stream::{Group, StreamId};
 
 use super::pending::{add_pending, pending_of};
-use super::{TIMED_OUTPUT, add_array, add_entry, bad_subcommand, id, limit, no_group};
+use super::{TIMED_OUTPUT, add_array, add_entry, id, limit, no_group};
 use crate::args::Words;
 use crate::spec::{Flags, KeyUse};
 use crate::{Args, Command, Error, Handler, Keyspace, Result, command};
@@ -79,7 +79,7 @@ fn full_count(args: &Args) -> Result<Option<usize>> {
         3 if words.accept("full") && words.accept("count") => {
             words.integer().map(|count| Some(if count < 0 { DEFAULT_COUNT } else { limit(count) }))
         }
-        _ => Err(bad_subcommand("XINFO", args[1])),
+        _ => Err(Error::subcommand_syntax(args)),
     }
 }
 

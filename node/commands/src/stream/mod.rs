@@ -53,12 +53,6 @@ fn no_group(key: &[u8], group: &[u8]) -> Error {
     format!("NOGROUP No such consumer group '{}' for key name '{}'", shown(group), shown(key)).into()
 }
 
-/// `command` is in upper case.
-fn bad_subcommand(command: &str, subcommand: &[u8]) -> Error {
-    format!("ERR unknown subcommand or wrong number of arguments for '{}'. Try {command} HELP.", shown(subcommand))
-        .into()
-}
-
 /// Reports a change that leaves the entries alone. As in Redis, it does not disturb `WATCH` or a client's cache.
 fn report_quietly(keyspace: &mut Keyspace, key: &[u8], event: &str) {
     keyspace.count_changes(1);
