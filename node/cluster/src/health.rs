@@ -42,6 +42,12 @@ impl Cluster {
         }
     }
 
+    /// The driver has had to stop serving by itself. The node checks its standing, and then issues a new view.
+    pub fn resume_after_outage(&mut self) {
+        self.rejoin(self.now);
+        self.pending.view = true;
+    }
+
     /// Whether a majority of the voters, this node included, has answered a ping numbered above `mark`.
     pub(crate) fn majority_has_answered(&self, mark: u64) -> bool {
         let answered = self.voters().filter(|voter| voter.id == self.me.id || voter.contact.acknowledged > mark);

@@ -60,7 +60,7 @@ pub struct Native {
     pub leaving: bool,
     /// The sender asks the receiver, its follower, to take over.
     pub handing_over: bool,
-    /// The message shows only that the sender lives: it is waiting for its disk, and has not read the ping.
+    /// The message shows only that the sender lives: it is waiting for its disk, and answers no ping.
     pub keepalive: bool,
 }
 
@@ -154,7 +154,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(crate) fn from_number(number: u16) -> Option<Self> {
+    pub fn from_number(number: u16) -> Option<Self> {
         use Kind::*;
         let all = [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish];
         all.into_iter().find(|kind| *kind as u16 == number)

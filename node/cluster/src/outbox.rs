@@ -20,7 +20,7 @@ impl Cluster {
         self.send(links, Body::Publish(publication));
     }
 
-    /// A pong that the driver may answer pings with while it waits for a later save. Take it when all is saved.
+    /// A pong that the driver may send on any link while it waits for a later save. Take it when all is saved.
     pub fn keepalive(&self) -> Message {
         let mut header = self.header();
         header.native = header.native.map(|native| Native { keepalive: true, ..native });
@@ -104,9 +104,9 @@ impl Cluster {
         let Some(Direction::Outbound(unanswered)) = self.links.get_mut(&link).map(|link| &mut link.direction) else {
             return;
         };
+        peer.contact.ping_sent.get_or_insert(self.now);
         if unanswered.len() < MAX_UNANSWERED_PINGS {
             unanswered.push_back(self.sequence + 1);
-            peer.contact.ping_sent.get_or_insert(self.now);
             self.send_heartbeat(link, beat, id);
         }
     }

@@ -57,6 +57,11 @@ impl View {
         self.served.contains(slot)
     }
 
+    /// The slots that pass [`serves`](Self::serves).
+    pub fn served(&self) -> &SlotSet {
+        &self.served
+    }
+
     pub fn route(&self, slot: Slot) -> Route<'_> {
         if self.mine.contains(slot) {
             return self.migrating.get(&slot).map_or(Route::Mine, Route::Migrating);

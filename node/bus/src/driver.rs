@@ -1,0 +1,245 @@
+//! The loop of the bus thread: gather inputs, feed them to the protocol, carry out its effects.
+
+use std::collections::VecDeque;
+use std::net::TcpListener;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use slotwise_cluster::message::Message;
+use slotwise_cluster::{Closure, Cluster, Effect, Millis, Query, View};
+use slotwise_protocol::resp::{Protocol, Reply};
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+use tracing::info;
+
+use crate::file::NodesFile;
+use crate::handle::{Outcome, Request};
+use crate::link::{Event, Origin};
+use crate::links::Links;
+use crate::{Filter, Host, Options, entropy, fresh_id};
+
+/// The most inputs of each kind that share one batch of effects, and so one save.
+const BATCH: usize = 256;
+
+/// An answer that waits for the effects of its batch.
+pub enum Due {
+    Report(Reply, oneshot::Sender<Reply>),
+    Outcome(Outcome, oneshot::Sender<Outcome>),
+    Done(oneshot::Sender<()>),
+}
+
+pub struct Driver<H> {
+    pub cluster: Cluster,
+    pub host: H,
+    pub options: Options,
+    pub links: Links,
+    /// It is away while a save is under way.
+    pub file: Option<NodesFile>,
+    pub requests: mpsc::UnboundedReceiver<Request>,
+    /// Requests that came during a slow save.
+    pub deferred: VecDeque<Request>,
+    pub due: Vec<Due>,
+    /// The view in use.
+    pub view: Arc<View>,
+    /// A pong that tells only of what is saved.
+    pub keepalive: Message,
+    events: mpsc::Receiver<Event>,
+    departures: Vec<oneshot::Sender<()>>,
+    filter: Filter,
+    /// The protocol's clock is Unix time as of the start, plus the time since then. It ignores clock jumps.
+    started: (Instant, Millis),
+}
+
+impl<H: Host> Driver<H> {
+    pub fn start(
+        path: &Path,
+        listeners: Vec<TcpListener>,
+        options: Options,
+        host: H,
+        requests: mpsc::UnboundedReceiver<Request>,
+    ) -> anyhow::Result<Self> {
+        let (mut file, saved) = NodesFile::open(path)?;
+        let history = if saved.is_some() { "known from" } else { "new, and is saved in" };
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as Millis;
+        let mut cluster = Cluster::new(options.protocol.clone(), saved, fresh_id(), u64::from_ne_bytes(entropy()), now);
+        info!("This node is {}, which is {history} {}", cluster.id(), path.display());
+        let effects = cluster.take_effects();
+        if let Some(Effect::Save(text)) = effects.first() {
+            file.replace(text).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let (sender, events) = mpsc::channel(BATCH);
+        let mut driver = Self {
+            keepalive: cluster.keepalive(),
+            cluster,
+            host,
+            options,
+            links: Links::new(listeners, sender)?,
+            file: Some(file),
+            requests,
+            deferred: VecDeque::new(),
+            due: Vec::new(),
+            view: Arc::default(),
+            events,
+            departures: Vec::new(),
+            filter: Filter::Nothing,
+            started: (Instant::now(), now),
+        };
+        effects.into_iter().for_each(|effect| driver.carry_out(effect));
+        Ok(driver)
+    }
+
+    /// Runs until every [`Bus`](crate::Bus) is dropped.
+    pub async fn run(mut self) {
+        let mut events = Vec::new();
+        while !self.requests.is_closed() {
+            let tick = self.started.0 + Duration::from_millis(self.cluster.next_tick() - self.started.1);
+            if self.deferred.is_empty() {
+                tokio::select! {
+                    _ = self.events.recv_many(&mut events, BATCH) => {}
+                    request = self.requests.recv() => self.deferred.extend(request),
+                    () = tokio::time::sleep_until(tick) => {}
+                }
+            }
+            self.cluster
+                .advance(self.started.1 + self.started.0.elapsed().as_millis() as Millis, self.host.replication());
+            events.drain(..).for_each(|event| self.take_event(event));
+            for _ in 0..BATCH {
+                let Some(request) = self.deferred.pop_front().or_else(|| self.requests.try_recv().ok()) else { break };
+                self.take_request(request);
+            }
+            self.flush().await;
+            // The links write what has just been queued, however many inputs are waiting.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn take_event(&mut self, event: Event) {
+        match event {
+            Event::Accepted(stream) => self.accept(stream),
+            Event::Connected(link) => self.cluster.connected(link),
+            Event::Received(link, message) => {
+                if self.filter != Filter::Everything && self.filter != Filter::Only(message.body.kind()) {
+                    self.cluster.receive(link, &message);
+                }
+            }
+            Event::Closed(link, closure) => {
+                self.links.close(link);
+                self.cluster.closed(link, closure);
+            }
+            Event::Resolved(node, ips) => {
+                self.links.looked_up(node);
+                self.cluster.resolved(node, &ips);
+            }
+        }
+    }
+
+    fn accept(&mut self, stream: TcpStream) {
+        if let (Ok(peer), Ok(local), true) = (stream.peer_addr(), stream.local_addr(), self.links.has_room()) {
+            let [peer, local] = [peer, local].map(|end| end.ip().to_canonical().to_string());
+            self.links.open(self.cluster.accepted(peer, local), Origin::Accepted(stream));
+        }
+    }
+
+    fn take_request(&mut self, request: Request) {
+        match request {
+            Request::Query(query, protocol, answer) => {
+                self.due.push(Due::Report(self.report(&query, protocol), answer))
+            }
+            Request::Change(change, keys, answer) => {
+                self.due.push(Due::Outcome(self.cluster.change(&change, keys), answer))
+            }
+            Request::Publish(publication, _counted) => self.cluster.publish(publication),
+            Request::Configure(options) => {
+                if options.protocol != self.options.protocol {
+                    self.cluster.configure(options.protocol.clone());
+                }
+                self.options = *options;
+            }
+            Request::Filter(filter) => self.filter = filter,
+            Request::Loaded(occupied, done) => {
+                self.cluster.loaded(&occupied);
+                self.due.push(Due::Done(done));
+            }
+            Request::Leave(departed) => {
+                if self.departures.is_empty() {
+                    self.cluster.leave();
+                }
+                self.departures.push(departed);
+            }
+            Request::Stay => {
+                self.cluster.stay();
+                self.carry_out(Effect::Departed);
+            }
+            Request::Look => {}
+        }
+    }
+
+    pub fn report(&self, query: &Query, protocol: Protocol) -> Reply {
+        let mut reply = Reply::new(protocol);
+        self.cluster.query(query, &self.links, &mut reply);
+        reply
+    }
+
+    async fn flush(&mut self) {
+        let effects = self.cluster.take_effects();
+        let mut view_withdrawn = false;
+        if let Some(Effect::Save(text)) = effects.first() {
+            view_withdrawn = self.save(text).await;
+        }
+        self.keepalive = self.cluster.keepalive();
+        // The node may have been replaced while it was silent, so it stays down until the protocol has found out.
+        for effect in effects {
+            match effect {
+                Effect::Route(view) if view_withdrawn => self.carry_out(Effect::Route(Arc::new(view.down()))),
+                effect => self.carry_out(effect),
+            }
+        }
+        if view_withdrawn {
+            self.cluster.resume_after_outage();
+        }
+        self.due.drain(..).for_each(Due::answer);
+    }
+
+    /// Any save is done by now.
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Save(_) => {}
+            Effect::Promote => self.host.promote(),
+            Effect::Route(view) => {
+                self.view = view.clone();
+                self.host.route(view);
+            }
+            Effect::Follow(upstream) => self.host.follow(upstream),
+            Effect::DropKeys(slots) => self.host.drop_keys(slots),
+            Effect::PauseWrites(pause) => self.host.pause_writes(pause),
+            Effect::ResumeWrites => self.host.resume_writes(),
+            Effect::Deliver(publication) => self.host.deliver(publication),
+            Effect::Connect { link, host, port } => {
+                self.links.open(link, Origin::Dial { host, port, source: self.options.source });
+            }
+            Effect::Send { links, message } => self.send(links, &message),
+            Effect::Close(link) => self.links.close(link),
+            Effect::Resolve { node, hostname } => self.links.look_up(node, hostname),
+            Effect::Departed => self.departures.drain(..).for_each(|departed| _ = departed.send(())),
+        }
+    }
+
+    pub fn send(&mut self, links: Vec<slotwise_cluster::LinkId>, message: &Message) {
+        for overflowed in self.links.send(links, message, self.options.link_limit) {
+            self.cluster.closed(overflowed, Closure::Other);
+        }
+    }
+}
+
+impl Due {
+    pub fn answer(self) {
+        match self {
+            Self::Report(reply, answer) => _ = answer.send(reply),
+            Self::Outcome(outcome, answer) => _ = answer.send(outcome),
+            Self::Done(done) => _ = done.send(()),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The driver of the cluster protocol: its sockets, its timers and nodes.conf, on a thread of their own.
+//!
+//! That thread never waits for the store, so a slow command never looks like a dead node.
+
+mod driver;
+mod file;
+mod handle;
+mod link;
+mod links;
+mod saving;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use slotwise_cluster::message::{Kind, Publication};
+use slotwise_cluster::{PauseId, Replication, Settings, Upstream, View};
+use slotwise_protocol::{NodeId, SlotSet};
+
+pub use self::handle::Bus;
+
+/// What the bus needs from the server. Calls come from the bus thread, in the order in which they are to take effect,
+/// and none may wait for a lock that a command can hold.
+pub trait Host: Send + 'static {
+    fn replication(&self) -> Replication;
+    /// Stop following, keep the data, and accept writes.
+    fn promote(&self);
+    fn follow(&self, upstream: Upstream);
+    /// Commands are to be routed by this view from the moment that the call returns.
+    fn route(&self, view: Arc<View>);
+    fn drop_keys(&self, slots: Box<SlotSet>);
+    /// Hold writes, and report the id in [`Replication::paused`] once none is under way.
+    fn pause_writes(&self, pause: PauseId);
+    fn resume_writes(&self);
+    fn deliver(&self, publication: Publication);
+}
+
+/// The settings that can change while the bus runs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Options {
+    pub protocol: Settings,
+    /// `cluster-link-sendbuf-limit`. `None` is a built-in limit.
+    pub link_limit: Option<usize>,
+    /// The address that links are opened from.
+    pub source: Option<IpAddr>,
+}
+
+/// Messages that are ignored, to test what their loss does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Filter {
+    #[default]
+    Nothing,
+    Only(Kind),
+    Everything,
+}
+
+/// An id that no other node has.
+pub fn fresh_id() -> NodeId {
+    NodeId::from_entropy(entropy())
+}
+
+fn entropy<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
+    bytes
+}

@@ -1,0 +1,126 @@
+//! The set of connections, with a bounded queue for each, and the name lookups under way.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use slotwise_cluster::message::Message;
+use slotwise_cluster::{LinkId, LinkUsage, codec};
+use slotwise_protocol::NodeId;
+use tokio::net::{TcpListener, lookup_host};
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+use tracing::warn;
+
+use crate::link::{Event, Link, Origin};
+
+/// Two for each node of the largest cluster, and some for strangers.
+const MAX_LINKS: usize = 10_000;
+/// What may wait on a link unless `cluster-link-sendbuf-limit` is set. Links share a broadcast's bytes.
+const DEFAULT_LINK_LIMIT: usize = 64 << 20;
+/// Each lookup takes a thread for as long as the resolver does.
+const MAX_LOOKUPS: usize = 16;
+/// How long to wait after a failed accept, which usually means that descriptors have run out.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+struct Queue {
+    packets: mpsc::UnboundedSender<Bytes>,
+    queued: Arc<AtomicUsize>,
+    task: AbortHandle,
+}
+
+pub struct Links {
+    events: mpsc::Sender<Event>,
+    queues: BTreeMap<LinkId, Queue>,
+    lookups: BTreeSet<NodeId>,
+    overflows: u64,
+}
+
+impl Links {
+    pub fn new(listeners: Vec<std::net::TcpListener>, events: mpsc::Sender<Event>) -> io::Result<Self> {
+        for listener in listeners {
+            listener.set_nonblocking(true)?;
+            tokio::spawn(accept(TcpListener::from_std(listener)?, events.clone()));
+        }
+        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0 })
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.queues.len() < MAX_LINKS
+    }
+
+    pub fn open(&mut self, id: LinkId, origin: Origin) {
+        let (sender, packets) = mpsc::unbounded_channel();
+        let queued = Arc::<AtomicUsize>::default();
+        let link = Link { id, events: self.events.clone(), packets, queued: queued.clone() };
+        let task = tokio::spawn(link.run(origin)).abort_handle();
+        self.queues.insert(id, Queue { packets: sender, queued, task });
+    }
+
+    pub fn close(&mut self, id: LinkId) {
+        if let Some(queue) = self.queues.remove(&id) {
+            queue.task.abort();
+        }
+    }
+
+    pub fn all(&self) -> Vec<LinkId> {
+        self.queues.keys().copied().collect()
+    }
+
+    /// Queues the message on each link, and returns those that were closed because too much waited already.
+    pub fn send(&mut self, mut links: Vec<LinkId>, message: &Message, limit: Option<usize>) -> Vec<LinkId> {
+        let packet = Bytes::from(codec::encode(message));
+        links.retain(|id| {
+            let Some(queue) = self.queues.get(id) else { return false };
+            let is_full = queue.queued.fetch_add(packet.len(), Relaxed) > limit.unwrap_or(DEFAULT_LINK_LIMIT);
+            if is_full {
+                warn!("Closing a bus link whose peer does not keep up: see cluster-link-sendbuf-limit");
+                self.overflows += 1;
+                self.close(*id);
+            } else {
+                _ = queue.packets.send(packet.clone());
+            }
+            is_full
+        });
+        links
+    }
+
+    pub fn look_up(&mut self, node: NodeId, hostname: String) {
+        if self.lookups.len() < MAX_LOOKUPS && self.lookups.insert(node) {
+            let events = self.events.clone();
+            tokio::spawn(async move {
+                let ips = lookup_host((hostname, 0)).await.into_iter().flatten().map(|found| found.ip()).collect();
+                _ = events.send(Event::Resolved(node, ips)).await;
+            });
+        }
+    }
+
+    pub fn looked_up(&mut self, node: NodeId) {
+        self.lookups.remove(&node);
+    }
+}
+
+impl LinkUsage for Links {
+    fn queued(&self, link: LinkId) -> usize {
+        self.queues.get(&link).map_or(0, |queue| queue.queued.load(Relaxed))
+    }
+
+    fn overflows(&self) -> u64 {
+        self.overflows
+    }
+}
+
+async fn accept(listener: TcpListener, events: mpsc::Sender<Event>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => _ = events.send(Event::Accepted(stream)).await,
+            Err(error) => {
+                warn!("Error accepting a bus link: {error}");
+                tokio::time::sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
