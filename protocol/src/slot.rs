@@ -1,6 +1,7 @@
 //! Hash slots, and the rule that maps a key to one.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 /// One of the 16,384 parts into which a cluster divides its keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,7 +18,7 @@ impl Slot {
     /// The slot of a key: the CRC16 of its hash tag, or of the whole key where it has none.
     #[inline]
     pub fn of_key(key: &[u8]) -> Self {
-        Self(crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).unwrap_or(key)) % Self::COUNT as u16)
+        Self(checksum(hash_tag(key).unwrap_or(key)) % Self::COUNT as u16)
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Self> + ExactSizeIterator + Clone {
@@ -41,6 +42,23 @@ impl fmt::Display for Slot {
     }
 }
 
+/// CRC16, eight bytes at a step: it is computed for every command, and a byte at a time each step waits for the last.
+#[inline]
+fn checksum(bytes: &[u8]) -> u16 {
+    /// What each byte adds, by how many bytes follow it in its step.
+    static SHARES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
+        let share =
+            |byte, zeros| crc16::State::<crc16::XMODEM>::calculate(&[byte as u8, 0, 0, 0, 0, 0, 0, 0][..=zeros]);
+        std::array::from_fn(|zeros| std::array::from_fn(|byte| share(byte, zeros)))
+    });
+    let (shares, (steps, rest)) = (&*SHARES, bytes.as_chunks::<8>());
+    let crc = steps.iter().fold(0, |crc, step| {
+        let step = (u64::from_be_bytes(*step) ^ u64::from(crc) << 48).to_le_bytes();
+        step.iter().zip(shares).fold(0, |sum, (&byte, share)| sum ^ share[usize::from(byte)])
+    });
+    rest.iter().fold(crc, |crc: u16, &byte| crc << 8 ^ shares[0][usize::from((crc >> 8) as u8 ^ byte)])
+}
+
 /// What stands between the first `{` and the next `}`, unless that is nothing.
 #[inline]
 fn hash_tag(key: &[u8]) -> Option<&[u8]> {
@@ -51,6 +69,14 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_checksum_is_crc16_at_every_length() {
+        let bytes: Vec<u8> = (0..100u8).map(|n| n.wrapping_mul(167)).collect();
+        for part in (0..bytes.len()).map(|length| &bytes[..length]) {
+            assert_eq!(checksum(part), crc16::State::<crc16::XMODEM>::calculate(part));
+        }
+    }
 
     #[test]
     fn keys_fall_in_the_slots_that_redis_gives_them() {

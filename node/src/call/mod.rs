@@ -2,6 +2,7 @@
 
 mod admission;
 mod effects;
+mod prefetch;
 mod scope;
 
 use std::sync::Arc;

@@ -93,18 +93,4 @@ impl Call<'_> {
         }
         Ok(())
     }
-
-    /// Starts to bring the requests' keys into the cache, so that their misses overlap.
-    pub fn prefetch(&mut self, requests: &[Request]) {
-        let keys = requests.iter().filter_map(|request| request.key);
-        for is_second_step in [false, true] {
-            for key in keys.clone() {
-                match self.access.try_focus(key.slot, Duration::ZERO).and_then(|part| part.db(self.session.db)) {
-                    Some(db) if is_second_step => db.prefetch_entry(key),
-                    Some(db) => db.prefetch_home(key),
-                    None => {}
-                }
-            }
-        }
-    }
 }

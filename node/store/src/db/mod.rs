@@ -123,7 +123,12 @@ impl Db {
         }
     }
 
-    /// The first of two steps that bring a key into the cache. Take each for a whole batch of keys in turn.
+    /// The first of three steps that bring a key into the cache. Do other work between them.
+    #[inline]
+    pub fn prefetch_table(&self, key: Key<'_>) {
+        crate::prefetch::prefetch(self.slot(key.slot));
+    }
+
     #[inline]
     pub fn prefetch_home(&self, key: Key<'_>) {
         self.slot(key.slot).prefetch_home(key.hash);

@@ -5,6 +5,8 @@ use crate::prefetch::prefetch;
 
 /// Free places after the last home. Probes never wrap around, which keeps the order.
 const SPARE: usize = 2;
+/// How many places a search looks at in one step.
+const WINDOW: usize = 8;
 
 /// Each entry lies at its tag's home or after it, with no gap between. Resizing reads only tags, never entries.
 #[derive(Clone, Debug)]
@@ -64,11 +66,17 @@ impl<T: Item> Segment<T> {
     /// The first place from the tag's home on that holds no lower tag.
     #[inline]
     pub fn seek(&self, tag: u16) -> usize {
+        let is_lower = |place: &Option<T>| place.as_ref().map_or(u16::MAX, T::tag) < tag;
         let mut at = self.home(tag);
-        while matches!(self.places.get(at), Some(Some(entry)) if entry.tag() < tag) {
-            at += 1;
+        // No lower tag lies beyond that place, so counting them finds it, with no branch to guess wrong.
+        while let Some(window) = self.places.get(at..at + WINDOW) {
+            let lower = window.iter().filter(|place| is_lower(place)).count();
+            at += lower;
+            if lower < WINDOW {
+                return at;
+            }
         }
-        at
+        at + self.places[at..].iter().filter(|place| is_lower(place)).count()
     }
 
     #[inline]
@@ -84,7 +92,7 @@ impl<T: Item> Segment<T> {
     pub fn prefetch_home(&self, tag: u16) {
         let home = self.places.as_ptr().wrapping_add(self.home(tag));
         prefetch(home);
-        prefetch(home.wrapping_add(4));
+        prefetch(home.wrapping_add(WINDOW - 1));
     }
 
     #[inline]
