@@ -26,6 +26,11 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     (!value.is_nan() && !overflowed && !underflowed).then_some(value)
 }
 
+/// As `parse_double`, but a number too large or small becomes an infinity or zero.
+pub fn parse_rounded_double(text: &[u8]) -> Option<f64> {
+    parse_double(text).or_else(|| std::str::from_utf8(text).ok()?.parse().ok()).filter(|value| !value.is_nan())
+}
+
 /// C's notation, such as `0x1.8p3`.
 fn parse_hexadecimal(text: &str) -> Option<f64> {
     let sign = if text.starts_with('-') { -1.0 } else { 1.0 };

@@ -3,10 +3,9 @@
 use std::borrow::Cow;
 use std::ops::{Range, RangeInclusive};
 
-use slotwise_protocol::number::{parse_double, parse_integer};
+use slotwise_protocol::number::{parse_double, parse_integer, parse_rounded_double};
 use slotwise_store::Millis;
 
-use crate::float::Extended;
 use crate::{Args, Error, Result};
 
 /// How much of a user's word an error repeats.
@@ -37,8 +36,7 @@ pub fn double(word: &[u8]) -> Result<f64> {
 
 /// When a blocking command gives up, from a timeout in seconds. Zero is never.
 pub fn timeout_seconds(word: &[u8], now: Millis) -> Result<Option<Millis>> {
-    let beyond_a_double = || Extended::parse(word).and_then(|_| str::from_utf8(word).ok()?.parse().ok());
-    let seconds = parse_double(word).or_else(beyond_a_double).ok_or("ERR timeout is not a float or out of range")?;
+    let seconds = parse_rounded_double(word).ok_or("ERR timeout is not a float or out of range")?;
     give_up_at((seconds * 1000.0).ceil() as Millis, now)
 }
 

@@ -36,6 +36,12 @@ impl Observer for Effects<'_> {
         let server = self.session.server;
         server.watches.touch(db, key);
         self.session.tracking.modified(&server.tracking, key);
+        self.wake(db, key);
+    }
+
+    #[inline]
+    fn wake(&mut self, db: DbIndex, key: &[u8]) {
+        let server = self.session.server;
         if server.waiters.awaits(db, key) && self.ready.last().is_none_or(|last| (last.0, &*last.1) != (db, key)) {
             self.ready.push((db, key.into()));
         }

@@ -28,6 +28,9 @@ pub trait Observer {
     /// The key's value or deadline changed, or the key came or went.
     fn modified(&mut self, db: DbIndex, key: &[u8]);
 
+    /// Those who wait for the key should look again, though to its watchers it has not changed.
+    fn wake(&mut self, _db: DbIndex, _key: &[u8]) {}
+
     /// A keyspace event.
     fn notify(&mut self, db: DbIndex, class: Class, event: &str, key: &[u8]);
 

@@ -120,9 +120,9 @@ fn ltrim(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         list.discard(End::Front, kept.start, thresholds);
         len - kept.len()
     })?;
-    // Watchers and subscribers hear even of a trim that removed nothing.
-    if let Some(removed) = removed {
-        keyspace.changed_many(args[1], Class::List, "ltrim", removed.max(1));
+    match removed {
+        Some(0) => keyspace.notify(args[1], Class::List, "ltrim"),
+        _ => keyspace.changed_many(args[1], Class::List, "ltrim", removed.unwrap_or(0)),
     }
     reply.ok();
     Ok(())

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use slotwise_protocol::number::parse_double;
+use slotwise_protocol::number::parse_rounded_double;
 use slotwise_store::types::SortedSet;
 
 use super::End;
@@ -43,7 +43,8 @@ impl<T: PartialOrd> Cut<T> {
 
 fn score_cut(word: &[u8], end: End) -> Result<Cut<f64>> {
     let (excluded, number) = word.strip_prefix(b"(").map_or((false, word), |number| (true, number));
-    let score = if number.is_empty() { 0.0 } else { parse_double(number).ok_or("ERR min or max is not a float")? };
+    let score =
+        if number.is_empty() { 0.0 } else { parse_rounded_double(number).ok_or("ERR min or max is not a float")? };
     Ok(Cut::at(score, excluded, end))
 }
 

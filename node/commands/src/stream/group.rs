@@ -105,8 +105,10 @@ fn set_id(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 fn destroy(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let existed = keyspace.update(args[2], |stream: &mut Stream| stream.remove_group(args[3]))?.ok_or(NO_KEY)?;
     if existed {
-        // This wakes the group's blocked readers, who find it gone.
-        keyspace.changed(args[2], Class::Stream, "xgroup-destroy");
+        keyspace.count_changes(1);
+        keyspace.notify(args[2], Class::Stream, "xgroup-destroy");
+        // The group's blocked readers must find it gone.
+        keyspace.observer.wake(keyspace.db, args[2]);
     }
     reply.count(existed.into());
     Ok(())

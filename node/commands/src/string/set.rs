@@ -271,7 +271,9 @@ fn msetnx(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 
 fn msetex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let mut words = Words(&args[2..]);
-    let count = args::count(args[1], 1, "ERR invalid numkeys value or out of range")?;
+    let count =
+        args::integer_in(args[1], 1..=i32::MAX.into()).map_err(|_| "ERR invalid numkeys value or out of range")?;
+    let count = count as usize;
     let pairs = pairs("msetex", words.values(count.saturating_mul(2))?)?;
     let options = Options::parse(words.0, &["nx", "xx", "keepttl"])?;
     let deadline = options.deadline(args[0], keyspace.now)?;

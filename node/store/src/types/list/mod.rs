@@ -65,6 +65,7 @@ impl List {
 
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8], thresholds: &Thresholds) {
+        self.name_for_growth(element, thresholds);
         let size = framed_size(element);
         match self.outer(end) {
             Some(chunk) if chunk.tally.bytes + size <= MAX_CHUNK => chunk.push(end, element),
@@ -76,7 +77,6 @@ impl List {
             }
         }
         self.tally += Tally::of(element);
-        self.rename(thresholds);
     }
 
     /// Drops up to `count` elements at one end.
@@ -96,7 +96,7 @@ impl List {
             }
             self.tally -= gone;
         }
-        self.rename(thresholds);
+        self.name_for_shrinkage(thresholds);
     }
 
     /// Returns whether the index exists.
@@ -134,7 +134,7 @@ impl List {
             self.join(if end == End::Front { 0 } else { self.chunks.len().saturating_sub(2) });
         }
         self.shrink();
-        self.rename(thresholds);
+        self.name_for_shrinkage(thresholds);
         removed
     }
 
@@ -150,6 +150,7 @@ impl List {
 
     /// Puts an element in the place of `removed` others of one chunk.
     fn splice(&mut self, (number, position): (usize, usize), removed: usize, element: &[u8], thresholds: &Thresholds) {
+        self.name_for_growth(element, thresholds);
         let chunk = &mut self.chunks[number];
         let gone: Tally = chunk.slice(position..position + removed).map(Tally::of).sum();
         let mut count = 1;
@@ -169,7 +170,7 @@ impl List {
         (number.saturating_sub(1)..number + count).rev().for_each(|number| self.join(number));
         self.tally -= gone;
         self.tally += Tally::of(element);
-        self.rename(thresholds);
+        self.name_for_shrinkage(thresholds);
     }
 
     /// Joins a chunk with the next, if both are small.
@@ -212,9 +213,14 @@ impl List {
 
     /// Redis goes back to a listpack only at half the limit.
     #[inline]
-    fn rename(&mut self, thresholds: &Thresholds) {
-        let divisor = if self.is_quicklist { 2 } else { 1 };
-        self.is_quicklist = !self.tally.fits_listpack(thresholds.list_max_listpack_size, divisor);
+    fn name_for_shrinkage(&mut self, thresholds: &Thresholds) {
+        self.is_quicklist = self.is_quicklist && !self.tally.fits_listpack(thresholds.list_max_listpack_size, 2);
+    }
+
+    #[inline]
+    fn name_for_growth(&mut self, element: &[u8], thresholds: &Thresholds) {
+        let fits = || self.tally.expecting(element).fits_listpack(thresholds.list_max_listpack_size, 1);
+        self.is_quicklist = self.is_quicklist || !fits();
     }
 }
 

@@ -38,6 +38,12 @@ impl Tally {
         Self { len: 1, bytes: framed_size(element), listpack_bytes: body + length_size(body) }
     }
 
+    /// Redis's estimate for one more element, which counts only its plain length.
+    #[inline]
+    pub fn expecting(self, element: &[u8]) -> Self {
+        Self { len: self.len + 1, listpack_bytes: self.listpack_bytes + element.len(), ..self }
+    }
+
     /// Whether a listpack of `1 / divisor` the size that `list-max-listpack-size` allows would hold the elements.
     #[inline]
     pub fn fits_listpack(self, setting: i64, divisor: usize) -> bool {
