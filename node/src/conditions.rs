@@ -18,6 +18,10 @@ bitflags::bitflags! {
         const WRITES_PAUSED = 1 << 5;
         /// It comes with `WRITES_PAUSED`.
         const ALL_PAUSED = 1 << 6;
+        /// The AOF cannot be written or synced.
+        const AOF_FAILING = 1 << 16;
+        /// The last save failed, and `stop-writes-on-bgsave-error` applies.
+        const SAVE_FAILING = 1 << 17;
     }
 }
 

@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use slotwise_protocol::resp::Reply;
+use slotwise_store::Millis;
 
 use crate::call::Call;
 use crate::client::{Origin, Session};
+use crate::clock;
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::server::Server;
@@ -18,7 +20,7 @@ const STEP: usize = 128;
 pub static ENABLED: AtomicBool = AtomicBool::new(true);
 
 pub fn start(server: &'static Server) -> std::io::Result<()> {
-    let mut sweeper = Sweeper { session: Session::internal(server, Origin::Client), part: 0 };
+    let mut sweeper = Sweeper { session: Session::internal(server, Origin::Client), part: 0, loaded_at: None };
     std::thread::Builder::new().name("expiry".into()).spawn(move || {
         loop {
             let config = &server.live().config;
@@ -37,10 +39,26 @@ pub fn start(server: &'static Server) -> std::io::Result<()> {
     Ok(())
 }
 
+/// Removes all that expired while the node was down, unless it is a follower, and returns how many keys that was. Each
+/// is logged, since a follower that resumes still has it.
+pub fn sweep_loaded(server: &'static Server) -> u64 {
+    let (session, before) = (Session::internal(server, Origin::Client), server.stats.lane().expired_keys.get());
+    let mut sweeper = Sweeper { session, part: 0, loaded_at: Some(clock::now()) };
+    for part in 0..server.store.part_count() {
+        sweeper.part = part;
+        while sweeper.step().is_some() {
+            server.log_grew();
+        }
+    }
+    server.stats.lane().expired_keys.get() - before
+}
+
 struct Sweeper {
     session: Session,
     /// Where the next step is taken.
     part: usize,
+    /// For the sweep that ends loading: its time, which stands still so that it comes to an end.
+    loaded_at: Option<Millis>,
 }
 
 impl Sweeper {
@@ -71,9 +89,12 @@ impl Sweeper {
     fn step(&mut self) -> Option<(usize, usize)> {
         let mut unused = Reply::default();
         let mut call = Call::new(&mut self.session, &mut unused);
-        let (now, mut read, mut due) = (call.now, None, Vec::new());
+        let (now, mut read, mut due) = (self.loaded_at.unwrap_or(call.now), None, Vec::new());
         let part = call.access.focus_part(self.part);
         call.conditions = call.server.conditions.get();
+        if self.loaded_at.is_some() {
+            call.conditions.remove(Conditions::LOADING);
+        }
         if call.conditions.intersects(Conditions::LOADING | Conditions::FOLLOWER | Conditions::WRITES_PAUSED) {
             return None;
         }

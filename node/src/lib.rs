@@ -16,6 +16,7 @@ pub mod net;
 pub mod pause;
 pub mod pubsub;
 pub mod scripting;
+pub mod persistence;
 pub mod server;
 pub mod shutdown;
 pub mod startup;

@@ -19,6 +19,7 @@ use crate::logging;
 use crate::pause::Pauses;
 use crate::pubsub::PubSub;
 use crate::scripting::Scripting;
+use crate::persistence::Persistence;
 use crate::stats::Stats;
 use crate::table::Table;
 use crate::tracking::Tracking;
@@ -32,6 +33,7 @@ pub struct Server {
     pub admin: Admin,
     pub conditions: ConditionCell,
     pub pauses: Pauses,
+    pub persistence: Persistence,
     pub clients: Clients,
     pub watches: Watches,
     pub waiters: Waiters,
@@ -63,6 +65,7 @@ impl Server {
             log: Arc::default(),
             conditions: ConditionCell::default(),
             pauses: Pauses::default(),
+            persistence: Persistence::default(),
             clients: Clients::default(),
             watches: Watches::default(),
             waiters: Waiters::default(),
@@ -102,6 +105,7 @@ impl Server {
         logging::set_level(config.loglevel);
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);
+        self.persistence.configure(self, config);
     }
 
     /// Waits until every command that began before now has ended. The caller holds no lock.
@@ -110,11 +114,18 @@ impl Server {
     }
 
     /// Passes what was added to the log on to its readers. Whoever appends calls this soon after, holding no lock.
-    pub fn log_grew(&'static self) {}
+    pub fn log_grew(&'static self) {
+        self.persistence.aof.write(self);
+    }
 
-    /// The gate: waits until output that depends on the log up to this offset may leave.
-    pub async fn settled(&'static self, _offset: Offset) {
+    /// The gate: waits until output that depends on the log up to this offset may leave. After an error it may not.
+    pub async fn settled(&'static self, offset: Offset) -> slotwise_commands::Result {
+        if !self.persistence.aof.has_released(offset) {
+            // The thread's other connections go first, so that one write to the AOF serves them all.
+            tokio::task::yield_now().await;
+        }
         self.log_grew();
+        self.persistence.aof.settled(offset).await
     }
 }
 

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use slotwise_config::Config;
+use slotwise_replication::Offset;
 use tokio::runtime::{Builder, Handle};
 use tracing::{error, info};
 
+use crate::conditions::Conditions;
 use crate::server::Server;
-use crate::{VERSION, expiry, logging, memory, net, shutdown};
+use crate::{VERSION, expiry, logging, memory, net, persistence, shutdown};
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_millis(100);
 
@@ -45,14 +47,28 @@ fn start_worker(number: usize) -> anyhow::Result<Handle> {
     Ok(Box::leak(Box::new(builder.build().context("cannot start a worker thread")?)).handle().clone())
 }
 
+/// Brings back the data, while clients are told that it is loading.
+fn restore(server: &'static Server) -> anyhow::Result<()> {
+    let restored = persistence::load(server)?;
+    if let Some(position) = &restored.position {
+        server.log.restart_at(Offset(position.offset));
+    }
+    persistence::start(server, restored)?;
+    server.conditions.set(Conditions::LOADING, false);
+    Ok(())
+}
+
 async fn serve(server: &'static Server) -> anyhow::Result<()> {
     shutdown::on_signals(server)?;
+    server.conditions.set(Conditions::LOADING, true);
     net::listen(server)?;
+    tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;
     info!("Ready to accept connections");
     loop {
         tokio::time::sleep(HOUSEKEEPING_PERIOD).await;
         server.review_pauses();
+        server.persistence.links.close_old();
         server.clients.review(server);
     }
 }

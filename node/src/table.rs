@@ -24,6 +24,8 @@ fn server_commands() -> Vec<Command> {
     all.extend(crate::pubsub::commands());
     all.extend(crate::scripting::commands());
     all.extend(crate::tracking::commands());
+    all.extend(crate::persistence::commands());
+    all.extend(crate::shutdown::commands());
     all.extend(crate::transaction::commands());
     all
 }

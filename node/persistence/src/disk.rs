@@ -5,6 +5,7 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// A name that was created, renamed or removed survives a power cut only after `sync_directory`.
 pub trait Disk: Debug + Send + Sync {
@@ -47,6 +48,16 @@ impl Write for &dyn File {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Adds the bytes that it reads to a count, which other threads can watch.
+#[derive(Debug)]
+pub struct Counted<'a, R>(pub R, pub &'a AtomicU64);
+
+impl<R: Read> Read for Counted<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&count| _ = self.1.fetch_add(count as u64, Ordering::Relaxed))
     }
 }
 

@@ -23,15 +23,20 @@ pub struct Replacement<'d> {
 }
 
 impl<'d> Replacement<'d> {
-    /// Only one replacement of a file may run at a time. Its temporary name is fixed, so that crashes leave at most
-    /// one behind.
+    /// A process may run only one replacement of a file at a time.
     pub fn begin(disk: &'d dyn Disk, target: &Path) -> io::Result<Self> {
-        let temporary = Self::temporary_name(target);
+        let name = target.file_name().unwrap_or_default().display();
+        let temporary = target.with_file_name(format!("temp-{}-{name}", std::process::id()));
         Ok(Self { disk, file: disk.create(&temporary)?, temporary, target: target.into(), length: 0, renamed: false })
     }
 
-    pub fn temporary_name(target: &Path) -> PathBuf {
-        target.with_file_name(format!("temp-{}", target.file_name().unwrap_or_default().display()))
+    /// Removes the temporary files of unfinished replacements. One that is still running then fails.
+    pub fn remove_leftovers(disk: &dyn Disk, target: &Path) {
+        for name in disk.list(parent(target)).unwrap_or_default() {
+            if target_of(&name).is_some_and(|name| target.ends_with(name)) {
+                let _ = disk.remove(&target.with_file_name(name));
+            }
+        }
     }
 
     /// Puts the new file in the old one's place for good, and returns its length. After an error either may be there.
@@ -62,10 +67,16 @@ impl Write for Replacement<'_> {
 impl Drop for Replacement<'_> {
     fn drop(&mut self) {
         if !self.renamed {
-            // If this fails too, the next replacement removes it.
+            // If this fails too, it only takes room until the next start.
             let _ = self.disk.remove(&self.temporary);
         }
     }
+}
+
+/// The name that a temporary file was to get.
+pub(crate) fn target_of(temporary: &str) -> Option<&str> {
+    let (process, name) = temporary.strip_prefix("temp-")?.split_once('-')?;
+    process.parse::<u32>().is_ok().then_some(name)
 }
 
 /// Replaces a file's content, atomically and durably.

@@ -90,7 +90,9 @@ impl Call<'_> {
     pub fn check_conditions(&self, flags: Flags) -> Result {
         let (config, writes) = (&self.live.config, flags.contains(Flags::WRITE));
         let holds = |condition| self.conditions.contains(condition);
-        let refusal = if writes && holds(Conditions::TOO_FEW_FOLLOWERS) && !holds(Conditions::FOLLOWER) {
+        let refusal = if writes && self.conditions.intersects(Conditions::AOF_FAILING | Conditions::SAVE_FAILING) {
+            return Err(self.server.persistence.refusal(self.conditions));
+        } else if writes && holds(Conditions::TOO_FEW_FOLLOWERS) && !holds(Conditions::FOLLOWER) {
             "NOREPLICAS Not enough good replicas to write."
         } else if writes && holds(Conditions::FOLLOWER) && config.replica_read_only {
             "READONLY You can't write against a read only replica."

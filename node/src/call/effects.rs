@@ -65,6 +65,9 @@ impl Observer for Effects<'_> {
     }
 
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>) {
+        if only.is_none() {
+            crate::persistence::flushing_all(self.session.server);
+        }
         self.replace_all(access, |db| only.is_none_or(|only| only == db).then_some([db, db]));
     }
 

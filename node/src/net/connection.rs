@@ -58,9 +58,12 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         let mut continuation = None;
         loop {
+            let earlier_output = self.output.len();
             let has_more = self.work(continuation.take());
-            if std::mem::take(&mut self.session.unsettled) {
-                self.session.server.settled(self.session.written).await;
+            if std::mem::take(&mut self.session.unsettled)
+                && let Err(error) = self.session.server.settled(self.session.written).await
+            {
+                crate::persistence::retract(&mut self.output, earlier_output, &error);
             }
             match poll_fn(|context| self.poll_event(context, has_more)).await? {
                 Event::Work if has_more => tokio::task::yield_now().await,

@@ -5,4 +5,5 @@ mod keys;
 mod pubsub;
 mod scripting;
 mod tracking;
+mod persistence;
 mod transactions;

@@ -81,19 +81,20 @@ impl Appender {
         self.broken.is_some()
     }
 
-    /// Notes the time before the next commands, once for each second.
-    pub fn note_time(&mut self, second: i64) {
-        if self.second.replace(second) != Some(second) {
-            Annotation::Time(second).put(&mut self.current.queue);
-        }
-    }
-
-    /// Takes the next commands of the stream, which `fill` adds whole to the end of a buffer.
-    pub fn take(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
+    /// Takes the next commands of the stream, which `fill` adds whole to the end of a buffer. With the Unix time, the
+    /// first commands of each second are preceded by it.
+    pub fn take(&mut self, second: Option<i64>, fill: impl FnOnce(&mut Vec<u8>)) {
         static SELECT: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(b"\nSELECT\r"));
-        let (start, queue) = (self.current.queue.len(), &mut self.current.queue);
+        let (before, queue) = (self.current.queue.len(), &mut self.current.queue);
+        if let Some(second) = second.filter(|_| second != self.second) {
+            Annotation::Time(second).put(queue);
+        }
+        let start = queue.len();
         fill(queue);
-        self.end += (queue.len() - start) as u64;
+        if queue.len() == start {
+            return queue.truncate(before);
+        }
+        (self.end, self.second) = (self.end + (queue.len() - start) as u64, second);
         if SELECT.find(&queue[start..]).is_some() {
             Annotation::Counted.put(queue);
         }

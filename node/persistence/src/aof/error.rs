@@ -3,8 +3,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::rdb::ReadError;
-
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", path.display())]
 pub struct LoadError {
@@ -17,7 +15,7 @@ pub enum Cause {
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("{0}")]
-    Rdb(#[from] ReadError),
+    Snapshot(String),
     #[error("line {line}: {fault}")]
     Manifest { line: usize, fault: &'static str },
     #[error("the manifest is missing, but {0} is there. Restore the manifest, or move the folder away")]

@@ -8,7 +8,7 @@ use super::error::{Cause, LoadError, about};
 use super::manifest::{Manifest, Part};
 use super::{BaseFormat, Increment};
 use crate::disk::Disk;
-use crate::{Replacement, replace};
+use crate::replacement::{Replacement, replace, target_of};
 
 const MAX_MANIFEST: u64 = 16 << 20;
 
@@ -221,8 +221,9 @@ impl Folder {
 
     /// What cannot be removed only takes room, and is tried again next time.
     fn remove_unlisted(&self) {
+        Replacement::remove_leftovers(&*self.disk, &self.manifest_path());
         for name in self.disk.list(&self.directory()).unwrap_or_default() {
-            if !self.is_listed(&name) && self.is_part(name.strip_prefix("temp-").unwrap_or(&name)) {
+            if !self.is_listed(&name) && self.is_part(target_of(&name).unwrap_or(&name)) {
                 let _ = self.disk.remove(&self.path(&name));
             }
         }

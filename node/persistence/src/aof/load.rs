@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
 
 use slotwise_protocol::number::parse_integer;
 use slotwise_store::DbIndex;
@@ -11,14 +12,15 @@ use super::annotation::Annotation;
 use super::error::{Cause, LoadError, about};
 use super::scanner::{Record, Scanner};
 use crate::Replacement;
-use crate::rdb::{Position, ReadError, Summary, Version};
+use crate::disk::Counted;
+use crate::rdb::{Position, Summary, Version};
 
 const READ_BUFFER: usize = 256 * 1024;
 
 /// Whoever takes an AOF's content.
 pub trait Replay {
-    /// Reads RDB data to its end, and no further.
-    fn snapshot(&mut self, source: &mut dyn BufRead) -> Result<Summary, ReadError>;
+    /// Reads RDB data to its end, and no further. It comes before any command, or not at all.
+    fn snapshot(&mut self, source: &mut dyn BufRead) -> Result<Summary, String>;
 
     /// Runs a command. It is never `SELECT`, `MULTI` or `EXEC`, nor part of an unfinished transaction.
     fn command(&mut self, db: DbIndex, args: &[&[u8]]) -> Result<(), String>;
@@ -44,11 +46,17 @@ pub struct Cut {
 
 impl Folder {
     /// Replays every part. With `cut_torn_tail`, an unfinished last command or transaction is moved to a file beside it.
-    pub fn load(&self, replay: &mut dyn Replay, cut_torn_tail: bool) -> Result<Loaded, LoadError> {
+    pub fn load(
+        &self,
+        replay: &mut dyn Replay,
+        cut_torn_tail: bool,
+        bytes_read: &AtomicU64,
+    ) -> Result<Loaded, LoadError> {
         let parts = self.lengths()?;
         let (mut state, mut cut) = (State::default(), None);
         for (index, (path, length)) in parts.iter().enumerate() {
-            let Some(offset) = self.load_part(path, &mut state, replay).map_err(about(path))? else { continue };
+            let file = Counted(self.disk.read(path).map_err(about(path))?, bytes_read);
+            let Some(offset) = load_part(file, index == 0, &mut state, replay).map_err(about(path))? else { continue };
             // A rewrite lists its increment before it switches to it, so the last one written may not be the last.
             if parts[index + 1..].iter().any(|&(_, length)| length > 0) {
                 return Err(about(path)(Cause::Damaged { offset, fault: "it ends early, but is not the last".into() }));
@@ -60,37 +68,6 @@ impl Folder {
         }
         let stopped_cleanly = state.stopped && cut.is_none();
         Ok(Loaded { position: state.position.filter(|_| !state.in_doubt), stopped_cleanly, cut })
-    }
-
-    /// Returns where a torn tail starts.
-    fn load_part(&self, path: &Path, state: &mut State, replay: &mut dyn Replay) -> Result<Option<u64>, Cause> {
-        let mut source = BufReader::with_capacity(READ_BUFFER, self.disk.read(path)?);
-        let mut offset = 0;
-        if Version::is_announced_by(source.fill_buf()?) {
-            let summary = replay.snapshot(&mut source)?;
-            (state.position, offset) = (summary.position(), summary.length);
-        }
-        state.db = 0;
-        let (mut scanner, mut transaction) = (Scanner::new(&mut source, offset), None::<Transaction>);
-        loop {
-            let offset = scanner.offset();
-            let record = scanner.next()?;
-            match (&record, &mut transaction) {
-                (Record::End | Record::Torn, Some(open)) => return Ok(Some(open.offset)),
-                (Record::End, None) => return Ok(None),
-                (Record::Torn, None) => return Ok(Some(offset)),
-                (Record::Command { args, .. }, None) if is(args, "multi") => {
-                    transaction.insert(Transaction { offset, records: Vec::new() }).hold(offset, &record);
-                }
-                (Record::Command { args, .. }, Some(open)) if is(args, "exec") => {
-                    open.hold(offset, &record);
-                    open.run(state, replay)?;
-                    transaction = None;
-                }
-                (_, Some(open)) => open.hold(offset, &record),
-                (_, None) => state.take(offset, &record, replay)?,
-            }
-        }
     }
 
     fn cut(&self, path: &Path, offset: u64) -> io::Result<PathBuf> {
@@ -110,6 +87,42 @@ impl Folder {
         file.truncate(offset)?;
         file.sync()?;
         Ok(kept_in)
+    }
+}
+
+/// Returns where a torn tail starts.
+fn load_part(
+    file: impl Read,
+    is_first: bool,
+    state: &mut State,
+    replay: &mut dyn Replay,
+) -> Result<Option<u64>, Cause> {
+    let mut source = BufReader::with_capacity(READ_BUFFER, file);
+    let mut offset = 0;
+    if is_first && Version::is_announced_by(source.fill_buf()?) {
+        let summary = replay.snapshot(&mut source).map_err(Cause::Snapshot)?;
+        (state.position, offset) = (summary.position(), summary.length);
+    }
+    state.db = 0;
+    let (mut scanner, mut transaction) = (Scanner::new(&mut source, offset), None::<Transaction>);
+    loop {
+        let offset = scanner.offset();
+        let record = scanner.next()?;
+        match (&record, &mut transaction) {
+            (Record::End | Record::Torn, Some(open)) => return Ok(Some(open.offset)),
+            (Record::End, None) => return Ok(None),
+            (Record::Torn, None) => return Ok(Some(offset)),
+            (Record::Command { args, .. }, None) if is(args, "multi") => {
+                transaction.insert(Transaction { offset, records: Vec::new() }).hold(offset, &record);
+            }
+            (Record::Command { args, .. }, Some(open)) if is(args, "exec") => {
+                open.hold(offset, &record);
+                open.run(state, replay)?;
+                transaction = None;
+            }
+            (_, Some(open)) => open.hold(offset, &record),
+            (_, None) => state.take(offset, &record, replay)?,
+        }
     }
 }
 

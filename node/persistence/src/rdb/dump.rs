@@ -42,6 +42,13 @@ pub fn to_entry(
     Ok(decoder.entry(kind, key, deadline)?.ok_or(Fault::Damaged("the collection is empty"))?)
 }
 
+/// Whether Redis 7.0 and everything newer accepts the payload's version.
+pub fn is_common(payload: &[u8]) -> bool {
+    payload
+        .last_chunk()
+        .is_some_and(|&[low, high, _, _, _, _, _, _, _, _]| Version(u16::from_le_bytes([low, high])) <= Version::COMMON)
+}
+
 /// The payload of function libraries, given as source text.
 pub fn of_functions(sources: &[impl AsRef<[u8]>]) -> Vec<u8> {
     seal(Version::COMMON, true, |out| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use slotwise_persistence::aof::{Folder, Layout, Loaded, Replay};
 use slotwise_persistence::disk::Disk;
-use slotwise_persistence::rdb::{Position, ReadError, ReadOptions, Reader, Summary};
+use slotwise_persistence::rdb::{Position, ReadOptions, Reader, Summary};
 use slotwise_protocol::resp::encode_request;
 use slotwise_store::DbIndex;
 
@@ -24,9 +24,9 @@ pub fn layout() -> Layout {
 pub struct Transcript(pub Vec<String>);
 
 impl Replay for Transcript {
-    fn snapshot(&mut self, source: &mut dyn BufRead) -> Result<Summary, ReadError> {
-        let mut reader = Reader::new(source, &ReadOptions::default())?;
-        while let Some((db, entry)) = reader.next_key()? {
+    fn snapshot(&mut self, source: &mut dyn BufRead) -> Result<Summary, String> {
+        let mut reader = Reader::new(source, &ReadOptions::default()).map_err(|error| error.to_string())?;
+        while let Some((db, entry)) = reader.next_key().map_err(|error| error.to_string())? {
             self.command(db, &[b"SET", entry.key(), entry.string().unwrap()]).unwrap();
         }
         Ok(reader.summary().clone())
@@ -60,7 +60,7 @@ fn disk_with(first: &[u8], second: &[u8]) -> FaultyDisk {
 fn load(disk: &FaultyDisk, cut: bool) -> Result<(Vec<String>, Loaded), String> {
     let mut transcript = Transcript::default();
     let folder = Folder::open(Arc::new(disk.clone()), layout()).map_err(|error| error.to_string())?.unwrap();
-    let loaded = folder.load(&mut transcript, cut).map_err(|error| error.to_string())?;
+    let loaded = folder.load(&mut transcript, cut, &0.into()).map_err(|error| error.to_string())?;
     Ok((transcript.0, loaded))
 }
 

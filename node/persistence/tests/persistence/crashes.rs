@@ -46,8 +46,11 @@ impl Node {
     fn start(disk: &FaultyDisk, (at_least, durable): (u64, u64)) -> Result<Self, String> {
         let (disk, mut transcript) = (Arc::new(disk.clone()), Transcript::default());
         let folder = Folder::open(disk.clone(), layout()).map_err(|error| error.to_string())?;
-        let loaded =
-            folder.as_ref().map(|it| it.load(&mut transcript, true)).transpose().map_err(|it| it.to_string())?;
+        let loaded = folder
+            .as_ref()
+            .map(|it| it.load(&mut transcript, true, &0.into()))
+            .transpose()
+            .map_err(|it| it.to_string())?;
         let writes = transcript.0.len() as u64 / 2;
         assert!(transcript.0.into_iter().eq(keys(writes).map(|key| format!("0 SET {key} v"))), "not a prefix");
         assert!(writes >= at_least, "{writes} writes are left of {at_least}");
@@ -77,7 +80,7 @@ impl Node {
             }
             9..14 => drop(appender.write(Acknowledgement::AfterSync)),
             _ => {
-                appender.take(|queue| queue.extend(write(self.writes)));
+                appender.take(None, |queue| queue.extend(write(self.writes)));
                 self.writes += 1;
             }
         }

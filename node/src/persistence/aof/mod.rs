@@ -1,0 +1,255 @@
+//! The AOF as a reader of the write log, and the gate that holds replies until their writes are in it.
+//!
+//! Whoever adds to the log writes it to the file, for all threads at once. One thread syncs, and one rewrites.
+//! Locks are taken in this order: the folder, the store's parts, the state, the log.
+
+mod rewrite;
+mod syncer;
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use slotwise_commands::Result;
+use slotwise_config::{AppendFsync, Config};
+use slotwise_persistence::aof::{Acknowledgement, Appender, Folder, Increment, Layout};
+use slotwise_persistence::rdb::Position;
+use slotwise_replication::{Offset, Reader};
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+pub(super) use self::rewrite::Rewrites;
+use crate::clock;
+use crate::conditions::Conditions;
+use crate::server::Server;
+
+const UNLIMITED: u64 = u64::MAX;
+
+pub struct Aof {
+    /// Held for the whole of a rewrite.
+    pub(super) folder: Mutex<Option<Folder>>,
+    pub(super) state: Mutex<State>,
+    wake_syncer: Condvar,
+    wake_rewriter: Condvar,
+    /// Rises when the files cease to follow the data, which ends a running rewrite.
+    generation: AtomicU64,
+    /// How far the log has been passed to the files.
+    taken: AtomicU64,
+    /// Up to where replies may leave.
+    released: AtomicU64,
+    progress: watch::Sender<Progress>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The settings `appendonly`, `appendfsync` and `aof-timestamp-enabled`.
+    pub is_on: bool,
+    policy: AppendFsync,
+    timestamps: bool,
+    pub tail: Option<Tail>,
+    /// Why writes are refused.
+    pub failure: Option<String>,
+    pub rewrites: Rewrites,
+    pub is_syncing: bool,
+    pub slow_syncs: u64,
+}
+
+pub(super) struct Tail {
+    pub appender: Appender,
+    reader: Reader,
+    /// Whether the manifest lists its file. Until then, a restart would find none of it.
+    is_listed: bool,
+}
+
+/// How much of the log is on disk. Both offsets are `None` while the AOF is off, and until its first base is written.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub written: Option<Offset>,
+    pub synced: Option<Offset>,
+    released: u64,
+    failure: Option<String>,
+}
+
+impl Default for Aof {
+    fn default() -> Self {
+        Self {
+            folder: Mutex::default(),
+            state: Mutex::default(),
+            wake_syncer: Condvar::new(),
+            wake_rewriter: Condvar::new(),
+            generation: AtomicU64::new(0),
+            taken: UNLIMITED.into(),
+            released: UNLIMITED.into(),
+            progress: watch::Sender::new(Progress { released: UNLIMITED, ..Progress::default() }),
+        }
+    }
+}
+
+pub(super) fn layout(config: &Config) -> Layout {
+    Layout { dir: config.dir.clone(), folder: config.appenddirname.clone(), name: config.appendfilename.clone() }
+}
+
+impl Aof {
+    /// Writes what the log has gained.
+    #[inline]
+    pub fn write(&self, server: &Server) {
+        let taken = self.taken.load(Ordering::Acquire);
+        if taken != UNLIMITED && taken != server.log.end().0 {
+            self.write_locked(server, &mut self.state.lock());
+        }
+    }
+
+    /// How far followers may read the log: they get nothing that the end of this process would lose.
+    pub fn readable(&self) -> Offset {
+        self.progress.borrow().written.unwrap_or(Offset(UNLIMITED))
+    }
+
+    pub fn progress(&self) -> watch::Receiver<Progress> {
+        self.progress.subscribe()
+    }
+
+    /// Whether replies that depend on the log up to here may leave now.
+    #[inline]
+    pub fn has_released(&self, offset: Offset) -> bool {
+        offset.0 <= self.released.load(Ordering::Acquire)
+    }
+
+    /// Waits until the log is as safe up to here as `appendfsync` asks. Someone must have called `write`.
+    pub async fn settled(&self, offset: Offset) -> Result {
+        if self.has_released(offset) {
+            return Ok(());
+        }
+        let mut progress = self.progress();
+        let progress = progress.wait_for(|now| offset.0 <= now.released || now.failure.is_some()).await;
+        match progress.expect("the sender outlives this").clone() {
+            Progress { released, failure: Some(cause), .. } if released < offset.0 => {
+                Err(format!("MISCONF Errors writing to the AOF file: {cause}. The command ran, but may be lost").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Records that the log goes on under another replication id. The caller holds every part of the store.
+    pub fn mark(&self, server: &Server, position: &Position) {
+        let mut state = self.state.lock();
+        self.take_log(&mut state);
+        state.tail.iter_mut().for_each(|tail| tail.appender.mark(position));
+        self.write_locked(server, &mut state);
+    }
+
+    /// Starts the AOF afresh, because the data was replaced. Until the new one is whole, the old one stays on disk.
+    pub fn restart(&self, server: &Server) {
+        let mut state = self.state.lock();
+        self.abandon(&mut state);
+        self.publish(server, &state);
+    }
+
+    pub(super) fn configure(&self, server: &Server, config: &Config) {
+        let mut state = self.state.lock();
+        (state.policy, state.timestamps) = (config.appendfsync, config.aof_timestamp_enabled);
+        if state.is_on != config.appendonly {
+            _ = self.sync_locked(server, &mut state);
+            self.abandon(&mut state);
+            (state.is_on, state.failure) = (config.appendonly, None);
+            state.rewrites.retry_now();
+        }
+        self.publish(server, &state);
+        self.wake_syncer.notify_one();
+    }
+
+    /// Writes and syncs all that is left, and marks an orderly stop. Nothing is acknowledged while the guard lives.
+    pub(super) fn close(&self, server: &Server) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        self.take_log(&mut state);
+        state.tail.iter_mut().for_each(|tail| tail.appender.note_stop());
+        if let Err(cause) = self.sync_locked(server, &mut state) {
+            warn!("The end of the AOF could not be saved: {cause}");
+        }
+        state
+    }
+
+    /// Follows the log in this increment from its end. The caller holds every part of the store.
+    fn attach(&self, server: &Server, state: &mut State, increment: Increment, is_listed: bool) -> Position {
+        server.log.set_active(true);
+        let position = super::position(server);
+        let reader = server.log.reader(Offset(position.offset)).expect("the log has its own end");
+        state.tail = Some(Tail { appender: Appender::new(increment, &position), reader, is_listed });
+        self.publish(server, state);
+        position
+    }
+
+    fn abandon(&self, state: &mut State) {
+        state.tail = None;
+        self.generation.fetch_add(1, Ordering::AcqRel);
+        self.wake_rewriter.notify_one();
+    }
+
+    fn take_log(&self, state: &mut State) {
+        let Some(Tail { appender, reader, .. }) = &mut state.tail else { return };
+        let (second, mut is_cut_off) = (state.timestamps.then(|| clock::now() / 1000), false);
+        appender.take(second, |queue| is_cut_off = reader.read(Offset(UNLIMITED), queue).is_none());
+        if is_cut_off {
+            self.abandon(state);
+        }
+    }
+
+    fn write_locked(&self, server: &Server, state: &mut State) {
+        self.take_log(state);
+        let is_always = state.policy == AppendFsync::Always;
+        if let Some(Tail { appender, is_listed, .. }) = &mut state.tail {
+            match appender.write(if is_always { Acknowledgement::AfterSync } else { Acknowledgement::AfterWrite }) {
+                Ok(()) if *is_listed && state.failure.take().is_some() => info!("The AOF can be written again"),
+                Ok(()) => {}
+                Err(cause) => self.fail(state, &cause),
+            }
+        }
+        self.publish(server, state);
+        if is_always {
+            self.wake_syncer.notify_one();
+        }
+    }
+
+    fn sync_locked(&self, server: &Server, state: &mut State) -> io::Result<()> {
+        self.write_locked(server, state);
+        let Some(Tail { appender, .. }) = &mut state.tail else { return Ok(()) };
+        let Some(job) = appender.start_sync() else { return Ok(()) };
+        let outcome = job.run();
+        appender.finish_sync(&job, &outcome);
+        outcome
+    }
+
+    fn fail(&self, state: &mut State, cause: &io::Error) {
+        if state.failure.replace(cause.to_string()).is_none() {
+            warn!("Writes are refused until the AOF can be written again: {cause}");
+        }
+        if state.tail.as_ref().is_some_and(|tail| tail.appender.is_broken()) {
+            self.abandon(state);
+        }
+    }
+
+    fn publish(&self, server: &Server, state: &State) {
+        let listed = state.tail.as_ref().filter(|tail| tail.is_listed).map(|tail| &tail.appender);
+        let released = match (listed, state.policy) {
+            (Some(appender), AppendFsync::Always) => appender.synced(),
+            (Some(appender), _) => appender.written(),
+            (None, policy) if state.is_on && (policy == AppendFsync::Always || state.failure.is_some()) => 0,
+            (None, _) => UNLIMITED,
+        };
+        let (written, synced) = listed.map(|it| (Offset(it.written()), Offset(it.synced()))).unzip();
+        self.taken.store(state.tail.as_ref().map_or(UNLIMITED, |tail| tail.appender.end()), Ordering::Release);
+        self.released.store(released, Ordering::Release);
+        // Before any client hears of a failure, so that its next write is refused.
+        if server.conditions.get().contains(Conditions::AOF_FAILING) != state.failure.is_some() {
+            server.conditions.set(Conditions::AOF_FAILING, state.failure.is_some());
+        }
+        let progress = Progress { written, synced, released, failure: state.failure.clone() };
+        self.progress.send_if_modified(|current| std::mem::replace(current, progress) != *current);
+    }
+}
+
+impl State {
+    /// Whether the AOF is on, but the files on disk do not lead up to the data.
+    pub fn lacks_base(&self) -> bool {
+        self.is_on && !self.tail.as_ref().is_some_and(|tail| tail.is_listed)
+    }
+}

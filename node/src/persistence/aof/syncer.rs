@@ -1,0 +1,57 @@
+//! The thread that syncs the AOF, and that tries a failed write again.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
+use slotwise_config::AppendFsync;
+
+use super::{Aof, State};
+use crate::server::Server;
+
+const TICK: Duration = Duration::from_millis(100);
+const SECOND: Duration = Duration::from_secs(1);
+/// A sync that takes longer counts as delayed.
+const SLOW: Duration = Duration::from_secs(2);
+
+impl Aof {
+    pub(in crate::persistence) fn run_syncer(&self, server: &'static Server) {
+        let (mut state, mut last_sync) = (self.state.lock(), Instant::now());
+        loop {
+            let is_due = match state.policy {
+                AppendFsync::Always => true,
+                AppendFsync::Everysec => last_sync.elapsed() >= SECOND && !is_put_off(server, &state),
+                AppendFsync::No => false,
+            };
+            let started = Instant::now();
+            if is_due && self.sync(server, &mut state) {
+                last_sync = started;
+            } else if self.wake_syncer.wait_for(&mut state, TICK).timed_out() && state.tail.is_some() {
+                self.write_locked(server, &mut state);
+                MutexGuard::unlocked(&mut state, || server.log_grew());
+            }
+        }
+    }
+
+    /// Syncs what is written, while writes go on: one sync serves all who wrote during the last. Says whether there was
+    /// anything to sync.
+    pub(super) fn sync(&self, server: &Server, state: &mut MutexGuard<State>) -> bool {
+        let Some(job) = state.tail.as_ref().and_then(|tail| tail.appender.start_sync()) else { return false };
+        let (generation, started) = (self.generation.load(Ordering::Acquire), Instant::now());
+        state.is_syncing = true;
+        let outcome = MutexGuard::unlocked(state, || job.run());
+        state.is_syncing = false;
+        state.slow_syncs += u64::from(started.elapsed() > SLOW);
+        if let Some(tail) = state.tail.as_mut().filter(|_| generation == self.generation.load(Ordering::Acquire)) {
+            tail.appender.finish_sync(&job, &outcome);
+            outcome.unwrap_or_else(|cause| self.fail(state, &cause));
+            self.publish(server, state);
+        }
+        true
+    }
+}
+
+fn is_put_off(server: &Server, state: &State) -> bool {
+    server.live().config.no_appendfsync_on_rewrite
+        && (state.rewrites.runs.is_running() || server.persistence.saver.is_busy())
+}

@@ -1,0 +1,123 @@
+//! What happens to the data files when the node starts and when it stops.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::Builder;
+use std::time::Instant;
+
+use anyhow::Context;
+use slotwise_config::ShutdownFlags;
+use slotwise_persistence::Replacement;
+use slotwise_persistence::aof::{Cut, Folder};
+use slotwise_persistence::rdb::Position;
+use slotwise_protocol::resp::Reply;
+use tracing::{info, warn};
+
+use super::aof::layout;
+use super::load::{read_rdb_file, replay_aof};
+use super::{install, rdb_path};
+use crate::call::Call;
+use crate::client::{Origin, Session};
+use crate::conditions::Conditions;
+use crate::expiry;
+use crate::server::Server;
+
+/// What the data files say of the data that was loaded from them.
+#[derive(Debug, Default)]
+pub struct Restored {
+    /// The replication id and offset at which it ends. The history may have gone further before the node stopped.
+    pub position: Option<Position>,
+    /// Whether it is known to hold every write that the node had when it stopped.
+    pub stopped_cleanly: bool,
+    folder: Option<Folder>,
+}
+
+/// Loads the AOF if it is on and exists, and otherwise the RDB file.
+pub fn load(server: &'static Server) -> anyhow::Result<Restored> {
+    let (config, disk, started) = (&server.live().config, &server.persistence.disk, Instant::now());
+    Replacement::remove_leftovers(&**disk, &rdb_path(server));
+    let folder = config.appendonly.then(|| Folder::open(disk.clone(), layout(config))).transpose()?.flatten();
+    let (restored, source) = match folder {
+        Some(folder) => (Some(load_aof(server, folder)?), "append only file"),
+        None => (load_rdb(server)?, "disk"),
+    };
+    if restored.is_some() {
+        info!("DB loaded from {source}: {:.3} seconds", started.elapsed().as_secs_f64());
+    }
+    server.persistence.saver.note_loaded(server);
+    Ok(restored.unwrap_or_default())
+}
+
+fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored> {
+    let (mut session, mut unused) = (Session::internal(server, Origin::Replay), Reply::default());
+    let loaded =
+        replay_aof(&mut Call::new(&mut session, &mut unused), &folder, server.live().config.aof_load_truncated)?;
+    if let Some(Cut { file, offset, length, kept_in }) = &loaded.cut {
+        let (file, kept_in) = (file.display(), kept_in.display());
+        warn!("{file} ends inside a command. It was cut at offset {offset}, and {length} bytes are kept in {kept_in}");
+    }
+    Ok(Restored { position: loaded.position, stopped_cleanly: loaded.stopped_cleanly, folder: Some(folder) })
+}
+
+fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {
+    let path = rdb_path(server);
+    let Some((store, summary)) = read_rdb_file(server, &path)? else { return Ok(None) };
+    let installed = install(server, &mut server.store.access(), store, &summary);
+    installed.map_err(anyhow::Error::msg).with_context(|| path.display().to_string())?;
+    Ok(Some(Restored { position: summary.position(), ..Restored::default() }))
+}
+
+/// Opens the AOF, drops expired keys and starts the threads. The node's role, replication id and offset are set by now.
+pub fn start(server: &'static Server, restored: Restored) -> anyhow::Result<()> {
+    let persistence = &server.persistence;
+    if server.live().config.appendonly {
+        persistence.aof.open(server, restored.folder).context("cannot write the AOF")?;
+    }
+    let expired = expiry::sweep_loaded(server);
+    persistence.loading.expired_keys.store(expired, Relaxed);
+    _ = persistence.loading.loaded_keys.fetch_update(Relaxed, Relaxed, |keys| Some(keys.saturating_sub(expired)));
+    Builder::new().name("rdb-save".into()).spawn(move || persistence.saver.run(server))?;
+    Builder::new().name("aof-sync".into()).spawn(move || persistence.aof.run_syncer(server))?;
+    Builder::new().name("aof-rewrite".into()).spawn(move || persistence.aof.run_rewriter(server))?;
+    Ok(())
+}
+
+/// Brings the files up to date and calls `exit`, or returns why data would be lost. Writes are paused by now.
+pub fn stop(server: &Server, flags: ShutdownFlags, exit: fn(&Server) -> !) -> String {
+    let (persistence, conditions) = (&server.persistence, server.conditions.get());
+    // A script that overruns may never let go of its locks, and data that is half loaded must not be saved.
+    let is_stuck = conditions.intersects(Conditions::BUSY | Conditions::LOADING);
+    let outcome = match is_stuck {
+        false => complete_files(server, flags),
+        true if conditions.contains(Conditions::BUSY) && wants_save(server, flags) => Err("a script is running".into()),
+        true => Ok(()),
+    };
+    if let Err(cause) = outcome {
+        if !flags.contains(ShutdownFlags::FORCE) {
+            return cause;
+        }
+        warn!("Exiting anyway, though {cause}");
+    }
+    let mut access = server.store.access();
+    if !is_stuck {
+        access.lock_all();
+    }
+    let _closed = persistence.aof.close(server);
+    Replacement::remove_leftovers(&*persistence.disk, &rdb_path(server));
+    exit(server)
+}
+
+fn wants_save(server: &Server, flags: ShutdownFlags) -> bool {
+    let has_rules = !server.live().config.save.is_empty();
+    flags.contains(ShutdownFlags::SAVE) || (has_rules && !flags.contains(ShutdownFlags::NOSAVE))
+}
+
+fn complete_files(server: &Server, flags: ShutdownFlags) -> Result<(), String> {
+    if wants_save(server, flags) {
+        info!("Saving the final RDB snapshot before exiting");
+        server.persistence.saver.save_now(server).map_err(|error| format!("the RDB file cannot be saved: {error}"))?;
+    }
+    if !flags.contains(ShutdownFlags::FORCE) {
+        server.persistence.aof.await_base().map_err(|cause| format!("the AOF cannot be written: {cause}"))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! The node's data files: loading them, saving the RDB file, keeping the AOF, and refusing writes while the disk fails.
+//!
+//! What replication needs is here too. [`load`] says where the files end, [`position`] is asked whenever one is
+//! written, and [`image::capture`] and [`read_snapshot`] serve a full sync. The AOF must be told of a new replication id
+//! ([`Aof::mark`]) and of replaced data ([`Aof::restart`]), and while it is on the log must stay active.
+
+mod aof;
+mod commands;
+pub mod debug;
+mod dump;
+pub mod image;
+mod info;
+mod lifecycle;
+mod load;
+mod migrate;
+mod runs;
+mod save;
+
+use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
+
+use parking_lot::Mutex;
+use slotwise_commands::Error;
+use slotwise_config::Config;
+use slotwise_persistence::disk::{Disk, LocalDisk};
+use slotwise_persistence::rdb::{Position, Summary};
+use slotwise_protocol::resp::{Frame, Reply};
+use slotwise_store::{Access, Store};
+
+pub use self::aof::{Aof, Progress};
+pub use self::commands::commands;
+pub use self::info::info;
+pub use self::lifecycle::{Restored, load, start, stop};
+pub use self::load::read_snapshot;
+use crate::conditions::Conditions;
+use crate::server::Server;
+
+pub struct Persistence {
+    pub aof: Aof,
+    pub links: migrate::Links,
+    pub loading: load::Progress,
+    saver: save::Saver,
+    disk: Arc<dyn Disk>,
+    /// The source text of the function libraries that were loaded.
+    functions: Mutex<Vec<Vec<u8>>>,
+}
+
+impl Default for Persistence {
+    fn default() -> Self {
+        Self {
+            aof: Aof::default(),
+            links: migrate::Links::default(),
+            loading: load::Progress::default(),
+            saver: save::Saver::default(),
+            disk: Arc::new(LocalDisk),
+            functions: Mutex::default(),
+        }
+    }
+}
+
+impl Persistence {
+    pub fn configure(&self, server: &Server, config: &Config) {
+        self.aof.configure(server, config);
+        self.saver.configure(server, config);
+    }
+
+    /// The answer to a write while the disk fails.
+    #[cold]
+    pub fn refusal(&self, conditions: Conditions) -> Error {
+        let recovered = || "it is being tried again".into();
+        if conditions.contains(Conditions::AOF_FAILING) {
+            let cause = self.aof.state.lock().failure.clone().unwrap_or_else(recovered);
+            return format!("MISCONF Errors writing to the AOF file: {cause}").into();
+        }
+        let cause = self.saver.failure().unwrap_or_else(recovered);
+        format!("MISCONF The RDB file cannot be saved, so stop-writes-on-bgsave-error refuses writes: {cause}").into()
+    }
+}
+
+/// Where the log ends, and the database that its stream has selected there. The caller holds every part of the store.
+fn position(server: &Server) -> Position {
+    static ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
+    server.log.forget_selection();
+    Position { id: ID.clone(), offset: server.log.end().0, db: 0 }
+}
+
+/// The caller holds every part of the store.
+fn functions(server: &Server) -> Vec<Vec<u8>> {
+    server.persistence.functions.lock().clone()
+}
+
+/// Puts what [`read_snapshot`] has read in the place of the node's keys and functions. It leaves `access` holding every
+/// part. After an error nothing has changed.
+pub fn install(server: &Server, access: &mut Access, store: Store, summary: &Summary) -> Result<(), String> {
+    access.lock_all();
+    server.persistence.functions.lock().clone_from(&summary.functions);
+    access.replace(store);
+    Ok(())
+}
+
+fn rdb_path(server: &Server) -> PathBuf {
+    let config = &server.live().config;
+    config.path(&config.dbfilename)
+}
+
+/// `FLUSHALL` reaches the RDB file at once, or a crash could bring the data back long after.
+pub fn flushing_all(server: &Server) {
+    let saver = &server.persistence.saver;
+    if !server.conditions.get().contains(Conditions::LOADING) && !server.live().config.save.is_empty() {
+        saver.cancel();
+        saver.schedule();
+    }
+}
+
+/// Turns each reply from `start` on into the error, because the writes among them have not reached the disk.
+#[cold]
+pub fn retract(output: &mut Reply, start: usize, error: &Error) {
+    let replies = output.buffer().split_off(start);
+    let mut rest = &replies[..];
+    while let Ok((frame, length)) = Frame::decode(rest) {
+        match frame {
+            Frame::Push(_) => output.raw(&rest[..length]),
+            _ => output.error(error.text()),
+        }
+        rest = &rest[length..];
+    }
+    if !rest.is_empty() {
+        output.error(error.text());
+    }
+}
