@@ -10,12 +10,22 @@ use slotwise_store::{Access, Key, Store};
 
 use super::aof::layout;
 use super::load::{read_rdb_file, replay_aof};
-use super::{functions, image, install, rdb_path};
+use super::{image, install, rdb_path};
 use crate::call::Call;
 use crate::client::Origin;
+use crate::conditions::Conditions;
 use crate::server::Server;
+use crate::table::{Command, command};
 
-pub fn reload(call: &mut Call, args: &Args) -> Result {
+pub fn subcommands() -> Vec<Command> {
+    vec![
+        command("reload", -2, reload).docs("[NOSAVE] [NOFLUSH] [MERGE]", "Saves the RDB file and loads it."),
+        command("loadaof", 2, load_aof).docs("", "Replaces the data with that of the AOF."),
+    ]
+}
+
+fn reload(call: &mut Call, args: &Args) -> Result {
+    refuse_while_loading(call)?;
     let (mut saves, mut flushes, mut merges) = (true, true, false);
     let (server, mut words) = (call.server, Words(&args[2..]));
     while let Some(option) = words.keyword() {
@@ -53,7 +63,7 @@ fn write_held(server: &Server, access: &mut Access, file: &mut dyn Write) -> io:
     let mut field_deadlines = false;
     access.each_part(|part| field_deadlines |= part.dbs().any(|(_, db)| db.stats().with_inner_deadlines > 0));
     let mut writer = Writer::new(file, field_deadlines, &image::write_options(server));
-    functions(server).iter().try_for_each(|source| writer.function(source))?;
+    server.scripting.library_sources().iter().try_for_each(|source| writer.function(source))?;
     for part in 0..server.store.part_count() {
         for (index, db) in access.part_at(part).dbs() {
             db.iter().try_for_each(|entry| writer.entry(index, entry))?;
@@ -81,7 +91,12 @@ fn keep_present_keys(present: &mut Access, loaded: &Store, merges: bool) -> std:
     Ok(())
 }
 
-pub fn load_aof(call: &mut Call, _: &Args) -> Result {
+fn refuse_while_loading(call: &Call) -> Result {
+    if call.conditions.contains(Conditions::LOADING) { Err(super::LOADING) } else { Ok(()) }
+}
+
+fn load_aof(call: &mut Call, _: &Args) -> Result {
+    refuse_while_loading(call)?;
     let (server, aof) = (call.server, &call.server.persistence.aof);
     let failed = |cause: String| Error::from(format!("ERR Error trying to load the AOF: {cause}"));
     if call.nested {

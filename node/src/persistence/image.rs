@@ -15,7 +15,7 @@ pub fn capture(server: &Server, access: &mut Access) -> Result<Image, TooManySna
     let mut image = Image::start(&server.store, access)?;
     // While the log is not active, its offset does not count the writes.
     image.position = server.log.is_active().then(|| super::position(server));
-    image.functions = super::functions(server);
+    image.functions = server.scripting.library_sources();
     image.aux = vec![
         ("slotwise-ver", VERSION.into()),
         ("redis-bits", usize::BITS.to_string()),

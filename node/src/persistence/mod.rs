@@ -19,21 +19,23 @@ mod save;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
-use parking_lot::Mutex;
 use slotwise_commands::Error;
 use slotwise_config::Config;
 use slotwise_persistence::disk::{Disk, LocalDisk};
 use slotwise_persistence::rdb::{Position, Summary};
 use slotwise_protocol::resp::{Frame, Reply};
+use slotwise_scripting::Restore;
 use slotwise_store::{Access, Store};
 
 pub use self::aof::{Aof, Progress};
 pub use self::commands::commands;
-pub use self::info::info;
+pub use self::info::{info, stats};
 pub use self::lifecycle::{Restored, load, start, stop};
 pub use self::load::read_snapshot;
 use crate::conditions::Conditions;
 use crate::server::Server;
+
+const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 
 pub struct Persistence {
     pub aof: Aof,
@@ -41,8 +43,6 @@ pub struct Persistence {
     pub loading: load::Progress,
     saver: save::Saver,
     disk: Arc<dyn Disk>,
-    /// The source text of the function libraries that were loaded.
-    functions: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Default for Persistence {
@@ -53,7 +53,6 @@ impl Default for Persistence {
             loading: load::Progress::default(),
             saver: save::Saver::default(),
             disk: Arc::new(LocalDisk),
-            functions: Mutex::default(),
         }
     }
 }
@@ -84,16 +83,12 @@ fn position(server: &Server) -> Position {
     Position { id: ID.clone(), offset: server.log.end().0, db: 0 }
 }
 
-/// The caller holds every part of the store.
-fn functions(server: &Server) -> Vec<Vec<u8>> {
-    server.persistence.functions.lock().clone()
-}
-
 /// Puts what [`read_snapshot`] has read in the place of the node's keys and functions. It leaves `access` holding every
 /// part. After an error nothing has changed.
 pub fn install(server: &Server, access: &mut Access, store: Store, summary: &Summary) -> Result<(), String> {
     access.lock_all();
-    server.persistence.functions.lock().clone_from(&summary.functions);
+    let restored = server.scripting.restore_libraries(&summary.functions, Restore::Flush);
+    restored.map_err(|cause| format!("a function library cannot be loaded: {cause}"))?;
     access.replace(store);
     Ok(())
 }

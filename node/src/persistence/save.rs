@@ -92,7 +92,7 @@ impl Saver {
         if state.runs.is_running() {
             return Err(IN_PROGRESS);
         } else if server.conditions.get().contains(Conditions::LOADING) {
-            return Err("LOADING Redis is loading the dataset in memory".into());
+            return Err(super::LOADING);
         }
         let image = image::capture(server, access).map_err(|cause| format!("ERR {cause}"))?;
         let (done, outcome) = oneshot::channel();

@@ -2,8 +2,8 @@
 
 mod connections;
 mod keys;
+mod persistence;
 mod pubsub;
 mod scripting;
 mod tracking;
-mod persistence;
 mod transactions;

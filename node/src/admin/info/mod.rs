@@ -43,9 +43,10 @@ const SOURCES: &[(&str, Source)] = &[
     //
     ("Memory", sections::memory),
     //
-    ("Persistence", sections::loading),
+    ("Persistence", crate::persistence::info),
     //
     ("Stats", sections::stats),
+    ("Stats", crate::persistence::stats),
     //
     ("Replication", sections::role),
     //

@@ -52,10 +52,6 @@ pub fn memory(call: &Call, fields: &mut Fields) {
     fields.counter("lazyfreed_objects", reaper::freed() as u64);
 }
 
-pub fn loading(call: &Call, fields: &mut Fields) {
-    fields.add("loading", u8::from(call.conditions.contains(Conditions::LOADING)));
-}
-
 pub fn stats(call: &Call, fields: &mut Fields) {
     let stats = &call.server.stats;
     let calls = call.server.table.rows().iter().map(|row| stats.total(|lane| &lane.commands[row.id].calls));
