@@ -149,9 +149,10 @@ fn search(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, form: Form) -
     };
     let score = |place: &Found| if query.store_distance { place.distance / query.unit } else { place.score };
     let members: Vec<_> = found.iter().map(|place| (place.name, score(place))).collect();
-    if !members.is_empty() || keyspace.exists(destination) {
+    let changes = !members.is_empty() || keyspace.exists(destination);
+    store(keyspace, destination, event, &members, reply)?;
+    if changes {
         propagate_result(keyspace, destination, &members);
     }
-    store(keyspace, destination, event, members, reply);
     Ok(())
 }

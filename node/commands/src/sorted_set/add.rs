@@ -2,10 +2,10 @@
 
 use slotwise_protocol::resp::Reply;
 use slotwise_store::types::SortedSet;
-use slotwise_store::types::sorted_set::{MAX_MEMBER, Outcome};
+use slotwise_store::types::sorted_set::Outcome;
 use smallvec::SmallVec;
 
-use super::{MEMBER_TOO_LONG, report, score_or_null};
+use super::{longest_name, report, score_or_null};
 use crate::args::{self, Keyword};
 use crate::spec::{Flags, KeyUse};
 use crate::{Args, Command, Error, Keyspace, Result, command};
@@ -106,11 +106,7 @@ pub(crate) fn add_all(
     members: &[(&[u8], f64)],
     reply: &mut Reply,
 ) -> Result {
-    let longest = members.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
-    if longest > MAX_MEMBER {
-        return Err(MEMBER_TOO_LONG);
-    }
-    let thresholds = keyspace.thresholds();
+    let (longest, thresholds) = (longest_name(members)?, keyspace.thresholds());
     let (mut added, mut updated, mut last_score) = (0, 0, None);
     keyspace.upsert(key, |set: &mut SortedSet| {
         set.expect(members.len(), longest, thresholds);

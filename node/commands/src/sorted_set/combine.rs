@@ -7,10 +7,9 @@ use foldhash::{HashMap, HashSet};
 use slotwise_protocol::number::parse_double;
 use slotwise_protocol::resp::Reply;
 use slotwise_store::Ref;
-use slotwise_store::types::sorted_set::MAX_MEMBER;
 use slotwise_store::types::{Set, SortedSet};
 
-use super::{Layout, MEMBER_TOO_LONG, store};
+use super::{Layout, store};
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse, Keys};
 use crate::{Args, Command, Error, Handler, Keyspace, Result, command};
@@ -218,12 +217,7 @@ fn list(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Oper
 
 fn keep(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Operation, event: &str) -> Result {
     let request = Request::parse(keyspace, args, operation, Output::Store)?;
-    let members = request.run();
-    if members.iter().any(|(name, _)| name.len() > MAX_MEMBER) {
-        return Err(MEMBER_TOO_LONG);
-    }
-    store(keyspace, args[1], event, members, reply);
-    Ok(())
+    store(keyspace, args[1], event, &request.run(), reply)
 }
 
 fn zintercard(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {

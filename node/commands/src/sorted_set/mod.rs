@@ -13,6 +13,7 @@ use slotwise_protocol::number::format_double;
 use slotwise_protocol::resp::Reply;
 use slotwise_store::Cursor;
 use slotwise_store::types::SortedSet;
+use slotwise_store::types::sorted_set::MAX_MEMBER;
 
 pub(crate) use self::add::{Conditions, add_all};
 use crate::sample::{self, Population};
@@ -21,7 +22,6 @@ use crate::spec::{Flags, KeyUse, group};
 use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, command};
 
 const RANDOM_OUTPUT: &[&str] = &["nondeterministic_output"];
-const MEMBER_TOO_LONG: Error = Error::fixed("ERR a member of a sorted set must be shorter than 4 GiB");
 
 /// A row for a command that reads the one key after its name.
 fn reader(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -136,18 +136,30 @@ fn report(keyspace: &mut Keyspace, key: &[u8], event: &str, members: usize) {
     }
 }
 
+/// The length of the longest name, if a set can hold it.
+fn longest_name(members: &[(impl AsRef<[u8]>, f64)]) -> Result<usize> {
+    let longest = members.iter().map(|(name, _)| name.as_ref().len()).max().unwrap_or(0);
+    if longest <= MAX_MEMBER {
+        Ok(longest)
+    } else {
+        Err("ERR a member of a sorted set must be shorter than 4 GiB".into())
+    }
+}
+
 /// Makes members the value of a key, whatever it was, and replies with their number.
-pub(crate) fn store<N: AsRef<[u8]>>(
+pub(crate) fn store(
     keyspace: &mut Keyspace,
     key: &[u8],
     event: &str,
-    members: impl IntoIterator<Item = (N, f64)>,
+    members: &[(impl AsRef<[u8]>, f64)],
     reply: &mut Reply,
-) {
-    let mut set = SortedSet::default();
-    members.into_iter().for_each(|(name, score)| _ = set.insert(name.as_ref(), score, keyspace.thresholds()));
+) -> Result {
+    let (mut set, thresholds) = (SortedSet::default(), keyspace.thresholds());
+    set.expect(members.len(), longest_name(members)?, thresholds);
+    members.iter().for_each(|(name, score)| _ = set.insert(name.as_ref(), *score, thresholds));
     reply.count(set.len());
     keyspace.store(key, set, Class::SortedSet, event);
+    Ok(())
 }
 
 fn zcard(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {

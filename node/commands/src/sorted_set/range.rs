@@ -123,7 +123,8 @@ fn zrangestore(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Resul
     let query = Query::parse(&args[3..], None, true)?;
     let source = keyspace.read::<SortedSet>(args[2])?;
     let ranks = source.as_ref().map_or(0..0, |set| query.ranks(set));
-    store(keyspace, args[1], "zrangestore", source.iter().flat_map(|set| set.range(ranks.clone())), reply);
+    let members: Vec<_> = source.iter().flat_map(|set| set.range(ranks.clone())).collect();
+    store(keyspace, args[1], "zrangestore", &members, reply)?;
     if matches!(query.interval, Interval::Names(_)) {
         propagate_by_rank(keyspace, &[b"ZRANGESTORE", args[1], args[2]], ranks);
     }
