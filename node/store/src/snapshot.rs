@@ -126,9 +126,14 @@ impl Iterator for Snapshot {
     type Item = Vec<(DbIndex, Entry)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let mut batch = Vec::new();
-        while batch.len() < STEP && self.step(|db, entry| batch.push((db, entry.clone()))) {
-            if self.store.is_congested() {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        // A batch keeps its large values alive though they are overwritten, so it holds few of them.
+        while batch.len() < STEP && bytes < MAX_WEIGHT {
+            let goes_on = self.step(|db, entry| {
+                bytes += weight(entry);
+                batch.push((db, entry.clone()));
+            });
+            if !goes_on || self.store.is_congested() {
                 break;
             }
         }

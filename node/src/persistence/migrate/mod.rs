@@ -16,6 +16,7 @@ pub use self::link::Links;
 use self::link::{Failure, Link, Target};
 use super::dump::payload;
 use crate::call::Call;
+use crate::client::Origin;
 use crate::table::{Command, command};
 
 const KEY: usize = 3;
@@ -81,6 +82,9 @@ fn key_positions(args: &Args) -> std::ops::Range<usize> {
 }
 
 fn migrate(call: &mut Call, args: &Args) -> Result {
+    if call.session.origin == Origin::Replay {
+        return Err("ERR MIGRATE is never replayed".into());
+    }
     let options = Options::parse(args)?;
     let timeout = u64::try_from(args::integer(args[5])?).ok().filter(|&millis| millis > 0);
     let timeout = timeout.map_or(DEFAULT_TIMEOUT, Duration::from_millis);
@@ -93,8 +97,10 @@ fn migrate(call: &mut Call, args: &Args) -> Result {
         return Ok(());
     }
     let (links, mut taken) = (&call.server.persistence.links, Vec::new());
-    let outcome =
-        links.with(&target, &call.live.config, timeout, |link| transfer(call, link, &entries, &options, &mut taken));
+    // The thread's other connections move to another thread meanwhile.
+    let outcome = tokio::task::block_in_place(|| {
+        links.with(&target, &call.live.config, timeout, |link| transfer(call, link, &entries, &options, &mut taken))
+    });
     if !options.copy {
         remove(call, &taken);
     }

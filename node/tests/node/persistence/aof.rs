@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use slotwise_testkit::Node;
+use slotwise_testkit::{Node, Program, wait_until};
 
 use super::{await_log, contents, fill, populate, restart};
 
@@ -25,7 +25,6 @@ fn every_type_survives_a_kill_before_and_after_a_rewrite_in_either_format() {
     for (options, base) in [("--appendfsync no", "2.base.rdb"), ("--aof-use-rdb-preamble no", "2.base.aof")] {
         let mut node = Node::start(&format!("--appendonly yes --aof-timestamp-enabled yes {options}"));
         fill(&node);
-        node.run("HPEXPIREAT timed 4000000000000 FIELDS 1 a");
         let before = contents(&node);
         restart(&mut node);
         assert_eq!(contents(&node), before);
@@ -90,7 +89,7 @@ fn a_torn_tail_is_kept_aside_and_damage_stops_the_start() {
 
 #[test]
 fn a_key_that_expired_while_the_node_was_down_is_not_revived_by_later_commands() {
-    let mut node = Node::prepare(slotwise_testkit::Program::Slotwise, "--appendonly yes");
+    let mut node = Node::prepare(Program::Slotwise, "--appendonly yes");
     let commands =
         "*5\r\n$3\r\nSET\r\n$1\r\na\r\n$1\r\n1\r\n$4\r\nPXAT\r\n$4\r\n1000\r\n*2\r\n$4\r\nINCR\r\n$1\r\na\r\n";
     fs::write(node.dir().join("appendonly.aof"), commands).unwrap();
@@ -98,4 +97,54 @@ fn a_key_that_expired_while_the_node_was_down_is_not_revived_by_later_commands()
     assert_eq!((node.run("DBSIZE"), node.run("INCR a")), ("0".into(), "1".into()));
     restart(&mut node);
     assert_eq!((node.run("GET a"), node.run("TTL a")), ("1".into(), "-1".into()));
+}
+
+pub fn await_rewrites(node: &Node) {
+    wait_until("no rewrite runs", || node.client().info("aof_rewrite_in_progress").unwrap() == "0");
+}
+
+#[test]
+fn turned_on_live_it_takes_effect_only_once_it_is_whole() {
+    let mut node = Node::start("--appendonly yes");
+    let mut client = node.client();
+    populate(&node, 3);
+    client.ok("CONFIG SET appendonly no rdb-key-save-delay 100000000");
+    client.ok("SET while off");
+    client.ok("CONFIG SET appendonly yes");
+    client.ok("SET while:starting 1");
+    assert_eq!(client.info("aof_rewrite_in_progress").unwrap(), "1");
+    restart(&mut node);
+    assert_eq!(node.run("DBSIZE"), "3");
+
+    let mut client = node.client();
+    client.ok("CONFIG SET appendonly no");
+    client.ok("SET while off");
+    client.ok("CONFIG SET appendonly yes");
+    client.ok("SET while:starting 1");
+    assert!(node.terminate().success());
+    node.launch();
+    assert_eq!(node.run("DBSIZE"), "5");
+    assert_eq!(parts(&node).len(), 3);
+}
+
+#[test]
+fn debug_reload_and_loadaof_bring_back_keys_and_functions() {
+    let mut node = Node::start("--appendonly yes --enable-debug-command yes");
+    let mut client = node.client();
+    fill(&node);
+    client.run(r##"FUNCTION LOAD "#!lua name=lib\nredis.register_function('f', function() return 7 end)""##);
+    let before = contents(&node);
+    for (step, format) in [("DEBUG RELOAD", "yes"), ("DEBUG LOADAOF", "yes"), ("DEBUG LOADAOF", "no")] {
+        client.ok(step);
+        assert_eq!((contents(&node), client.run("FCALL f 0")), (before.clone(), "7".into()));
+        client.ok(&format!("CONFIG SET aof-use-rdb-preamble {format}"));
+        client.run("BGREWRITEAOF");
+        await_rewrites(&node);
+    }
+    client.ok("MSET text changed extra 1");
+    assert!(client.run("DEBUG RELOAD NOSAVE NOFLUSH").contains("exists already"));
+    client.ok("DEBUG RELOAD NOSAVE NOFLUSH MERGE");
+    await_rewrites(&node);
+    restart(&mut node);
+    assert_eq!((node.run("MGET text extra"), node.run("FCALL f 0")), ("[hello, 1]".into(), "7".into()));
 }

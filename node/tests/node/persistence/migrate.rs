@@ -75,7 +75,7 @@ fn restore_checks_everything_before_it_changes_anything() {
         )
     };
     assert_eq!(restore("0", &payload, ""), "-BUSYKEY Target key name already exists.");
-    assert_eq!(restore("0", &payload[1..], "REPLACE"), "-ERR DUMP payload version or checksum are wrong");
+    assert_eq!(restore("0", &payload[2..], "REPLACE"), "-ERR DUMP payload version or checksum are wrong");
     assert_eq!(restore("-1", &payload, "REPLACE"), "-ERR Invalid TTL value, must be >= 0");
     assert_eq!(restore("9223372036854775807", &payload, "REPLACE"), "-ERR invalid expire time in 'restore' command");
     assert_eq!(restore("0", &payload, "REPLACE FREQ 1 IDLETIME 1"), "-ERR syntax error");

@@ -1,6 +1,8 @@
 //! The data files, through real processes.
 
 mod aof;
+mod full_disk;
+mod kills;
 mod migrate;
 mod peers;
 mod rdb;

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::process::Command;
 
-use slotwise_testkit::{Node, Program, wait_until};
+use slotwise_testkit::{Node, Program};
 
-use super::aof::{REWRITTEN, part};
+use super::aof::{REWRITTEN, await_rewrites, part};
 use super::{await_log, contents, fill, restart};
 
 const PEERS: [Program; 2] = [Program::Redis, Program::Valkey];
@@ -50,8 +50,10 @@ fn an_aof_goes_there_and_back_and_each_adds_to_the_others() {
         check("redis-check-aof", &part(&node, "manifest"));
         hand_over(&mut node, peer);
         node.run("BGREWRITEAOF");
-        wait_until("it has rewritten", || node.client().info("aof_rewrite_in_progress").unwrap() == "0");
+        await_rewrites(&node);
         node.run("INCR counter");
+        // A base that Redis writes as commands leaves out a pending entry that was deleted.
+        restart(&mut node);
         hand_over(&mut node, Program::Slotwise);
     }
 }

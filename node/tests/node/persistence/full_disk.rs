@@ -1,0 +1,94 @@
+//! A disk that takes no more, played by the limit on the size of the node's files.
+#![cfg(target_os = "linux")]
+
+use std::fs;
+
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use slotwise_testkit::{Node, wait_until};
+
+use super::aof::await_rewrites;
+use super::restart;
+
+const ROOM: u64 = 64 * 1024;
+
+fn limit_files(node: &Node, bytes: Option<u64>) {
+    prlimit(Pid::from_raw(node.pid() as i32), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
+}
+
+fn set_large(key: impl std::fmt::Display) -> String {
+    format!("SET {key} {}", String::from_iter((0..ROOM / 8).map(|_| fastrand::alphanumeric())))
+}
+
+#[test]
+fn a_full_aof_refuses_writes_serves_reads_and_recovers() {
+    for (policy, is_killed_while_full) in [("always", false), ("everysec", false), ("everysec", true)] {
+        let mut node = Node::start(&format!("--appendonly yes --appendfsync {policy}"));
+        let mut client = node.client();
+        limit_files(&node, Some(ROOM));
+        (0..7).for_each(|key| client.ok(&set_large(key)));
+        let unsure = client.run(&set_large("unsure"));
+        assert!(
+            unsure.starts_with("-MISCONF Errors writing to the AOF file: File too large")
+                && unsure.contains("may be lost")
+        );
+        assert!(client.run("SET refused 1").starts_with("-MISCONF"));
+        assert_eq!(client.run("EXISTS 0 6 refused"), "2");
+        assert_eq!(client.info("aof_last_write_status").unwrap(), "err");
+        if !is_killed_while_full {
+            limit_files(&node, None);
+            wait_until("writes are taken again", || client.run("SET later 1") == "OK");
+        }
+        restart(&mut node);
+        assert_eq!(node.run("DBSIZE"), if is_killed_while_full { "7" } else { "9" });
+    }
+}
+
+#[test]
+fn a_rewrite_that_does_not_fit_harms_nothing() {
+    let mut node = Node::start("--appendonly yes");
+    let mut client = node.client();
+    (0..20).for_each(|key| client.ok(&set_large(key)));
+    limit_files(&node, Some(ROOM));
+    client.run("BGREWRITEAOF");
+    await_rewrites(&node);
+    assert_eq!(client.info("aof_last_bgrewrite_status").unwrap(), "err");
+    client.ok("SET later 1");
+    restart(&mut node);
+    assert_eq!(node.run("DBSIZE"), "21");
+}
+
+#[test]
+fn an_aof_that_cannot_be_started_refuses_writes_until_it_can() {
+    let mut node = Node::start("");
+    let mut client = node.client();
+    (0..20).for_each(|key| client.ok(&set_large(key)));
+    limit_files(&node, Some(ROOM));
+    client.ok("CONFIG SET appendonly yes");
+    wait_until("writes are refused", || client.run("SET later 1").starts_with("-MISCONF"));
+    assert!(client.run("SHUTDOWN").starts_with("-ERR"));
+    limit_files(&node, None);
+    wait_until("writes are taken again", || client.run("SET later 2") == "OK");
+    node.options = ["--appendonly", "yes"].map(String::from).into();
+    restart(&mut node);
+    assert_eq!((node.run("DBSIZE"), node.run("GET later")), ("21".into(), "2".into()));
+}
+
+#[test]
+fn a_failed_save_leaves_the_last_file_refuses_writes_and_is_tried_again() {
+    let mut node = Node::start("--save 9999 9999");
+    let (mut client, path) = (node.client(), node.dir().join("dump.rdb"));
+    client.ok("SAVE");
+    let good = fs::read(&path).unwrap();
+    (0..20).for_each(|key| client.ok(&set_large(key)));
+    limit_files(&node, Some(ROOM));
+    assert!(client.run("SAVE").contains("File too large"));
+    assert!(client.run("SET refused 1").starts_with("-MISCONF"));
+    assert_eq!((client.run("DBSIZE"), fs::read(&path).unwrap()), ("20".into(), good));
+    client.ok("CONFIG SET stop-writes-on-bgsave-error no");
+    client.ok("SET allowed 1");
+    client.ok("CONFIG SET stop-writes-on-bgsave-error yes");
+    limit_files(&node, None);
+    wait_until("writes are taken again", || client.run("DEL nothing") == "0");
+    restart(&mut node);
+    assert_eq!(node.run("DBSIZE"), "21");
+}
