@@ -34,6 +34,7 @@ pub struct Waiter {
     pub client: u64,
     pub request: Stored,
     pub scope: Scope,
+    pub reads_copies: bool,
     db: DbIndex,
     protocol: Protocol,
     wait: Wait,
@@ -111,7 +112,8 @@ pub fn block(call: &mut Call, row: &'static Row, args: &Args, mut wait: Wait, on
     let patience = wait.deadline.map(|deadline| Duration::from_millis(deadline.saturating_sub(call.now).max(0) as u64));
     let (client, db, protocol) = (call.session.client.id, call.session.db, call.reply.protocol());
     let (scope, ending) = (Scope::of(row, args), Mutex::new(Some(sender)));
-    let waiter = Arc::new(Waiter { client, request, scope, db, protocol, wait, ending });
+    let reads_copies = call.session.reads_copies;
+    let waiter = Arc::new(Waiter { client, request, scope, reads_copies, db, protocol, wait, ending });
     let waiters = &call.server.waiters;
     waiter.wait.keys.iter().for_each(|key| waiters.by_key.add(db, key, waiter.clone()));
     waiters.by_client.lock().insert(client, waiter.clone());

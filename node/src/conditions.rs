@@ -8,6 +8,8 @@ bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Conditions: u32 {
         const LOADING = 1;
+        /// The cluster has given the node a role that its data does not have yet.
+        const CHANGING_ROLE = 1 << 16;
         const FOLLOWER = 1 << 1;
         /// A follower whose link to its primary is not up.
         const LINK_DOWN = 1 << 2;

@@ -6,6 +6,7 @@ pub mod blocking;
 pub mod call;
 pub mod client;
 pub mod clock;
+pub mod cluster;
 pub mod conditions;
 pub mod eviction;
 pub mod expiry;

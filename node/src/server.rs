@@ -13,6 +13,7 @@ use tokio::runtime::Handle;
 use crate::admin::Admin;
 use crate::blocking::Waiters;
 use crate::client::Clients;
+use crate::cluster::ClusterCell;
 use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::logging;
@@ -31,6 +32,7 @@ pub struct Server {
     pub log: Arc<Log>,
     pub table: Table,
     pub admin: Admin,
+    pub cluster: ClusterCell,
     pub conditions: ConditionCell,
     pub pauses: Pauses,
     pub persistence: Persistence,
@@ -63,6 +65,7 @@ impl Server {
         let server = Box::leak(Box::new(Self {
             store: Arc::new(Store::new(workers.len())),
             log: Arc::default(),
+            cluster: ClusterCell::new(),
             conditions: ConditionCell::default(),
             pauses: Pauses::default(),
             persistence: Persistence::default(),
@@ -102,6 +105,7 @@ impl Server {
     /// Hands the settings to the parts that do not read them for themselves.
     fn apply_settings(&'static self, config: &Config) {
         self.admin.acl.apply_settings(config);
+        self.cluster.get().inspect(|cluster| cluster.apply_settings(config));
         logging::set_level(config.loglevel);
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);

@@ -54,6 +54,7 @@ fn restore(server: &'static Server) -> anyhow::Result<()> {
         server.log.restart_at(Offset(position.offset));
     }
     persistence::start(server, restored)?;
+    crate::cluster::loaded(server);
     server.conditions.set(Conditions::LOADING, false);
     Ok(())
 }
@@ -61,6 +62,7 @@ fn restore(server: &'static Server) -> anyhow::Result<()> {
 async fn serve(server: &'static Server) -> anyhow::Result<()> {
     shutdown::on_signals(server)?;
     server.conditions.set(Conditions::LOADING, true);
+    crate::cluster::start(server)?;
     net::listen(server)?;
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;

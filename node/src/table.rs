@@ -21,6 +21,7 @@ fn server_commands() -> Vec<Command> {
     let mut all = Vec::new();
     all.extend(crate::admin::commands());
     all.extend(crate::basics::commands());
+    all.extend(crate::cluster::commands());
     all.extend(crate::pubsub::commands());
     all.extend(crate::scripting::commands());
     all.extend(crate::tracking::commands());

@@ -95,6 +95,14 @@ impl View {
         self.mine.union(&of_primary.map(|(range, _)| *range).collect())
     }
 
+    /// Whether something that could be done here under the earlier view no longer can.
+    pub fn takes_anything_from(&self, earlier: &Self) -> bool {
+        (earlier.up && !self.up)
+            || earlier.primary != self.primary
+            || !earlier.importing.difference(&self.importing).difference(&self.mine).is_empty()
+            || !earlier.shard_slots().difference(&self.shard_slots()).is_empty()
+    }
+
     /// The same table, for a node that must stop serving.
     #[must_use]
     pub fn down(&self) -> Self {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use slotwise_commands::spec::Flags;
-use slotwise_commands::{Error, Result};
+use slotwise_commands::{Args, Error, Result};
 
 use super::{Call, Request, Scope};
 use crate::client::{Origin, Suspension};
@@ -51,7 +51,7 @@ impl Call<'_> {
         }
         if self.session.origin == Origin::Replay {
             while !self.lock(scope) {}
-        } else if !self.admit_client(scope, flags)? {
+        } else if !self.admit_client(row, request.args, scope, flags)? {
             return Ok(Admission::Deferred);
         }
         if is_queued {
@@ -63,7 +63,7 @@ impl Call<'_> {
 
     /// Takes the locks, and says whether the request goes on. If not, it is postponed.
     #[inline]
-    fn admit_client(&mut self, scope: Scope, flags: Flags) -> Result<bool> {
+    fn admit_client(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         let room = eviction::make_room(self);
         self.out_of_memory = room == Room::None;
@@ -74,6 +74,9 @@ impl Call<'_> {
         }
         if !self.lock(scope) {
             return Err(scripting::busy_refusal(self.server));
+        }
+        if !self.route(row, args, scope, flags)? {
+            return Ok(self.postpone(self.server.conditions.cleared(Conditions::CHANGING_ROLE)));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());

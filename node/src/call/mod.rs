@@ -94,6 +94,14 @@ impl<'c> Call<'c> {
     /// Takes a request all the way, unless it suspends the session. The locks of its keys are still held afterwards.
     #[inline]
     pub fn execute(&mut self, request: Request) {
+        self.admit_and_run(request);
+        if self.session.asking {
+            self.use_up_asking();
+        }
+    }
+
+    #[inline]
+    fn admit_and_run(&mut self, request: Request) {
         let row = match self.admit(request) {
             Ok(Admission::Run(row)) => row,
             Ok(Admission::Deferred) => return,

@@ -55,6 +55,10 @@ pub struct Session {
     pub login: Login,
     /// Whether its commands count as uses of their keys.
     pub touches: bool,
+    /// `ASKING` was its last command.
+    pub asking: bool,
+    /// `READONLY`: it may read from a follower.
+    pub reads_copies: bool,
     pub transaction: Option<Transaction>,
     pub watched: Vec<Watched>,
     pub tracking: SessionTracking,
@@ -81,6 +85,8 @@ impl Session {
             authenticated: true,
             login: Login::default(),
             touches: true,
+            asking: false,
+            reads_copies: false,
             transaction: None,
             watched: Vec::new(),
             tracking: SessionTracking::default(),

@@ -103,13 +103,17 @@ fn publish(call: &mut Call, args: &Args, sharded: bool) -> Result {
     // What the AOF holds was heard when it was published.
     let is_old = call.session.origin == Origin::Replay && call.conditions.contains(Conditions::LOADING);
     let audience = if is_old { 0 } else { server.pubsub.audience_size(sharded, channel) };
-    if audience > 0 {
-        call.session.outbox.add(server, Message { sharded, channel: channel.to_vec(), payload: payload.to_vec() });
+    let relayed = call.live.config.cluster_enabled && call.session.origin == Origin::Client;
+    if audience > 0 || relayed {
+        call.session
+            .outbox
+            .add(server, Message { sharded, relayed, channel: channel.to_vec(), payload: payload.to_vec() });
     }
     if !call.live.config.cluster_enabled {
         call.propagate(&[if sharded { b"SPUBLISH" } else { b"PUBLISH" }, channel, payload]);
     }
     call.reply.count(audience);
+    call.slow_down_for_bus();
     Ok(())
 }
 

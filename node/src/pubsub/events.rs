@@ -19,7 +19,7 @@ pub fn notify(session: &mut Session, wanted: KeyspaceEvents, db: DbIndex, class:
     ] {
         if wanted.contains(kind) {
             let channel = [prefix.as_bytes(), itoa::Buffer::new().format(db).as_bytes(), b"__:", subject].concat();
-            session.outbox.add(server, Message { sharded: false, channel, payload: payload.to_vec() });
+            session.outbox.add(server, Message { sharded: false, relayed: false, channel, payload: payload.to_vec() });
         }
     }
 }

@@ -24,6 +24,8 @@ const MAX_UNSENT_BYTES: usize = 16 << 20;
 #[derive(Debug)]
 struct Message {
     sharded: bool,
+    /// It goes to the cluster's other nodes too.
+    relayed: bool,
     channel: Vec<u8>,
     payload: Vec<u8>,
 }
@@ -50,8 +52,11 @@ impl Outbox {
     }
 
     pub fn send(&mut self, server: &'static Server) {
-        for Message { sharded, channel, payload } in std::mem::take(self).messages {
+        for Message { sharded, relayed, channel, payload } in std::mem::take(self).messages {
             server.pubsub.deliver(server, sharded, &channel, &payload);
+            if let Some(cluster) = server.cluster.get().filter(|_| relayed) {
+                cluster.publish(sharded, channel, payload);
+            }
         }
     }
 }

@@ -67,6 +67,7 @@ impl<'a> Run<'a> {
                 flags,
                 read_only: self.read_only || flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES)),
                 slot: keys.first().filter(|_| call.live.config.cluster_enabled).map(|key| Slot::of_key(key)),
+                declared: keys,
                 call,
             };
             engine(Invocation { keys, args, host: &mut host, memory_limit }, &mut reply)
@@ -115,6 +116,7 @@ struct Caller<'r, 'c> {
     read_only: bool,
     /// In a cluster, the slot of the keys so far.
     slot: Option<Slot>,
+    declared: &'r [&'r [u8]],
 }
 
 impl Caller<'_, '_> {
@@ -129,7 +131,9 @@ impl Caller<'_, '_> {
             self.call.admit_script_user(row, request.args)?;
             self.check_state(row.spec.flags)?;
             if self.call.live.config.cluster_enabled {
-                self.check_slot(Scope::of_request(row, request))?;
+                let scope = Scope::of_request(row, request);
+                self.check_slot(scope)?;
+                self.call.route_in_script(row, request.args, scope, self.declared)?;
             }
         }
         if self.watch.is_killed(self.call.start_lap(), row.spec.flags.contains(Flags::WRITE)) {

@@ -28,6 +28,7 @@ static SUBCOMMANDS: LazyLock<Vec<Command>> = LazyLock::new(|| {
         command("set-active-expire", 3, set_active_expire).docs("<0|1>", "Turns the sweep for expired keys off or on."),
     ];
     all.extend(crate::persistence::debug::subcommands());
+    all.extend(crate::cluster::debug_subcommands());
     all.extend(data::subcommands());
     all.extend(digest::subcommands());
     all

@@ -1,0 +1,121 @@
+//! The server's side of the cluster: routing, the `CLUSTER` commands, and what the bus asks of the data.
+
+mod commands;
+mod routes;
+mod routing;
+mod steward;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use slotwise_bus::{Bus, Options};
+use slotwise_cluster::message::Publication;
+use slotwise_cluster::{EndpointKind, Settings};
+use slotwise_config::{Config, EndpointType};
+use slotwise_protocol::{BUS_PORT_OFFSET, Slot, SlotSet};
+
+pub use self::commands::{commands, debug_subcommands};
+use self::routes::Routes;
+use self::steward::Steward;
+use crate::call::Call;
+use crate::net;
+use crate::server::Server;
+
+const PUBLISHER_PAUSE: Duration = Duration::from_millis(5);
+
+/// It stays empty outside cluster mode.
+pub type ClusterCell = OnceLock<Cluster>;
+
+pub struct Cluster {
+    pub bus: Bus,
+    routes: Arc<Routes>,
+    steward: Steward,
+}
+
+/// Joins the cluster, if that is the mode. The node has its role on return, and serves no keys until [`loaded`].
+pub fn start(server: &'static Server) -> anyhow::Result<()> {
+    let config = &server.live().config;
+    if !config.cluster_enabled {
+        return Ok(());
+    } else if config.port == 0 {
+        bail!("a cluster node needs a port");
+    }
+    let port = bus_port(config).context("the bus port, 10000 above port, would be too high: set cluster-port")?;
+    let listeners = net::bind_all(config, port)?.into_iter().map(Into::into).collect();
+    let routes = Arc::<Routes>::default();
+    let steward = Steward::start(server, routes.clone())?;
+    let bus = Bus::start(&config.path(&config.cluster_config_file), listeners, options(config), steward.clone())?;
+    futures::executor::block_on(steward.caught_up());
+    _ = server.cluster.set(Cluster { bus, routes, steward });
+    Ok(())
+}
+
+/// Tells the cluster that the data and the replication offset are in place. It waits for the store.
+pub fn loaded(server: &Server) {
+    let Some(cluster) = server.cluster.get() else { return };
+    let mut access = server.store.access();
+    let has_keys = |slot: &Slot| access.focus(*slot).db(0).is_some_and(|db| !db.slot(*slot).is_empty());
+    let occupied: SlotSet = Slot::all().filter(has_keys).collect();
+    access.release();
+    futures::executor::block_on(cluster.bus.loaded(occupied));
+}
+
+impl Cluster {
+    pub fn apply_settings(&self, config: &Config) {
+        self.bus.configure(options(config));
+    }
+
+    /// Passes a client's message on to the other nodes.
+    pub fn publish(&self, sharded: bool, channel: Vec<u8>, payload: Vec<u8>) {
+        self.bus.publish(Publication { channel: channel.into(), payload: payload.into(), sharded });
+    }
+
+    /// Whether this primary has restarted and may have lost data, so that no follower may sync from it yet.
+    pub fn is_recovering(&self) -> bool {
+        self.routes.view().is_recovering()
+    }
+}
+
+impl Call<'_> {
+    /// Holds a publisher back for a moment while the bus is behind.
+    pub fn slow_down_for_bus(&mut self) {
+        if self.may_suspend() && self.server.cluster.get().is_some_and(|cluster| cluster.bus.is_congested()) {
+            self.later(tokio::time::sleep(PUBLISHER_PAUSE), |_, ()| Ok(()));
+        }
+    }
+}
+
+fn bus_port(config: &Config) -> Option<u16> {
+    if config.cluster_port == 0 { config.port.checked_add(BUS_PORT_OFFSET) } else { Some(config.cluster_port) }
+}
+
+fn options(config: &Config) -> Options {
+    let announced = |announced: u16, own: u16| if announced == 0 { own } else { announced };
+    let protocol = Settings {
+        port: announced(config.cluster_announce_port, config.port),
+        bus_port: announced(config.cluster_announce_bus_port, bus_port(config).unwrap_or_default()),
+        announce_ip: config.cluster_announce_ip.clone().unwrap_or_default(),
+        hostname: config.cluster_announce_hostname.clone().unwrap_or_default(),
+        human_name: config.cluster_announce_human_nodename.clone().unwrap_or_default(),
+        endpoint_kind: match config.cluster_preferred_endpoint_type {
+            EndpointType::Ip => EndpointKind::Ip,
+            EndpointType::Hostname => EndpointKind::Hostname,
+            EndpointType::UnknownEndpoint => EndpointKind::Unknown,
+        },
+        node_timeout: config.cluster_node_timeout,
+        ping_interval: Some(config.cluster_ping_interval).filter(|interval| *interval > 0),
+        replica_validity_factor: config.cluster_replica_validity_factor.into(),
+        replication_ping_period: config.repl_ping_replica_period * 1000,
+        replica_no_failover: config.cluster_replica_no_failover,
+        allow_replica_migration: config.cluster_allow_replica_migration,
+        migration_barrier: config.cluster_migration_barrier,
+        require_full_coverage: config.cluster_require_full_coverage,
+        blacklist_ttl: config.cluster_blacklist_ttl * 1000,
+    };
+    Options {
+        protocol,
+        link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
+        source: config.bind_source_addr.as_ref().and_then(|address| address.parse().ok()),
+    }
+}

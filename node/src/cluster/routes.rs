@@ -1,0 +1,67 @@
+//! The view that workers route by.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+use slotwise_cluster::View;
+use slotwise_protocol::{Slot, SlotSet};
+
+use crate::conditions::{ConditionCell, Conditions};
+
+pub struct Routes {
+    /// A bit for each slot whose commands need no further look: nearly every command costs one load from here.
+    served: [AtomicU64; Slot::COUNT / 64],
+    view: ArcSwap<View>,
+    /// How many changes of role the data has yet to follow. Whoever writes holds this lock.
+    role_changes: Mutex<usize>,
+}
+
+impl Default for Routes {
+    fn default() -> Self {
+        Self { served: std::array::from_fn(|_| 0.into()), view: ArcSwap::default(), role_changes: Mutex::new(0) }
+    }
+}
+
+impl Routes {
+    #[inline]
+    pub fn serves(&self, slot: Slot) -> bool {
+        self.served[slot.index() / 64].load(Ordering::Acquire) >> (slot.index() % 64) & 1 == 1
+    }
+
+    pub fn view(&self) -> Guard<Arc<View>> {
+        self.view.load()
+    }
+
+    /// Returns the view that it replaces.
+    pub fn publish(&self, view: Arc<View>) -> Arc<View> {
+        let role_changes = self.role_changes.lock();
+        let old = self.view.swap(view);
+        self.refresh(*role_changes);
+        old
+    }
+
+    /// Until the matching `end_role_change`, commands for our own slots wait.
+    pub fn begin_role_change(&self, conditions: &ConditionCell) {
+        self.count_role_change(1, conditions);
+    }
+
+    pub fn end_role_change(&self, conditions: &ConditionCell) {
+        self.count_role_change(-1, conditions);
+    }
+
+    fn count_role_change(&self, step: isize, conditions: &ConditionCell) {
+        let mut role_changes = self.role_changes.lock();
+        *role_changes = role_changes.strict_add_signed(step);
+        conditions.set(Conditions::CHANGING_ROLE, *role_changes > 0);
+        self.refresh(*role_changes);
+    }
+
+    fn refresh(&self, role_changes: usize) {
+        let bitmap = if role_changes == 0 { self.view().served().to_bitmap() } else { [0; SlotSet::BYTES] };
+        for (word, bytes) in self.served.iter().zip(bitmap.as_chunks().0) {
+            word.store(u64::from_le_bytes(*bytes), Ordering::Release);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Whether a command's keys are served here, and if not, where the client should go.
+//!
+//! A command is routed while it holds the lock of its keys. So whoever publishes a view and then takes that lock knows
+//! that no command still acts on the old one.
+
+use slotwise_cluster::{Endpoint, Route, View};
+use slotwise_commands::spec::Flags;
+use slotwise_commands::{Args, Error, Result};
+use slotwise_config::Config;
+use slotwise_protocol::Slot;
+use slotwise_store::Key;
+
+use super::Cluster;
+use crate::blocking::Waiter;
+use crate::call::{Call, Scope};
+use crate::client::Suspension;
+use crate::conditions::Conditions;
+use crate::table::Row;
+use crate::transaction;
+
+const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
+const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
+const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
+const DOWN_FOR_WRITES: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
+
+/// How many of a request's keys are here and how many are not, each key counted once.
+struct Presence {
+    here: usize,
+    missing: usize,
+}
+
+impl Call<'_> {
+    /// Redirects a request whose keys are elsewhere. Returns false if it must wait for the node's role to change.
+    #[inline]
+    pub fn route(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
+        match (self.server.cluster.get(), scope.slot) {
+            (Some(cluster), Some(slot)) if scope.crosses || !cluster.routes.serves(slot) => {
+                self.route_with_care(cluster, row, args, scope, flags)
+            }
+            _ => Ok(true),
+        }
+    }
+
+    #[cold]
+    fn route_with_care(
+        &mut self,
+        cluster: &Cluster,
+        row: &Row,
+        args: &Args,
+        scope: Scope,
+        flags: Flags,
+    ) -> Result<bool> {
+        let is_loading = self.conditions.contains(Conditions::LOADING) && !flags.contains(Flags::LOADING);
+        let view = cluster.routes.view();
+        // A node that is starting says LOADING, which tells more than CLUSTERDOWN.
+        let Some(slot) = scope.slot.filter(|_| view.is_up() || !is_loading) else { return Ok(true) };
+        let route = view.route(slot);
+        if route != Route::Unassigned && scope.crosses {
+            return Err(CROSS_SLOT);
+        }
+        check_state(&view, route, flags, &self.live.config)?;
+        let is_channel = flags.contains(Flags::PUBSUB);
+        match route {
+            // MIGRATE is what moves the keys, in either direction.
+            Route::Migrating(_) | Route::Importing(_) if row.spec.name == "migrate" => {}
+            Route::Migrating(target) if !is_channel => match self.presence(row, args) {
+                Presence { missing: 0, .. } => {}
+                Presence { here: 0, .. } => return Err(format!("ASK {slot} {target}").into()),
+                _ => return Err(TRY_AGAIN),
+            },
+            Route::Importing(_) if self.session.asking || flags.contains(Flags::ASKING) => {
+                let Presence { here, missing } = self.presence(row, args);
+                if missing > 0 && here + missing > 1 && !is_channel {
+                    return Err(TRY_AGAIN);
+                }
+            }
+            Route::Primary(_) if (self.session.reads_copies || is_channel) && !flags.contains(Flags::WRITE) => {}
+            Route::Importing(owner) | Route::Primary(owner) | Route::Other(owner) => return Err(moved(slot, owner)),
+            Route::Mine | Route::Migrating(_) | Route::Unassigned => {}
+        }
+        // Read after the view, since the bus sets this before it publishes one with a new role.
+        Ok(!self.server.conditions.get().contains(Conditions::CHANGING_ROLE))
+    }
+
+    /// A key that has expired counts as here: the command is the one to remove it.
+    fn presence(&mut self, row: &Row, args: &Args) -> Presence {
+        let mut keys: Vec<&[u8]> = Vec::new();
+        match &self.session.transaction {
+            Some(transaction) if transaction::is_exec(row) => {
+                for queued in &transaction.queue {
+                    queued.row.spec.each_key(&queued.args(), |at, _| keys.push(&queued.words[at]));
+                }
+            }
+            _ => row.spec.each_key(args, |at, _| keys.push(args[at])),
+        }
+        keys.sort_unstable();
+        keys.dedup();
+        let is_here = |key: &Key| self.access.part(key.slot).db(0).is_some_and(|db| db.get(*key).is_some());
+        let here = keys.iter().map(|key| Key::new(key)).filter(is_here).count();
+        Presence { here, missing: keys.len() - here }
+    }
+
+    /// Routes a command that a script calls. The keys that it declared were routed when it began, and stay its own.
+    pub fn route_in_script(&mut self, row: &Row, args: &Args, scope: Scope, declared: &Args) -> Result {
+        let Err(error) = self.route(row, args, scope, row.spec.flags) else { return Ok(()) };
+        let mut is_declared = true;
+        row.spec.each_key(args, |at, _| is_declared &= declared.contains(&args[at]));
+        if is_declared {
+            Ok(())
+        } else if error.text().starts_with("CLUSTERDOWN") {
+            Err("ERR Script attempted to access a key while the cluster is down".into())
+        } else {
+            Err("ERR Script attempted to access a non local key in a cluster node".into())
+        }
+    }
+
+    /// `ASKING` holds for the next command that gets an answer, or for the transaction that this begins.
+    #[cold]
+    pub fn use_up_asking(&mut self) {
+        let session = &mut *self.session;
+        session.asking = session.transaction.is_some()
+            || session.last_command.is_some_and(|row| row.spec.name == "asking")
+            || matches!(session.suspension, Some(Suspension::Postponed(_)));
+    }
+}
+
+/// Why a client that waits for keys cannot go on waiting here.
+pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Error> {
+    let (slot, flags) = (waiter.scope.slot?, waiter.request.row.spec.flags);
+    let route = view.route(slot);
+    check_state(view, route, flags, config).err().or_else(|| match route {
+        Route::Primary(_) if waiter.reads_copies && !flags.contains(Flags::WRITE) => None,
+        Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner)),
+        _ => None,
+    })
+}
+
+fn check_state(view: &View, route: Route, flags: Flags, config: &Config) -> Result {
+    if route == Route::Unassigned {
+        Err(UNSERVED)
+    } else if view.is_up() {
+        Ok(())
+    } else if flags.contains(Flags::PUBSUB) {
+        if config.cluster_allow_pubsubshard_when_down { Ok(()) } else { Err(DOWN) }
+    } else if !config.cluster_allow_reads_when_down || view.is_recovering() {
+        Err(DOWN)
+    } else if flags.contains(Flags::WRITE) {
+        Err(DOWN_FOR_WRITES)
+    } else {
+        Ok(())
+    }
+}
+
+fn moved(slot: Slot, owner: &Endpoint) -> Error {
+    format!("MOVED {slot} {owner}").into()
+}

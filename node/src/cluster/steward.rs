@@ -1,0 +1,188 @@
+//! Does for the bus whatever needs the store's locks, in order and on a thread of its own.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use slotwise_bus::Host;
+use slotwise_cluster::message::Publication;
+use slotwise_cluster::{PauseId, Replication, Route, Upstream, View};
+use slotwise_protocol::resp::Reply;
+use slotwise_protocol::{Slot, SlotSet};
+use tokio::sync::oneshot;
+
+use super::routes::Routes;
+use super::routing::refuse_waiter;
+use crate::call::{Call, Scope};
+use crate::client::{Origin, Session};
+use crate::conditions::Conditions;
+use crate::pause::{Extent, Pause, Purpose};
+use crate::server::Server;
+
+/// How many keys are deleted under one hold of a lock.
+const DROP_STEP: usize = 256;
+/// The protocol ends its pauses itself.
+const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 24 * 3600);
+/// How often dropping keys looks whether a pause is over.
+const PAUSE_POLL: Duration = Duration::from_millis(10);
+
+enum Duty {
+    TakeRole(Option<Upstream>),
+    /// Sends away the clients that wait or listen for what is no longer here.
+    Review,
+    DropKeys(Box<SlotSet>),
+    Pause(PauseId),
+    Resume,
+    Signal(oneshot::Sender<()>),
+}
+
+#[derive(Clone)]
+pub struct Steward {
+    server: &'static Server,
+    routes: Arc<Routes>,
+    duties: mpsc::Sender<Duty>,
+    paused: Arc<Mutex<Option<PauseId>>>,
+}
+
+impl Steward {
+    pub fn start(server: &'static Server, routes: Arc<Routes>) -> std::io::Result<Self> {
+        let (duties, inbox) = mpsc::channel();
+        let steward = Self { server, routes, duties, paused: Arc::default() };
+        let worker = steward.clone();
+        std::thread::Builder::new().name("cluster-steward".into()).spawn(move || worker.run(&inbox))?;
+        Ok(steward)
+    }
+
+    /// Ends when the duties given so far are done, except that keys may still be being dropped during a pause.
+    pub fn caught_up(&self) -> impl Future<Output = ()> + use<> {
+        let (sender, done) = oneshot::channel();
+        self.assign(Duty::Signal(sender));
+        async move { _ = done.await }
+    }
+
+    fn assign(&self, duty: Duty) {
+        _ = self.duties.send(duty);
+    }
+
+    fn run(&self, inbox: &mpsc::Receiver<Duty>) {
+        let mut session = Session::internal(self.server, Origin::Client);
+        let mut lost = SlotSet::new();
+        loop {
+            match inbox.recv_timeout(if lost.is_empty() { LONGEST_PAUSE } else { PAUSE_POLL }) {
+                Ok(Duty::TakeRole(upstream)) => self.take_role(upstream),
+                Ok(Duty::Review) => self.review(),
+                Ok(Duty::DropKeys(slots)) => lost = lost.union(&slots),
+                Ok(Duty::Pause(id)) => self.pause(id),
+                Ok(Duty::Resume) => {
+                    *self.paused.lock() = None;
+                    self.server.resume(Purpose::Failover);
+                }
+                Ok(Duty::Signal(done)) => _ = done.send(()),
+                Err(_) => {}
+            }
+            lost = lost.iter().skip_while(|slot| self.drop_slot(&mut session, *slot)).collect();
+        }
+    }
+
+    fn take_role(&self, upstream: Option<Upstream>) {
+        self.server.conditions.set(Conditions::FOLLOWER, upstream.is_some());
+        self.server.quiesce();
+        self.routes.end_role_change(&self.server.conditions);
+    }
+
+    fn review(&self) {
+        // A command that was routed by the old view may be about to wait or subscribe.
+        self.server.quiesce();
+        let (view, live) = (self.routes.view(), self.server.live());
+        self.server.waiters.interrupt(|waiter| refuse_waiter(&view, waiter, &live.config));
+        let kept = view.shard_slots();
+        self.server.drop_shard_channels(|slot| !kept.contains(slot));
+    }
+
+    fn pause(&self, id: PauseId) {
+        let until = Instant::now() + LONGEST_PAUSE;
+        self.server.pause(Pause { purpose: Purpose::Failover, extent: Extent::Writes, until });
+        self.server.quiesce();
+        *self.paused.lock() = Some(id);
+    }
+
+    /// Deletes the keys of a lost slot, and logs that. Returns false if a pause of writes puts it off.
+    fn drop_slot(&self, session: &mut Session, slot: Slot) -> bool {
+        loop {
+            let mut unused = Reply::default();
+            let mut call = Call::new(session, &mut unused);
+            while !call.lock(Scope { slot: Some(slot), ..Scope::default() }) {}
+            // The slot may have come back since, and a follower's keys are its primary's to delete.
+            let is_foreign = matches!(self.routes.view().route(slot), Route::Other(_) | Route::Unassigned);
+            if !is_foreign || call.conditions.contains(Conditions::FOLLOWER) {
+                return true;
+            } else if call.conditions.contains(Conditions::WRITES_PAUSED) {
+                return false;
+            }
+            let keys = super::commands::keys_in_slot(&mut call, slot, DROP_STEP);
+            for key in &keys {
+                call.keyspace(|keyspace, _| {
+                    if keyspace.delete(key) {
+                        keyspace.modified(key);
+                        keyspace.count_changes(1);
+                        keyspace.propagate(&[b"DEL", key]);
+                    }
+                });
+                call.commit();
+            }
+            call.finish();
+            call.access.yield_locks();
+            drop(call);
+            if std::mem::take(&mut session.unsettled) {
+                self.server.log_grew();
+            }
+            if keys.len() < DROP_STEP {
+                return true;
+            }
+        }
+    }
+
+    fn change_role(&self, upstream: Option<Upstream>) {
+        self.routes.begin_role_change(&self.server.conditions);
+        self.assign(Duty::TakeRole(upstream));
+    }
+}
+
+impl Host for Steward {
+    fn replication(&self) -> Replication {
+        // The pause is read first: the offset is final only after it.
+        let paused = *self.paused.lock();
+        Replication { paused, offset: self.server.log.end().0, linked_to: None, silence: 0 }
+    }
+
+    fn promote(&self) {
+        self.change_role(None);
+    }
+
+    fn follow(&self, upstream: Upstream) {
+        self.change_role(Some(upstream));
+    }
+
+    fn route(&self, view: Arc<View>) {
+        let old = self.routes.publish(view.clone());
+        if view.takes_anything_from(&old) {
+            self.assign(Duty::Review);
+        }
+    }
+
+    fn drop_keys(&self, slots: Box<SlotSet>) {
+        self.assign(Duty::DropKeys(slots));
+    }
+
+    fn pause_writes(&self, pause: PauseId) {
+        self.assign(Duty::Pause(pause));
+    }
+
+    fn resume_writes(&self) {
+        self.assign(Duty::Resume);
+    }
+
+    fn deliver(&self, Publication { channel, payload, sharded }: Publication) {
+        self.server.pubsub.deliver(self.server, sharded, &channel, &payload);
+    }
+}
