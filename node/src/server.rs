@@ -104,8 +104,8 @@ impl Server {
 
     /// Hands the settings to the parts that do not read them for themselves.
     fn apply_settings(&'static self, config: &Config) {
-        self.admin.acl.apply_settings(config);
         self.cluster.get().inspect(|cluster| cluster.apply_settings(config));
+        self.admin.apply_settings(self, config);
         logging::set_level(config.loglevel);
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);

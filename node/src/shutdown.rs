@@ -93,6 +93,7 @@ fn exit(server: &Server) -> ! {
     if let Some(socket) = &config.unixsocket {
         _ = std::fs::remove_file(config.path(socket));
     }
+    crate::admin::service::exiting(config);
     warn!("Slotwise is now ready to exit, bye bye...");
     std::process::exit(0)
 }

@@ -10,6 +10,7 @@ use slotwise_replication::Offset;
 use tokio::runtime::{Builder, Handle};
 use tracing::{error, info};
 
+use crate::admin::service;
 use crate::conditions::Conditions;
 use crate::server::Server;
 use crate::{VERSION, expiry, logging, memory, net, persistence, shutdown};
@@ -27,6 +28,7 @@ pub fn run(config: Config) -> ExitCode {
 }
 
 fn start(config: Config) -> anyhow::Result<()> {
+    service::detach(&config)?;
     // This honours the CPU quota of a container.
     let threads = NonZero::new(config.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
     info!("Slotwise {VERSION} is starting with {threads} worker threads");
@@ -64,13 +66,16 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     server.conditions.set(Conditions::LOADING, true);
     crate::cluster::start(server)?;
     net::listen(server)?;
+    service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;
     info!("Ready to accept connections");
+    service::ready(&server.live().config);
     loop {
         tokio::time::sleep(HOUSEKEEPING_PERIOD).await;
         server.review_pauses();
         server.persistence.links.close_old();
         server.clients.review(server);
+        server.admin.review(server);
     }
 }

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use crate::admin::latency::Recorder;
+
 /// Scripts can make up error codes, so only this many are told apart.
 const MAX_ERROR_CODES: usize = 128;
 
@@ -37,6 +39,7 @@ pub struct Lane {
     pub expired_keys: Counter,
     pub expired_fields: Counter,
     pub evicted_keys: Counter,
+    pub evicted_clients: Counter,
     pub connections: Counter,
     pub refused_connections: Counter,
     pub query_limit_disconnections: Counter,
@@ -57,6 +60,7 @@ pub struct CommandCounters {
     /// Refused before it ran.
     pub rejected: Counter,
     pub failed: Counter,
+    pub durations: Recorder,
 }
 
 /// Frees its lane for another thread when its own ends.
@@ -107,13 +111,28 @@ impl Stats {
         self.lanes.lock().iter().map(|lane| counter(lane).get()).sum()
     }
 
+    pub fn lanes(&self) -> Vec<&'static Lane> {
+        self.lanes.lock().clone()
+    }
+
     pub fn count_error(&self, text: &str) {
+        self.count_code(text.split(' ').next().unwrap_or_default(), 2 * MAX_ERROR_CODES);
+    }
+
+    /// Half the room is kept from scripts, so that the node's own codes are still told apart.
+    pub fn count_script_error(&self, code: &str) {
+        self.count_code(code, MAX_ERROR_CODES);
+    }
+
+    fn count_code(&self, code: &str, most_codes: usize) {
         self.lane().errors.add(1);
-        let (code, mut codes) = (text.split(' ').next().unwrap_or_default(), self.error_codes.lock());
-        if let Some(count) = codes.get_mut(code) {
-            *count += 1;
-        } else if codes.len() < MAX_ERROR_CODES {
-            codes.insert(code.into(), 1);
+        let mut codes = self.error_codes.lock();
+        match codes.get_mut(code) {
+            Some(count) => *count += 1,
+            None => {
+                let code = if codes.len() < most_codes { code } else { "ERRORSTATS_OVERFLOW" };
+                *codes.entry(code.into()).or_default() += 1;
+            }
         }
     }
 }

@@ -99,6 +99,20 @@ impl Table {
         taken.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, row)| *row)
     }
 
+    /// The commands that `rename-command` has not removed, by id.
+    pub fn reachable(&self) -> Vec<&'static Row> {
+        let mut rows: Vec<_> = self.places.iter().flatten().map(|(_, row)| *row).collect();
+        rows.sort_unstable_by_key(|row| row.id);
+        rows
+    }
+
+    /// The row named as `get` or `config|get`.
+    pub fn by_full_name(&self, name: &[u8]) -> Option<&'static Row> {
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let row = self.find(parts.next()?)?;
+        parts.next().map_or(Some(row), |own| self.subcommand(row, own))
+    }
+
     pub fn subcommand(&self, parent: &Row, name: &[u8]) -> Option<&'static Row> {
         let mut rows = parent.subcommands.iter().map(|&id| &self.rows[id]);
         rows.find(|row| row.own_name().as_bytes().eq_ignore_ascii_case(name))
@@ -166,6 +180,7 @@ fn all_rows() -> Vec<Row> {
 
 fn help_spec(parent: &Spec) -> Spec {
     let row = command(format!("{}|help", parent.name).leak(), 2, help).flags(Flags::ALWAYS);
+    let row = if parent.categories().contains(&"connection") { row.categories(&["connection"]) } else { row };
     spec::group(parent.group, [row.docs("", "Lists the subcommands.")]).swap_remove(0).spec
 }
 

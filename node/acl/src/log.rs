@@ -110,8 +110,4 @@ impl Log {
     pub fn total(&self, reason: Reason) -> u64 {
         self.totals[reason as usize]
     }
-
-    pub fn reset_totals(&mut self) {
-        self.totals = [0; 4];
-    }
 }

@@ -107,6 +107,13 @@ impl Users {
         self.set(DEFAULT_USER, &[b"resetpass", &rule]).expect("any password is valid");
     }
 
+    /// Whether the default user is as it would be with this `requirepass` and no rules of its own.
+    pub fn has_plain_default(&self, requirepass: Option<&[u8]>) -> bool {
+        let mut plain = Self::new(self.catalog.clone(), self.all_channels_by_default);
+        plain.require_password(requirepass);
+        plain.default_user().declaration() == self.default_user().declaration()
+    }
+
     /// Says whether there was such a user. The default user stays.
     pub fn delete(&mut self, name: &[u8]) -> bool {
         name != DEFAULT_USER && self.by_name.remove(name).is_some()

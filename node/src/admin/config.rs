@@ -1,28 +1,32 @@
 //! `CONFIG`.
 
-use slotwise_commands::spec::{Flags, group};
-use slotwise_commands::{Args, Error, Result};
-use slotwise_config::Permit;
+use std::fs::File;
+use std::io;
 
+use parking_lot::Mutex;
+use slotwise_commands::spec::group;
+use slotwise_commands::{Args, Error, Result};
+use slotwise_config::{Permit, read_text};
+use tracing::{info, warn};
+
+use super::{EVERYWHERE, STEERING, files};
 use crate::call::Call;
 use crate::conditions::Conditions;
-use crate::table::{Command, command};
-
-const EVERYWHERE: &[&str] = &["request_policy:all_nodes", "response_policy:all_succeeded"];
+use crate::table::{Command, ServerHandler, command};
 
 pub fn commands() -> Vec<Command> {
-    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::ALWAYS;
+    let change = |name, arity, handler: ServerHandler| command(name, arity, handler).flags(STEERING).tips(EVERYWHERE);
     group(
         "server",
         [
             Command::container("config", "Reads and changes settings."),
             command("config|get", -3, get)
-                .flags(flags)
+                .flags(STEERING)
                 .docs("parameter [parameter ...]", "Returns the settings that match the patterns."),
-            command("config|set", -4, set)
-                .flags(flags)
-                .tips(EVERYWHERE)
+            change("config|set", -4, set)
                 .docs("parameter value [parameter value ...]", "Changes settings: all of them, or none."),
+            change("config|resetstat", 2, reset_counters).docs("", "Sets the counters of INFO to zero."),
+            change("config|rewrite", 2, rewrite).docs("", "Writes the present settings to the node's file."),
         ],
     )
 }
@@ -44,6 +48,31 @@ fn set(call: &mut Call, args: &Args) -> Result {
         Permit { local_client: call.session.client.is_local(), loading: call.conditions.contains(Conditions::LOADING) };
     call.server.reconfigure(|config| config.with(&changes, permit)).map_err(|error| error.to_string())?;
     call.live = call.server.live();
+    call.reply.ok();
+    Ok(())
+}
+
+fn reset_counters(call: &mut Call, _: &Args) -> Result {
+    super::info::reset_counters(call);
+    call.reply.ok();
+    Ok(())
+}
+
+fn rewrite(call: &mut Call, _: &Args) -> Result {
+    // The settings are read under it too, so that the last rewrite writes the newest.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let (_turn, live) = (ONE_AT_A_TIME.lock(), call.server.live());
+    let path = live.config.file.as_ref().ok_or("ERR The server is running without a config file")?;
+    let old = match File::open(path).and_then(read_text) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        old => old,
+    };
+    let users = call.server.admin.acl.declarations(&live.config);
+    old.and_then(|old| files::replace(path, &live.config.rewrite(&old, &users))).map_err(|cause| {
+        warn!("CONFIG REWRITE failed: {cause}");
+        format!("ERR Rewriting config file: {cause}")
+    })?;
+    info!("CONFIG REWRITE executed with success.");
     call.reply.ok();
     Ok(())
 }

@@ -15,6 +15,7 @@ use slotwise_store::{Access, DbIndex, Key, Millis};
 use self::admission::Admission;
 use self::effects::Effects;
 pub use self::scope::Scope;
+use crate::admin::client::Replies;
 use crate::client::{Continuation, Origin, Session, Suspension};
 use crate::conditions::Conditions;
 use crate::server::{Live, Server};
@@ -59,6 +60,7 @@ pub struct Call<'c> {
     pub now: Millis,
     /// Whether a transaction or a script is running.
     pub nested: bool,
+    pub in_script: bool,
     /// Whether memory is over `maxmemory` with nothing left to evict.
     pub out_of_memory: bool,
     pub lane: &'static Lane,
@@ -83,6 +85,7 @@ impl<'c> Call<'c> {
             conditions: server.conditions.get(),
             now: clock::now(),
             nested: false,
+            in_script: false,
             out_of_memory: false,
             lane: server.stats.lane(),
             ready: Vec::new(),
@@ -94,14 +97,17 @@ impl<'c> Call<'c> {
     /// Takes a request all the way, unless it suspends the session. The locks of its keys are still held afterwards.
     #[inline]
     pub fn execute(&mut self, request: Request) {
-        self.admit_and_run(request);
+        match self.session.replies {
+            Replies::On => self.admit_and_run(request),
+            _ => self.run_silently(request),
+        }
         if self.session.asking {
             self.use_up_asking();
         }
     }
 
     #[inline]
-    fn admit_and_run(&mut self, request: Request) {
+    pub(crate) fn admit_and_run(&mut self, request: Request) {
         let row = match self.admit(request) {
             Ok(Admission::Run(row)) => row,
             Ok(Admission::Deferred) => return,
@@ -115,7 +121,10 @@ impl<'c> Call<'c> {
                 self.describe_session();
             }
             self.live = self.server.live();
-            self.session.client.collect_mail(self.reply);
+            self.follow_rule_changes();
+            if self.session.replies == Replies::On {
+                self.session.client.collect_mail(self.reply);
+            }
         }
     }
 
@@ -145,7 +154,7 @@ impl<'c> Call<'c> {
             self.track(row, args);
         }
         self.lap = Instant::now();
-        self.count(row, self.lap - start);
+        self.count(row, args, self.lap - start);
         outcome
     }
 
@@ -162,10 +171,15 @@ impl<'c> Call<'c> {
     }
 
     #[inline]
-    fn count(&mut self, row: &Row, duration: Duration) {
-        let counters = &self.lane.commands[row.id];
+    fn count(&mut self, row: &Row, args: &Args, duration: Duration) {
+        let (counters, nanoseconds) = (&self.lane.commands[row.id], duration.as_nanos() as u64);
         counters.calls.add(1);
-        counters.nanoseconds.add(duration.as_nanos() as u64);
+        counters.nanoseconds.add(nanoseconds);
+        self.session.commands_run += 1;
+        if self.live.config.latency_tracking {
+            counters.durations.record(nanoseconds);
+        }
+        self.observe(row, args, nanoseconds);
     }
 
     #[cold]
@@ -281,6 +295,8 @@ impl<'c> Call<'c> {
             self.reply.truncate(start);
             self.fail(row, &error);
         }
+        self.withhold_reply(start);
+        self.log_if_slow();
         self.finish();
     }
 

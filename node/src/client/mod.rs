@@ -54,6 +54,12 @@ pub struct Status {
     pub unread_input: usize,
     pub input_capacity: usize,
     pub unsent_output: usize,
+    pub output_capacity: usize,
+    pub bytes_read: u64,
+    pub bytes_sent: u64,
+    /// Those that have ended.
+    pub commands_run: u64,
+    pub monitoring: bool,
     /// Since when its output has been over the soft limit.
     over_soft_limit: Option<Millis>,
     /// Output that other threads have left for it.
@@ -158,7 +164,9 @@ impl Client {
 
     /// Kills the connection if its output has been too large, or large for too long.
     pub fn enforce_output_limit(&self, server: &Server, status: &mut Status) {
-        let limit = status.class.limit(&server.live().config.client_output_buffer_limit);
+        // With no limit, as ordinary clients have, a monitor that stops reading would fill the memory.
+        let class = if status.monitoring { Class::Follower } else { status.class };
+        let limit = class.limit(&server.live().config.client_output_buffer_limit);
         let exceeds = |bytes| bytes > 0 && status.output_bytes() >= bytes;
         let (over_hard, over_soft) = (exceeds(limit.hard), exceeds(limit.soft));
         let now = over_soft.then(crate::clock::now);
@@ -176,6 +184,16 @@ impl Client {
 impl Status {
     pub fn output_bytes(&self) -> usize {
         self.unsent_output + self.mail.len()
+    }
+
+    /// What its buffers and its transaction take.
+    pub fn memory(&self) -> usize {
+        let queued = self.queued.map_or(0, |(_, bytes)| bytes);
+        size_of::<Client>()
+            + self.input_capacity
+            + self.output_capacity.max(self.unsent_output)
+            + self.mail.len()
+            + queued
     }
 }
 

@@ -10,6 +10,8 @@ use slotwise_store::DbIndex;
 
 use super::{Class, Client, Status};
 use crate::admin::acl::Login;
+use crate::admin::client::Replies;
+use crate::admin::slowlog;
 use crate::call::Call;
 use crate::net::Stream;
 use crate::pubsub::Outbox;
@@ -53,6 +55,11 @@ pub struct Session {
     /// Until it is, requests are small and are parsed one at a time.
     pub authenticated: bool,
     pub login: Login,
+    pub replies: Replies,
+    pub bytes_read: u64,
+    pub commands_run: u64,
+    /// What the slow log gets when the command that has blocked ends.
+    pub(crate) slow_entry: Option<Box<slowlog::Entry>>,
     /// Whether its commands count as uses of their keys.
     pub touches: bool,
     /// `ASKING` was its last command.
@@ -84,6 +91,10 @@ impl Session {
             db: 0,
             authenticated: true,
             login: Login::default(),
+            replies: Replies::On,
+            bytes_read: 0,
+            commands_run: 0,
+            slow_entry: None,
             touches: true,
             asking: false,
             reads_copies: false,
@@ -113,6 +124,9 @@ impl Session {
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
         status.watched_keys = self.watched.len();
         status.suspended = self.suspension.is_some();
+        let is_under_way = matches!(self.suspension, Some(Suspension::Blocked(_) | Suspension::Working(_)));
+        (status.bytes_read, status.commands_run) =
+            (self.bytes_read, self.commands_run.saturating_sub(is_under_way.into()));
     }
 }
 
@@ -121,6 +135,7 @@ impl Drop for Session {
         self.unwatch();
         self.unsubscribe_all();
         self.stop_tracking();
+        self.stop_monitoring();
         self.server.clients.remove(&self.client);
     }
 }

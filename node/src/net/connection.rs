@@ -162,6 +162,7 @@ impl Connection {
         let lane = self.session.server.stats.lane();
         lane.reads.add(1);
         lane.input_bytes.add(count as u64);
+        self.session.bytes_read += count as u64;
         self.hung_up = count == 0;
         Poll::Ready(Ok(()))
     }
@@ -171,6 +172,7 @@ impl Connection {
             return Poll::Ready(Ok(()));
         }
         let (lane, buffer) = (self.session.server.stats.lane(), self.output.buffer());
+        let unsent = buffer.len() - self.sent;
         while self.sent < buffer.len() {
             let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(context, &buffer[self.sent..])? else {
                 break;
@@ -183,12 +185,13 @@ impl Connection {
         if self.sent * 2 >= buffer.len() {
             buffer.drain(..std::mem::take(&mut self.sent));
         }
-        self.session.client.status().unsent_output = buffer.len() - self.sent;
-        if !buffer.is_empty() {
-            return Poll::Pending;
+        if buffer.is_empty() {
+            buffer.shrink_to(2 * OUTPUT_STEP);
         }
-        buffer.shrink_to(2 * OUTPUT_STEP);
-        Poll::Ready(Ok(()))
+        let mut status = self.session.client.status();
+        (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
+        status.bytes_sent += (unsent - status.unsent_output) as u64;
+        if buffer.is_empty() { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
 }
 

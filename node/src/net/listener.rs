@@ -16,6 +16,7 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tracing::{debug, warn};
 
 use super::{Stream, connection};
+use crate::admin::acl::{self, Acl};
 use crate::client::{Ends, Origin, Session};
 use crate::server::Server;
 
@@ -136,7 +137,12 @@ fn welcome(server: &'static Server, mut socket: Socket) -> io::Result<()> {
     }
     let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
     let ends = ends.map(|(peer, local)| Ends { peer, local });
-    let descriptor = socket.as_raw_fd();
+    let mut session = Session::new(server, server.clients.add(ends, socket.as_raw_fd()), Origin::Client);
+    session.log_out();
+    if Acl::shuts_out(config, &session) {
+        lane.refused_connections.add(1);
+        return socket.write_all(acl::DENIED);
+    }
     let stream: Stream = if ends.is_some() {
         socket.set_tcp_nodelay(true)?;
         keep_alive((&socket).into(), config)?;
@@ -145,8 +151,6 @@ fn welcome(server: &'static Server, mut socket: Socket) -> io::Result<()> {
         Box::new(UnixStream::from_std(socket.into())?)
     };
     lane.connections.add(1);
-    let mut session = Session::new(server, server.clients.add(ends, descriptor), Origin::Client);
-    session.log_out();
     tokio::spawn(connection::serve(session, stream));
     Ok(())
 }

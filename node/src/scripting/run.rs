@@ -61,6 +61,8 @@ impl<'a> Run<'a> {
             most => most.clamp(LEAST_MEMORY, MAX_MEMORY),
         };
         let (db, start, mut reply) = (call.session.db, call.reply.len(), std::mem::take(call.reply));
+        call.server.table.resolve(self.request).into_iter().for_each(|row| call.show_monitors(row, self.request));
+        call.in_script = true;
         let outcome = call.nest(|call| {
             let mut host = Caller {
                 watch: Watch::start(call, self.family, name, self.request),
@@ -72,7 +74,7 @@ impl<'a> Run<'a> {
             };
             engine(Invocation { keys, args, host: &mut host, memory_limit }, &mut reply)
         });
-        (call.session.db, *call.reply) = (db, reply);
+        (call.session.db, *call.reply, call.in_script) = (db, reply, false);
         if outcome != Outcome::Value {
             self.count_failure(call, outcome, start);
         }
@@ -103,7 +105,7 @@ impl<'a> Run<'a> {
             let text = &call.reply.as_bytes()[start + 1..];
             let code =
                 text.iter().take(MAX_CODE).position(|&byte| byte == b' ').map_or(&b"ERR"[..], |end| &text[..end]);
-            call.server.stats.count_error(&String::from_utf8_lossy(code));
+            call.server.stats.count_script_error(&String::from_utf8_lossy(code));
         }
     }
 }

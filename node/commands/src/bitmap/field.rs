@@ -18,7 +18,7 @@ pub fn commands() -> Vec<Command> {
             .key(1, KeyUse::EXCHANGES | KeyUse::VARIABLE_FLAGS)
             .finder(find_key)
             .docs(
-                "key [GET encoding offset] [OVERFLOW WRAP|SAT|FAIL] [SET encoding offset value] [INCRBY encoding offset increment]",
+                "key [GET encoding offset] [OVERFLOW <WRAP|SAT|FAIL>] [SET encoding offset value] [INCRBY encoding offset increment]",
                 "Reads and changes integers inside a string.",
             ),
         command("bitfield_ro", -2, |keyspace, args, reply| bitfield(keyspace, args, reply, false))

@@ -18,7 +18,7 @@ const MAX_TRIMMED_ENTRIES: usize = 1_000_000;
 pub fn commands() -> Vec<Command> {
     vec![
         command("xadd", -5, xadd).flags(Flags::GROWS | Flags::FAST).key(1, KeyUse::UPDATES).tips(TIMED_OUTPUT).docs(
-            "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] id field value [field value ...]",
+            "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] id field value [field value ...]",
             "Appends an entry.",
         ),
         command("xtrim", -4, xtrim)

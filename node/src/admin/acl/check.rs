@@ -11,7 +11,7 @@ use crate::table::Row;
 
 /// What a user's rules do not allow.
 #[derive(Debug)]
-pub struct Refusal {
+pub(super) struct Refusal {
     reason: Reason,
     user: Vec<u8>,
     /// The command, key or channel.

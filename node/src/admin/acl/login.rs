@@ -16,7 +16,9 @@ pub struct Login {
     proven: bool,
     /// The generation of the users that `user` is from.
     seen: u64,
-    /// The same if nothing can be refused to it, and otherwise 0. So the usual check is one comparison.
+    /// The generation that its subscriptions were last held against.
+    pub(super) reviewed: u64,
+    /// `seen` if nothing can be refused to it, and otherwise 0. So the usual check is one comparison.
     pub(super) free_in: u64,
     /// Its last command may not follow patterns to keys that it does not name.
     pub confined: bool,

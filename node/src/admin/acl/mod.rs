@@ -1,7 +1,9 @@
 //! The node's users, and the checks of each connection against them.
 
 mod check;
+mod commands;
 mod login;
+mod revoke;
 
 use std::fs::File;
 use std::sync::Arc;
@@ -10,21 +12,26 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::anyhow;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use slotwise_acl::{Catalog, Log, Users};
+use slotwise_acl::{Catalog, DEFAULT_USER, Log, Users};
 use slotwise_commands::spec::{Flags, group};
 use slotwise_config::{Config, PubsubDefault, Secret, read_text};
 
-pub use self::check::Refusal;
 pub use self::login::{Login, log_in};
+use crate::client::Session;
 use crate::table::{Command, Table, command};
 
 /// The flags of the commands that a connection may use before it has logged in.
 pub const BEFORE_LOGIN: Flags =
     Flags::NOSCRIPT.union(Flags::ALWAYS).union(Flags::FAST).union(Flags::NO_AUTH).union(Flags::ALLOW_BUSY);
 
+/// What a client is told when protected mode turns it away.
+pub const DENIED: &[u8] = b"-DENIED Redis is running in protected mode because protected mode is enabled and no \
+    password is set for the default user. In this mode connections are only accepted from the loopback interface. \
+    Set a password, or turn protected-mode off, with CONFIG SET from a local client or in the node's settings.\r\n";
+
 pub fn commands() -> Vec<Command> {
     let auth = command("auth", -2, login::auth).flags(BEFORE_LOGIN).docs("[username] password", "Logs in.");
-    group("connection", [auth])
+    [group("connection", [auth]), commands::rows()].concat()
 }
 
 #[derive(Debug)]
@@ -75,6 +82,23 @@ impl Acl {
             users.require_password(config.requirepass.as_ref().map(Secret::as_bytes));
         }
         self.publish(users);
+    }
+
+    /// Whether protected mode turns a new connection away.
+    pub fn shuts_out(config: &Config, session: &Session) -> bool {
+        let is_unguarded = session.login.user.as_ref().is_some_and(|user| user.takes_any_password());
+        config.protected_mode && is_unguarded && !session.client.is_local()
+    }
+
+    /// The `user` lines that `CONFIG REWRITE` writes. A default user who is only what `requirepass` makes of it gets
+    /// none: that line would overrule the password, though it was changed in the file or in `requirepass-file`.
+    pub fn declarations(&self, config: &Config) -> Vec<Vec<Vec<u8>>> {
+        let users = self.users();
+        let is_implied = !config.users.iter().any(|line| line.name == DEFAULT_USER)
+            && users.has_plain_default(config.requirepass.as_ref().map(Secret::as_bytes));
+        let listed =
+            users.iter().filter(|user| config.aclfile.is_none() && !(is_implied && user.name() == DEFAULT_USER));
+        listed.map(|user| user.declaration()).collect()
     }
 
     fn publish(&self, users: Users) {

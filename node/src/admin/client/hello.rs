@@ -1,13 +1,14 @@
-//! `HELLO`.
+//! `HELLO` and `RESET`.
 
 use slotwise_commands::args::{Words, shown};
 use slotwise_commands::{Args, Result};
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Protocol;
 
-use super::printable;
+use super::{Replies, printable};
 use crate::admin::{REDIS_VERSION, acl};
 use crate::call::Call;
+use crate::client::Class;
 use crate::conditions::Conditions;
 
 const NOT_LOGGED_IN: &str = "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
@@ -38,15 +39,29 @@ pub fn hello(call: &mut Call, args: &Args) -> Result {
     if let Some(name) = name {
         call.session.client.profile().name = name;
     }
-    switch_protocol(call, protocol);
+    call.reply.set_protocol(protocol);
     introduce(call);
     Ok(())
 }
 
-/// Other threads write the connection's mail in its protocol, so they learn of the change at once.
-pub(super) fn switch_protocol(call: &mut Call, protocol: Protocol) {
-    call.reply.set_protocol(protocol);
-    call.session.client.status().protocol = protocol;
+pub fn reset(call: &mut Call, _: &Args) -> Result {
+    let session = &mut *call.session;
+    if matches!(session.class, Class::Follower | Class::Primary) {
+        return Err("ERR can only reset normal client connections".into());
+    }
+    session.discard_transaction();
+    session.unsubscribe_all();
+    session.stop_tracking();
+    session.stop_monitoring();
+    session.log_out();
+    (session.db, session.touches, session.replies) = (0, true, Replies::On);
+    // What was mailed before belongs before the reply, after which the client expects plain RESP2.
+    session.client.collect_mail(call.reply);
+    let mut profile = session.client.profile();
+    (profile.name, profile.no_evict, profile.no_touch) = Default::default();
+    call.reply.set_protocol(Protocol::Resp2);
+    call.reply.simple("RESET");
+    Ok(())
 }
 
 fn introduce(call: &mut Call) {

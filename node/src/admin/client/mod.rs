@@ -2,16 +2,21 @@
 
 mod hello;
 mod list;
+mod others;
+mod replies;
 
 use std::sync::Arc;
 
 use slotwise_acl::User;
 use slotwise_commands::args::{Keyword, shown};
 use slotwise_commands::spec::{Flags, group};
-use slotwise_commands::{Args, Result};
+use slotwise_commands::{Args, Error, Result};
 
-pub use self::list::describe_own;
+pub use self::list::{addresses, describe_own};
+pub use self::others::evict;
+pub use self::replies::Replies;
 use super::acl::BEFORE_LOGIN;
+use super::{EVERYWHERE, STEERING};
 use crate::call::Call;
 use crate::table::{Command, command};
 
@@ -26,11 +31,12 @@ pub struct Profile {
     pub name: Box<str>,
     library: Box<str>,
     library_version: Box<str>,
+    no_evict: bool,
+    no_touch: bool,
 }
 
 pub fn commands() -> Vec<Command> {
     let own = Flags::NOSCRIPT | Flags::ALWAYS;
-    let everywhere = &["request_policy:all_nodes", "response_policy:all_succeeded"];
     group(
         "connection",
         [
@@ -38,21 +44,47 @@ pub fn commands() -> Vec<Command> {
                 "[protover [AUTH username password] [SETNAME clientname]]",
                 "Chooses the protocol, logs in, and describes the node.",
             ),
+            command("reset", 1, hello::reset)
+                .flags(BEFORE_LOGIN | Flags::UNQUEUED | Flags::SUBSCRIBED)
+                .docs("", "Makes the connection as it was when it was new."),
             Command::container("client", "Inspects and steers connections."),
             command("client|id", 2, id).flags(own).docs("", "Returns the connection's id."),
             command("client|getname", 2, get_name).flags(own).docs("", "Returns the connection's name."),
             command("client|setname", 3, set_name)
                 .flags(own)
-                .tips(everywhere)
+                .tips(EVERYWHERE)
                 .docs("connection-name", "Names the connection."),
             command("client|setinfo", 4, set_info)
                 .flags(own)
-                .tips(everywhere)
+                .tips(EVERYWHERE)
                 .docs("<LIB-NAME libname|LIB-VER libver>", "Says which library the connection is from."),
             command("client|info", 2, list::info)
                 .flags(own)
                 .tips(&["nondeterministic_output"])
                 .docs("", "Describes this connection."),
+            command("client|reply", 3, replies::reply).flags(own).docs("ON|OFF|SKIP", "Says which replies to send."),
+            command("client|no-touch", 3, no_touch)
+                .flags(own)
+                .docs("ON|OFF", "Has commands not count as uses of keys."),
+            command("client|no-evict", 3, no_evict)
+                .flags(STEERING)
+                .docs("ON|OFF", "Exempts the connection from maxmemory-clients."),
+            command("client|list", -2, list::list).flags(STEERING).tips(&["nondeterministic_output"]).docs(
+                "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id [client-id ...]]",
+                "Describes connections, one on each line.",
+            ),
+            command("client|kill", -3, others::kill).flags(STEERING).docs(
+                "[ip:port] [ID client-id] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR ip:port] \
+                 [LADDR ip:port] [SKIPME <YES|NO>] [MAXAGE maxage]",
+                "Closes the connections that match.",
+            ),
+            command("client|pause", -3, others::pause)
+                .flags(STEERING)
+                .docs("milliseconds [WRITE|ALL]", "Holds back writes, or all commands."),
+            command("client|unpause", 2, others::unpause).flags(STEERING).docs("", "Ends CLIENT PAUSE."),
+            command("client|unblock", -3, others::unblock)
+                .flags(STEERING)
+                .docs("client-id [TIMEOUT|ERROR]", "Ends a connection's wait for keys."),
         ],
     )
 }
@@ -92,6 +124,26 @@ fn set_info(call: &mut Call, args: &Args) -> Result {
         _ => return Err(format!("ERR Unrecognized option '{option}'").into()),
     };
     *field = printable(args[3], &option)?;
+    call.reply.ok();
+    Ok(())
+}
+
+fn is_on(word: &[u8]) -> Result<bool> {
+    match Keyword::of(word).as_str() {
+        switch @ ("on" | "off") => Ok(switch == "on"),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+fn no_touch(call: &mut Call, args: &Args) -> Result {
+    call.session.touches = !is_on(args[2])?;
+    call.session.client.profile().no_touch = !call.session.touches;
+    call.reply.ok();
+    Ok(())
+}
+
+fn no_evict(call: &mut Call, args: &Args) -> Result {
+    call.session.client.profile().no_evict = is_on(args[2])?;
     call.reply.ok();
     Ok(())
 }

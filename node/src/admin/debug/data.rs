@@ -1,14 +1,22 @@
 //! The subcommands of `DEBUG` that make keys or look into them.
 
 use slotwise_commands::{Args, Error, Result, args};
+use slotwise_persistence::rdb::{Dialect, dump};
+use slotwise_store::{Key, Usage};
 
 use crate::call::Call;
 use crate::conditions::Conditions;
 use crate::memory;
 use crate::table::{Command, command};
 
+/// What a `DUMP` payload has beside the value: its type, a version and a checksum.
+const DUMP_FRAME_BYTES: usize = 11;
+
 pub fn subcommands() -> Vec<Command> {
-    vec![command("populate", -3, populate).docs("count [prefix [size]]", "Makes string keys, and logs none of them.")]
+    vec![
+        command("populate", -3, populate).docs("count [prefix [size]]", "Makes string keys, and logs none of them."),
+        command("object", 3, object).docs("key", "Describes how a key's value is held."),
+    ]
 }
 
 fn populate(call: &mut Call, args: &Args) -> Result {
@@ -42,4 +50,19 @@ fn populate(call: &mut Call, args: &Args) -> Result {
         reply.ok();
         Ok(())
     })
+}
+
+/// A key that is past its deadline is described until it is removed.
+fn object(call: &mut Call, args: &Args) -> Result {
+    call.access.span();
+    let key = Key::new(args[2]);
+    let entry = call.access.part(key.slot).db(call.session.db).and_then(|db| db.get(key)).ok_or(Error::NO_SUCH_KEY)?;
+    let payload = dump::of_entry(entry, call.live.config.rdbcompression, Dialect::default());
+    let length = payload.map_err(|cause| format!("ERR {cause}"))?.len().saturating_sub(DUMP_FRAME_BYTES);
+    let idle = Usage::idle_seconds(entry, call.now);
+    let (encoding, last_use) = (entry.encoding(), (call.now / 1000 - i64::from(idle)) & 0xff_ffff);
+    call.reply.simple(format!(
+        "Value at:0x0 refcount:1 encoding:{encoding} serializedlength:{length} lru:{last_use} lru_seconds_idle:{idle}"
+    ));
+    Ok(())
 }

@@ -37,7 +37,7 @@ impl Digest {
         self.0 = sha1(&self.0);
     }
 
-    /// Of a deadline, only its presence counts.
+    /// Of the key's deadline only its presence counts, and those of fields not at all.
     fn with_entry(mut self, entry: &Entry) -> Self {
         self.append(&type_number(entry.kind()).to_be_bytes());
         entry.inspect(|value| self.add_value(value));
@@ -56,11 +56,7 @@ impl Digest {
                 set.iter()
                     .for_each(|(name, score)| self.include(&Self::of_pair(name, format_double(score).as_bytes()).0));
             }
-            Value::Hash(hash) => hash.iter().for_each(|field| {
-                let mut pair = Self::of_pair(field.name, field.value);
-                field.deadline.iter().for_each(|_| pair.include(b"!!hexpire!!"));
-                self.include(&pair.0);
-            }),
+            Value::Hash(hash) => hash.iter().for_each(|field| self.include(&Self::of_pair(field.name, field.value).0)),
             Value::Stream(stream) => stream.iter().for_each(|entry| {
                 self.append(entry.id.to_string().replace('-', ".").as_bytes());
                 entry.fields().flat_map(<[_; 2]>::from).for_each(|word| self.append(word));

@@ -51,7 +51,9 @@ const SOURCES: &[(&str, Source)] = &[
     ("Replication", sections::role),
     //
     ("CPU", sections::cpu),
+    ("Commandstats", sections::commands),
     ("Errorstats", sections::errors),
+    ("Latencystats", sections::latencies),
     ("Cluster", sections::cluster),
 ];
 
@@ -70,6 +72,8 @@ pub struct Fields {
     text: String,
     /// Where each counter stood at the last `CONFIG RESETSTAT`.
     origins: HashMap<&'static str, u64>,
+    /// Where each stands now.
+    totals: HashMap<&'static str, u64>,
 }
 
 impl Fields {
@@ -80,14 +84,23 @@ impl Fields {
 
     /// A total since the node started, which is shown as since the last `CONFIG RESETSTAT`.
     pub fn counter(&mut self, name: &'static str, total: u64) {
+        self.totals.insert(name, total);
         self.add(name, total.saturating_sub(self.origins.get(name).copied().unwrap_or(0)));
     }
+}
+
+/// `CONFIG RESETSTAT`.
+pub fn reset_counters(call: &Call) {
+    let mut fields = Fields::default();
+    SOURCES.iter().for_each(|(_, source)| source(call, &mut fields));
+    call.server.admin.history.reset(call.server, fields.totals);
+    call.server.stats.error_codes.lock().clear();
 }
 
 fn info(call: &mut Call, args: &Args) -> Result {
     let asks_for = |name: &str| args[1..].iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let (all, usual) = (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
-    let mut fields = Fields::default();
+    let mut fields = Fields { origins: call.server.admin.history.counter_origins.lock().clone(), ..Fields::default() };
     for (title, _) in SECTIONS.into_iter().filter(|&(title, is_usual)| all || (usual && is_usual) || asks_for(title)) {
         _ = write!(fields.text, "{}# {title}\r\n", if fields.text.is_empty() { "" } else { "\r\n" });
         SOURCES.iter().filter(|(section, _)| *section == title).for_each(|(_, source)| source(call, &mut fields));
