@@ -5,10 +5,10 @@ use slotwise_store::types::SortedSet;
 use slotwise_store::types::sorted_set::Outcome;
 use smallvec::SmallVec;
 
-use super::{longest_name, report, score_or_null};
+use super::{longest_name, score_or_null};
 use crate::args::{self, Keyword};
 use crate::spec::{Flags, KeyUse};
-use crate::{Args, Command, Error, Keyspace, Result, command};
+use crate::{Args, Class, Command, Error, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -122,7 +122,7 @@ pub(crate) fn add_all(
     if last_score.is_some_and(f64::is_nan) {
         return Err("ERR resulting score is not a number (NaN)".into());
     }
-    report(keyspace, key, if conditions.increment { "zincr" } else { "zadd" }, added + updated);
+    keyspace.changed_many(key, Class::SortedSet, if conditions.increment { "zincr" } else { "zadd" }, added + updated);
     match conditions.increment {
         true => score_or_null(reply, last_score),
         false => reply.count(if conditions.count_changed { added + updated } else { added }),

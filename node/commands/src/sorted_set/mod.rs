@@ -128,14 +128,6 @@ fn score_or_null(reply: &mut Reply, score: Option<f64>) {
     }
 }
 
-/// Reports that this many members changed.
-fn report(keyspace: &mut Keyspace, key: &[u8], event: &str, members: usize) {
-    if members > 0 {
-        keyspace.changed(key, Class::SortedSet, event);
-        keyspace.count_changes(members - 1);
-    }
-}
-
 /// The length of the longest name, if a set can hold it.
 fn longest_name(members: &[(impl AsRef<[u8]>, f64)]) -> Result<usize> {
     let longest = members.iter().map(|(name, _)| name.as_ref().len()).max().unwrap_or(0);
@@ -258,7 +250,7 @@ fn zscan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 fn zrem(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let remove = |set: &mut SortedSet| args[2..].iter().filter(|name| set.remove(name)).count();
     let removed = keyspace.update(args[1], remove)?.unwrap_or(0);
-    report(keyspace, args[1], "zrem", removed);
+    keyspace.changed_many(args[1], Class::SortedSet, "zrem", removed);
     reply.count(removed);
     Ok(())
 }

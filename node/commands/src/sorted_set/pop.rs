@@ -4,10 +4,10 @@ use slotwise_protocol::resp::Reply;
 use slotwise_store::Kind;
 use slotwise_store::types::SortedSet;
 
-use super::{End, Layout, report};
+use super::{End, Layout};
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse, Keys};
-use crate::{Args, Command, Error, Handler, Keyspace, Result, Wait, command};
+use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, Wait, command};
 
 pub fn commands() -> Vec<Command> {
     let single = |name, handler: Handler, summary| {
@@ -52,7 +52,7 @@ fn pop(
         ranks.len()
     })?;
     let (event, name) = if end == End::Min { ("zpopmin", b"ZPOPMIN") } else { ("zpopmax", b"ZPOPMAX") };
-    report(keyspace, key, event, taken.unwrap_or(0));
+    keyspace.changed_many(key, Class::SortedSet, event, taken.unwrap_or(0));
     match taken {
         None | Some(0) => {}
         Some(1) => keyspace.propagate(&[name, key]),

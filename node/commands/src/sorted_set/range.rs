@@ -6,10 +6,10 @@ use slotwise_protocol::resp::Reply;
 use slotwise_store::types::SortedSet;
 
 use super::interval::{By, Interval};
-use super::{End, Layout, reader, report, store};
+use super::{End, Layout, reader, store};
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse};
-use crate::{Args, Command, Error, Handler, Keyspace, Result, command};
+use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
     let remover = |name, handler: Handler| command(name, 4, handler).flags(Flags::WRITE).key(1, KeyUse::DELETES);
@@ -145,7 +145,7 @@ fn remove(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, by: By, event
         ranks
     })?;
     let ranks = ranks.unwrap_or_default();
-    report(keyspace, args[1], event, ranks.len());
+    keyspace.changed_many(args[1], Class::SortedSet, event, ranks.len());
     if by == By::Name && !ranks.is_empty() {
         propagate_by_rank(keyspace, &[b"ZREMRANGEBYRANK", args[1]], ranks.clone());
     }

@@ -176,14 +176,6 @@ fn xadd(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn report_removal(keyspace: &mut Keyspace, key: &[u8], event: &str, removed: usize, reply: &mut Reply) {
-    if removed > 0 {
-        keyspace.changed(key, Class::Stream, event);
-        keyspace.count_changes(removed - 1);
-    }
-    reply.count(removed);
-}
-
 fn xtrim(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, mut words, mut trimming) = (args[1], Words(&args[2..]), Trimming::default());
     while let Some(option) = words.keyword() {
@@ -193,7 +185,8 @@ fn xtrim(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     }
     trimming.finish(keyspace, true)?;
     let (removed, left) = keyspace.update(key, |stream| trimming.apply(stream))?.unwrap_or_default();
-    report_removal(keyspace, key, "xtrim", removed, reply);
+    keyspace.changed_many(key, Class::Stream, "xtrim", removed);
+    reply.count(removed);
     if removed > 0 {
         keyspace.propagate(&[b"XTRIM", key, b"MAXLEN", itoa::Buffer::new().format(left).as_bytes()]);
     }
@@ -204,7 +197,9 @@ fn xdel(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let removed = keyspace.update(args[1], |stream: &mut Stream| {
         id::all_exact(&args[2..]).map(|ids| ids.into_iter().filter(|&id| stream.remove(id)).count())
     })?;
-    report_removal(keyspace, args[1], "xdel", removed.unwrap_or(Ok(0))?, reply);
+    let removed = removed.unwrap_or(Ok(0))?;
+    keyspace.changed_many(args[1], Class::Stream, "xdel", removed);
+    reply.count(removed);
     Ok(())
 }
 
