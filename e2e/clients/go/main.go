@@ -1,0 +1,62 @@
+// The go-redis driver. tests/drivers.py describes what a driver does.
+//
+// With -ring it spreads keys over standalone nodes by consistent hashing.
+package main
+
+import (
+	"bufio"
+	"context"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+
+	"github.com/redis/go-redis/v9"
+)
+
+var read = redis.NewScript("return redis.call('GET', KEYS[1])")
+
+func connect(addresses []string, ring bool) redis.Cmdable {
+	if !ring {
+		return redis.NewClusterClient(&redis.ClusterOptions{Addrs: addresses})
+	}
+	shards := map[string]string{}
+	for number, address := range addresses {
+		shards[fmt.Sprint("shard", number)] = address
+	}
+	return redis.NewRing(&redis.RingOptions{Addrs: shards})
+}
+
+func round(ctx context.Context, client redis.Cmdable, key, board string, number int) (string, error) {
+	_, err := client.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+		pipe.Set(ctx, key, number, 0)
+		pipe.ZAdd(ctx, board, redis.Z{Score: float64(number), Member: key})
+		return nil
+	})
+	if err != nil {
+		return "", err
+	}
+	return read.Run(ctx, client, []string{key}).Text()
+}
+
+func main() {
+	ring := flag.Bool("ring", false, "the addresses are standalone nodes")
+	flag.Parse()
+	client := connect(flag.Args(), *ring)
+	lines := bufio.NewScanner(os.Stdin)
+	for lines.Scan() {
+		var key, board string
+		var number int
+		if _, err := fmt.Sscan(lines.Text(), &key, &board, &number); err != nil {
+			log.Fatal(err)
+		}
+		if value, err := round(context.Background(), client, key, board, number); err != nil {
+			fmt.Printf("error %q\n", err)
+		} else {
+			fmt.Println("ok", value)
+		}
+	}
+	if err := lines.Err(); err != nil {
+		log.Fatal(err)
+	}
+}
