@@ -33,6 +33,10 @@ pub struct Pause {
 pub struct Pauses(Mutex<Vec<Pause>>);
 
 impl Pauses {
+    pub fn includes(&self, purpose: Purpose) -> bool {
+        self.0.lock().iter().any(|pause| pause.purpose == purpose)
+    }
+
     pub fn strictest(&self) -> Option<Pause> {
         self.0.lock().iter().max_by_key(|pause| (pause.extent, pause.until)).copied()
     }

@@ -20,6 +20,7 @@ use crate::logging;
 use crate::pause::Pauses;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
+use crate::replication::{self, Replication};
 use crate::scripting::Scripting;
 use crate::stats::Stats;
 use crate::table::Table;
@@ -36,6 +37,7 @@ pub struct Server {
     pub conditions: ConditionCell,
     pub pauses: Pauses,
     pub persistence: Persistence,
+    pub replication: Replication,
     pub clients: Clients,
     pub watches: Watches,
     pub waiters: Waiters,
@@ -69,6 +71,7 @@ impl Server {
             conditions: ConditionCell::default(),
             pauses: Pauses::default(),
             persistence: Persistence::default(),
+            replication: Replication::default(),
             clients: Clients::default(),
             watches: Watches::default(),
             waiters: Waiters::default(),
@@ -109,6 +112,7 @@ impl Server {
         logging::set_level(config.loglevel);
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);
+        replication::review_quorum(self);
         self.persistence.configure(self, config);
     }
 
@@ -120,6 +124,7 @@ impl Server {
     /// Passes what was added to the log on to its readers. Whoever appends calls this soon after, holding no lock.
     pub fn log_grew(&'static self) {
         self.persistence.aof.write(self);
+        self.replication.wake();
     }
 
     /// The gate: waits until output that depends on the log up to this offset may leave. After an error it may not.

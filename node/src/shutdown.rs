@@ -7,21 +7,24 @@ use slotwise_commands::spec::{Flags, group};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_config::{Config, ShutdownFlags};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Notify};
 use tracing::warn;
 
 use crate::call::Call;
 use crate::conditions::Conditions;
 use crate::pause::{Extent, Pause, Purpose};
-use crate::persistence;
 use crate::server::Server;
 use crate::table::{Command, command};
+use crate::{persistence, replication};
 
 /// The pause of writes ends with the process, or when the shutdown fails.
 const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Held by the shutdown that is under way.
 static TURN: Mutex<()> = Mutex::const_new(());
+/// Held while it waits for followers, which is when `ABORT` can end it.
+static WAITING: Mutex<()> = Mutex::const_new(());
+static ABORT: Notify = Notify::const_new();
 
 pub fn commands() -> Vec<Command> {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::ALWAYS | Flags::NO_MULTI | Flags::ALLOW_BUSY;
@@ -35,7 +38,10 @@ pub fn commands() -> Vec<Command> {
 fn shutdown(call: &mut Call, args: &Args) -> Result {
     let (mut flags, mut words) = (ShutdownFlags::empty(), Words(&args[1..]));
     if args.len() == 2 && words.accept("ABORT") {
-        return Err("ERR No shutdown in progress.".into());
+        WAITING.try_lock().err().ok_or("ERR No shutdown in progress.")?;
+        ABORT.notify_waiters();
+        call.reply.ok();
+        return Ok(());
     }
     while let Some(option) = words.keyword() {
         flags |= ShutdownFlags::from_name(&option.as_str().to_uppercase()).ok_or(Error::SYNTAX)?;
@@ -46,6 +52,10 @@ fn shutdown(call: &mut Call, args: &Args) -> Result {
         return Err("BUSY Redis is busy running a script. You can only call SCRIPT KILL or SHUTDOWN NOSAVE.".into());
     }
     warn!("User requested shutdown...");
+    if flags.contains(ShutdownFlags::NOW) {
+        // It takes the place of one that is waiting.
+        ABORT.notify_waiters();
+    }
     // As a task of its own, it goes on if the client hangs up.
     let attempt = call.server.control.spawn(attempt(call.server, flags));
     call.later(attempt, |_, _| Err("ERR Errors trying to SHUTDOWN. Check logs.".into()));
@@ -82,10 +92,24 @@ async fn attempt(server: &'static Server, flags: ShutdownFlags) {
     // An earlier attempt may be waiting for the very script that this one is meant to end.
     let _turn = if server.conditions.get().contains(Conditions::BUSY) { None } else { Some(TURN.lock().await) };
     server.pause(Pause { purpose: Purpose::Shutdown, extent: Extent::Writes, until: Instant::now() + LONGEST_PAUSE });
-    if let Ok(cause) = tokio::task::spawn_blocking(move || persistence::stop(server, flags, exit)).await {
+    if !await_followers(server, flags).await {
+        warn!("The shutdown was aborted");
+    } else if let Ok(cause) = tokio::task::spawn_blocking(move || persistence::stop(server, flags, exit)).await {
         warn!("Errors trying to shut down the server: {cause}");
     }
     server.resume(Purpose::Shutdown);
+}
+
+/// Says whether the shutdown goes on.
+async fn await_followers(server: &'static Server, flags: ShutdownFlags) -> bool {
+    if flags.contains(ShutdownFlags::NOW) || server.conditions.get().contains(Conditions::BUSY) {
+        return true;
+    }
+    let (aborted, _waiting) = (ABORT.notified(), WAITING.lock().await);
+    tokio::select! {
+        () = aborted => false,
+        () = replication::await_followers(server) => true,
+    }
 }
 
 fn exit(server: &Server) -> ! {

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use slotwise_config::Config;
-use slotwise_replication::Offset;
 use tokio::runtime::{Builder, Handle};
 use tracing::{error, info};
 
 use crate::admin::service;
 use crate::conditions::Conditions;
 use crate::server::Server;
-use crate::{VERSION, expiry, logging, memory, net, persistence, shutdown};
+use crate::{VERSION, expiry, logging, memory, net, persistence, replication, shutdown};
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_millis(100);
 
@@ -52,9 +51,7 @@ fn start_worker(number: usize) -> anyhow::Result<Handle> {
 /// Brings back the data, while clients are told that it is loading.
 fn restore(server: &'static Server) -> anyhow::Result<()> {
     let restored = persistence::load(server)?;
-    if let Some(position) = &restored.position {
-        server.log.restart_at(Offset(position.offset));
-    }
+    replication::restore(server, restored.position.as_ref());
     persistence::start(server, restored)?;
     crate::cluster::loaded(server);
     server.conditions.set(Conditions::LOADING, false);
@@ -69,11 +66,13 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;
+    replication::start(server)?;
     info!("Ready to accept connections");
     service::ready(&server.live().config);
     loop {
         tokio::time::sleep(HOUSEKEEPING_PERIOD).await;
         server.review_pauses();
+        replication::review(server);
         server.persistence.links.close_old();
         server.clients.review(server);
         server.admin.review(server);

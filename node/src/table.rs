@@ -26,6 +26,7 @@ fn server_commands() -> Vec<Command> {
     all.extend(crate::scripting::commands());
     all.extend(crate::tracking::commands());
     all.extend(crate::persistence::commands());
+    all.extend(crate::replication::commands());
     all.extend(crate::shutdown::commands());
     all.extend(crate::transaction::commands());
     all

@@ -38,8 +38,10 @@ struct State {
     start: u64,
     end: u64,
     backlog: u64,
-    /// The database that the stream has selected, where every reader knows it.
-    selected: Option<usize>,
+    /// The database that the stream has selected.
+    db: usize,
+    /// Whether every reader knows that.
+    is_selected: bool,
     /// Each reader's number and position.
     readers: Vec<(u64, u64)>,
     next_reader: u64,
@@ -113,11 +115,12 @@ impl Log {
     /// Moves the record into the log, and returns where it ends. The caller still holds the locks of its keys.
     pub fn append(&self, record: &mut Record) -> Offset {
         let mut state = self.state.lock();
-        if state.selected.replace(record.dbs.1) != Some(record.dbs.0) {
+        if !state.is_selected || state.db != record.dbs.0 {
             let mut select = Vec::new();
             encode_select(&mut select, record.dbs.0);
             state.extend(&select);
         }
+        (state.db, state.is_selected) = (record.dbs.1, true);
         if record.commands > 1 {
             state.extend(b"*1\r\n$5\r\nMULTI\r\n");
             record.bytes.extend_from_slice(b"*1\r\n$4\r\nEXEC\r\n");
@@ -127,16 +130,29 @@ impl Log {
         self.publish(&state)
     }
 
-    /// Adds whole commands as they are: a primary's stream, or one that needs no database, such as `PING`.
+    /// Adds whole commands of a primary's stream, which leave this database selected.
+    pub fn append_followed(&self, commands: &[u8], db: usize) -> Offset {
+        let mut state = self.state.lock();
+        (state.db, state.is_selected) = (db, false);
+        state.extend(commands);
+        self.publish(&state)
+    }
+
+    /// Adds whole commands that need no database, such as `PING`.
     pub fn append_encoded(&self, commands: &[u8]) -> Offset {
         let mut state = self.state.lock();
         state.extend(commands);
         self.publish(&state)
     }
 
-    /// Has the next record start with `SELECT`: for a new reader, or after a primary's stream.
+    /// The database that the stream has selected at its end.
+    pub fn selected(&self) -> usize {
+        self.state.lock().db
+    }
+
+    /// Has the next record start with `SELECT`, for a new reader.
     pub fn forget_selection(&self) {
-        self.state.lock().selected = None;
+        self.state.lock().is_selected = false;
     }
 
     /// Empties the log and goes on from another offset, as after a full sync. Every reader is cut off.

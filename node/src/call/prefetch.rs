@@ -11,7 +11,7 @@ const HOME_LEAD: usize = 10;
 const ENTRY_LEAD: usize = 5;
 
 impl Call<'_> {
-    /// Call it before each request of a batch runs. It may let go of the locks of the one before.
+    /// Call it before each request of a batch runs. Unless it is nested, and spans, it may let go of its locks.
     #[inline]
     pub fn prefetch(&mut self, batch: &[Request], next: usize) {
         let range = |start: usize, end: usize| batch.get(start..end.min(batch.len())).unwrap_or_default();
@@ -28,8 +28,12 @@ impl Call<'_> {
     #[inline]
     fn step(&mut self, requests: &[Request], step: impl Fn(&Db, Key)) {
         for key in requests.iter().filter_map(|request| request.key) {
-            if let Some(db) = self.access.try_focus(key.slot, Duration::ZERO).and_then(|part| part.db(self.session.db))
-            {
+            let part = if self.nested {
+                Some(self.access.part(key.slot))
+            } else {
+                self.access.try_focus(key.slot, Duration::ZERO)
+            };
+            if let Some(db) = part.and_then(|part| part.db(self.session.db)) {
                 step(db, key);
             }
         }

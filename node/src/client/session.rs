@@ -15,6 +15,7 @@ use crate::admin::slowlog;
 use crate::call::Call;
 use crate::net::Stream;
 use crate::pubsub::Outbox;
+use crate::replication::Introduction;
 use crate::server::Server;
 use crate::table::Row;
 use crate::tracking::SessionTracking;
@@ -71,6 +72,7 @@ pub struct Session {
     pub tracking: SessionTracking,
     pub(crate) outbox: Outbox,
     pub suspension: Option<Suspension>,
+    pub introduction: Option<Box<Introduction>>,
     /// The connection closes once its output is sent.
     pub closing: bool,
     pub last_command: Option<&'static Row>,
@@ -103,6 +105,7 @@ impl Session {
             tracking: SessionTracking::default(),
             outbox: Outbox::default(),
             suspension: None,
+            introduction: None,
             closing: false,
             last_command: None,
             written: Offset::default(),

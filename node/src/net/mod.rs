@@ -6,7 +6,7 @@ mod listener;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use self::input::Input;
+pub use self::input::{Input, MAX_BATCH};
 pub use self::listener::{bind_all, keep_alive, listen};
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}

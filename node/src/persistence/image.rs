@@ -14,7 +14,7 @@ use crate::{VERSION, clock, memory};
 pub fn capture(server: &Server, access: &mut Access) -> Result<Image, TooManySnapshots> {
     let mut image = Image::start(&server.store, access)?;
     // While the log is not active, its offset does not count the writes.
-    image.position = server.log.is_active().then(|| super::position(server));
+    image.position = server.log.is_active().then(|| crate::replication::position(server));
     image.functions = server.scripting.library_sources();
     image.aux = vec![
         ("slotwise-ver", VERSION.into()),

@@ -1,6 +1,6 @@
 //! The node's data files: loading them, saving the RDB file, keeping the AOF, and refusing writes while the disk fails.
 //!
-//! What replication needs is here too. [`load`] says where the files end, [`position`] is asked whenever one is
+//! What replication needs is here too. [`load`] says where the files end, replication is asked for the position whenever one is
 //! written, and [`image::capture`] and [`read_snapshot`] serve a full sync. The AOF must be told of a new replication id
 //! ([`Aof::mark`]) and of replaced data ([`Aof::restart`]), and while it is on the log must stay active.
 
@@ -17,12 +17,12 @@ mod runs;
 mod save;
 
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use slotwise_commands::Error;
 use slotwise_config::Config;
 use slotwise_persistence::disk::{Disk, LocalDisk};
-use slotwise_persistence::rdb::{Position, Summary};
+use slotwise_persistence::rdb::Summary;
 use slotwise_protocol::resp::{Frame, Reply};
 use slotwise_scripting::Restore;
 use slotwise_store::{Access, Store};
@@ -74,13 +74,6 @@ impl Persistence {
         let cause = self.saver.failure().unwrap_or_else(recovered);
         format!("MISCONF The RDB file cannot be saved, so stop-writes-on-bgsave-error refuses writes: {cause}").into()
     }
-}
-
-/// Where the log ends, and the database that its stream has selected there. The caller holds every part of the store.
-fn position(server: &Server) -> Position {
-    static ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
-    server.log.forget_selection();
-    Position { id: ID.clone(), offset: server.log.end().0, db: 0 }
 }
 
 /// Puts what [`read_snapshot`] has read in the place of the node's keys and functions. It leaves `access` holding every

@@ -4,6 +4,7 @@ mod connections;
 mod keys;
 mod persistence;
 mod pubsub;
+mod replication;
 mod scripting;
 mod tracking;
 mod transactions;

@@ -48,7 +48,8 @@ const SOURCES: &[(&str, Source)] = &[
     ("Stats", sections::stats),
     ("Stats", crate::persistence::stats),
     //
-    ("Replication", sections::role),
+    ("Stats", crate::replication::stats),
+    ("Replication", crate::replication::info),
     //
     ("CPU", sections::cpu),
     ("Commandstats", sections::commands),

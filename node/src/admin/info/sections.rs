@@ -12,7 +12,6 @@ use crate::admin::REDIS_VERSION;
 use crate::admin::memory::Figures;
 use crate::call::Call;
 use crate::client::{Class, Status};
-use crate::conditions::Conditions;
 use crate::pause::Extent;
 use crate::{VERSION, clock};
 
@@ -129,10 +128,6 @@ pub fn stats(call: &Call, fields: &mut Fields) {
     fields.counter("acl_access_denied_cmd", refusals.total(Reason::Command));
     fields.counter("acl_access_denied_key", refusals.total(Reason::Key));
     fields.counter("acl_access_denied_channel", refusals.total(Reason::Channel));
-}
-
-pub fn role(call: &Call, fields: &mut Fields) {
-    fields.add("role", if call.conditions.contains(Conditions::FOLLOWER) { "slave" } else { "master" });
 }
 
 pub fn cpu(_: &Call, fields: &mut Fields) {

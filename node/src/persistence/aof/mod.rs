@@ -171,7 +171,7 @@ impl Aof {
     /// Follows the log in this increment from its end. The caller holds every part of the store.
     fn attach(&self, server: &Server, state: &mut State, increment: Increment, is_listed: bool) -> Position {
         server.log.set_active(true);
-        let position = super::position(server);
+        let position = crate::replication::position(server);
         let reader = server.log.reader(Offset(position.offset)).expect("the log has its own end");
         state.tail = Some(Tail { appender: Appender::new(increment, &position), reader, is_listed });
         self.publish(server, state);

@@ -1,0 +1,202 @@
+//! Applying the primary's commands, and adding them to our own log byte for byte.
+//!
+//! A batch runs and enters the log under the spanning lock, and a transaction only once all of it has come. So whenever
+//! a snapshot starts or the role changes, the data is exactly that of the log's end.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use slotwise_commands::args::{Keyword, shown};
+use slotwise_commands::spec::Flags;
+use slotwise_commands::{Args, Error, Result};
+use slotwise_config::PropagationErrorBehavior;
+use slotwise_protocol::number::parse_integer;
+use slotwise_protocol::resp::Reply;
+use smallvec::SmallVec;
+use tracing::{error, warn};
+
+use super::Term;
+use crate::call::{Call, Request, Scope};
+use crate::client::Session;
+use crate::conditions::Conditions;
+use crate::net::{Input, MAX_BATCH};
+use crate::persistence::image;
+
+/// Failed commands are logged no more often.
+const WARNING_PERIOD: Duration = Duration::from_secs(1);
+/// A larger buffer is not kept for the next batch.
+const MAX_KEPT: usize = 256 * 1024;
+
+/// The stream is not RESP.
+#[derive(Debug)]
+pub(super) struct Garbled(pub String);
+
+/// The stream needs a database that this node lacks.
+#[derive(Debug)]
+pub(super) struct Unfit(String);
+
+impl fmt::Display for Garbled {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "its stream is damaged: {}", self.0)
+    }
+}
+
+impl fmt::Display for Unfit {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "it writes to database {}, which does not exist here", self.0)
+    }
+}
+
+impl std::error::Error for Garbled {}
+impl std::error::Error for Unfit {}
+
+pub(super) struct Applier<'r> {
+    pub session: Session,
+    /// Whether the primary has asked for an acknowledgement.
+    pub is_asked: bool,
+    term: Term<'r>,
+    reply: Reply,
+    batch: Batch,
+}
+
+#[derive(Default)]
+struct Batch {
+    /// The bytes that are not in the log yet. Those before `applied` have run.
+    bytes: Vec<u8>,
+    applied: usize,
+    /// The commands since `MULTI`.
+    transaction: Option<Vec<Vec<Vec<u8>>>>,
+    warned_at: Option<Instant>,
+}
+
+impl<'r> Applier<'r> {
+    pub fn new(term: Term<'r>, session: Session) -> Self {
+        Self { session, is_asked: false, term, reply: Reply::default(), batch: Batch::default() }
+    }
+
+    /// Applies the requests that are parsed, unless they have to wait. Says whether it did.
+    pub fn apply_batch(&mut self, input: &mut Input) -> anyhow::Result<bool> {
+        let mut outcome = Ok(false);
+        input.consume(|waiting| {
+            let mut call = Call::new(&mut self.session, &mut self.reply);
+            let (requests, sent): (SmallVec<[_; MAX_BATCH]>, SmallVec<[_; MAX_BATCH]>) =
+                waiting.map(|(args, sent)| (request(&call, args), sent)).unzip();
+            if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.term.is_current() || must_wait(&call) {
+                return 0;
+            }
+            outcome = call.nest(|call| {
+                for (index, &next) in requests.iter().enumerate() {
+                    call.prefetch(&requests, index);
+                    self.batch.take(call, next, sent[index], &mut self.is_asked)?;
+                }
+                Ok(true)
+            });
+            self.batch.commit(&call);
+            requests.len()
+        });
+        outcome
+    }
+}
+
+fn must_wait(call: &Call) -> bool {
+    let lacks_disk =
+        call.conditions.contains(Conditions::AOF_FAILING) && !call.live.config.replica_ignore_disk_write_errors;
+    lacks_disk
+        || call.conditions.intersects(Conditions::WRITES_PAUSED | Conditions::LOADING)
+        || call.server.store.is_congested()
+}
+
+#[inline]
+fn request<'a>(call: &Call, args: &'a Args<'a>) -> Request<'a> {
+    match call.live.config.renamed_commands.is_empty() {
+        true => Request::new(call.server, args),
+        false => Request::of(call.server.table.resolve_original(args), args),
+    }
+}
+
+impl Batch {
+    fn take(&mut self, call: &mut Call, next: Request, sent: &[u8], is_asked: &mut bool) -> anyhow::Result<()> {
+        if next.args.is_empty() || !sent.starts_with(b"*") {
+            return Err(Garbled("it holds an inline or empty command".into()).into());
+        }
+        let name = next.row.map_or("", |row| row.spec.name);
+        match (name, &mut self.transaction) {
+            // Passing over it would put the next writes in the wrong database.
+            ("select", _) if !has_database(call, next.args) => {
+                return Err(Unfit(shown(next.args.get(1).unwrap_or(&&[][..])).into()).into());
+            }
+            ("replconf", _) => *is_asked = true,
+            ("multi", None) => self.transaction = Some(Vec::new()),
+            ("exec", Some(_)) => {
+                for words in self.transaction.take().unwrap_or_default() {
+                    let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
+                    self.run(call, request(call, &args));
+                }
+            }
+            (_, Some(queue)) => queue.push(next.args.iter().map(|arg| arg.to_vec()).collect()),
+            (_, None) => self.run(call, next),
+        }
+        self.bytes.extend_from_slice(sent);
+        if self.transaction.is_none() {
+            self.applied = self.bytes.len();
+            call.finish();
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, call: &mut Call, request: Request) {
+        let outcome = invoke(call, request);
+        call.reply.truncate(0);
+        if let Err(cause) = outcome {
+            self.report(call, request.args[0], &cause);
+        }
+    }
+
+    #[cold]
+    fn report(&mut self, call: &Call, name: &[u8], cause: &Error) {
+        call.server.replication.counters.failed_commands.fetch_add(1, Relaxed);
+        let message =
+            format!("The primary's command '{}' has failed here, so the data may differ: {cause}", shown(name));
+        if call.live.config.propagation_error_behavior != PropagationErrorBehavior::Ignore {
+            error!("{message}. Exiting, as propagation-error-behavior asks");
+            std::process::exit(1);
+        } else if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PERIOD) {
+            warn!("{message}");
+            self.warned_at = Some(Instant::now());
+        }
+    }
+
+    fn commit(&mut self, call: &Call) {
+        if self.applied > 0 {
+            call.server.log.append_followed(&self.bytes[..self.applied], call.session.db);
+            self.bytes.drain(..std::mem::take(&mut self.applied));
+            self.bytes.shrink_to(MAX_KEPT);
+        }
+    }
+}
+
+fn has_database(call: &Call, args: &Args) -> bool {
+    let index = args.get(1).and_then(|index| usize::try_from(parse_integer(index)?).ok());
+    args.len() == 2 && index.is_some_and(|index| index < image::read_options(call.server).databases)
+}
+
+#[inline]
+fn invoke(call: &mut Call, Request { args, row, key }: Request) -> Result {
+    // Valkey tells its replicas of slot moves this way. We learn of them from the bus.
+    if key.is_none() && Keyword::of(args[0]).as_str() == "cluster" {
+        return Ok(());
+    }
+    let row = row.ok_or("ERR unknown command")?;
+    if !row.spec.takes(args.len()) {
+        return Err(Error::arity(row.spec.name));
+    } else if row.spec.flags.intersects(Flags::UNQUEUED | Flags::NO_MULTI) || is_administration(row.spec.flags) {
+        return Err("ERR it has no place in a replication stream".into());
+    }
+    call.session.last_command = Some(row);
+    call.invoke(row, args, key)
+}
+
+fn is_administration(flags: Flags) -> bool {
+    flags.contains(Flags::ADMIN) && !flags.contains(Flags::WRITE)
+}

@@ -1,0 +1,77 @@
+//! Logging in to the primary, and asking for its stream.
+
+use std::io::BufReader;
+
+use anyhow::{bail, ensure};
+use slotwise_commands::args::shown;
+use slotwise_protocol::resp::encode_request;
+use slotwise_replication::Answer;
+
+use super::wire::{Wire, read_line};
+use crate::replication::failover;
+
+/// Valkey sends hash fields with deadlines only to a replica of this version or a later one.
+const VALKEY_VERSION: &str = "9.0.0";
+
+pub(super) fn run(source: &mut BufReader<Wire>, may_resume: bool) -> anyhow::Result<Answer> {
+    log_in(source)?;
+    introduce(source)?;
+    ask_for_stream(source, may_resume)
+}
+
+fn ask(source: &mut BufReader<Wire>, args: &[impl AsRef<[u8]>]) -> anyhow::Result<Vec<u8>> {
+    let mut request = Vec::new();
+    encode_request(&mut request, args);
+    source.get_mut().send(&request)?;
+    read_line(source)
+}
+
+fn log_in(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+    let config = &source.get_ref().term.server.live().config;
+    let Some(password) = &config.masterauth else { return Ok(()) };
+    let user = config.masteruser.as_ref().map(String::as_bytes);
+    let reply = ask(source, &Vec::from_iter([&b"AUTH"[..]].into_iter().chain(user).chain([password.as_bytes()])))?;
+    // Of a server that does not know the command, the error would repeat the password.
+    let code = reply.split(|&byte| byte == b' ').next().unwrap_or_default();
+    ensure!(reply.starts_with(b"+"), "it refuses masteruser and masterauth with {}", shown(code));
+    Ok(())
+}
+
+fn introduce(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+    let config = &source.get_ref().term.server.live().config;
+    let port = if config.replica_announce_port == 0 { config.port } else { config.replica_announce_port }.to_string();
+    let mut options = vec![vec!["listening-port", &port], vec!["capa", "eof", "capa", "psync2"]];
+    options.extend(config.replica_announce_ip.as_deref().map(|host| vec!["ip-address", host]));
+    options.push(vec!["version", VALKEY_VERSION]);
+    let mut requests = Vec::new();
+    options.iter().for_each(|option| encode_request(&mut requests, &[&["REPLCONF"], &option[..]].concat()));
+    source.get_mut().send(&requests)?;
+    for _ in options {
+        // A primary need not know every option.
+        let reply = read_line(source)?;
+        ensure!(reply.starts_with(b"+") || reply.starts_with(b"-ERR"), "it answers REPLCONF with {}", shown(&reply));
+    }
+    Ok(())
+}
+
+fn ask_for_stream(source: &mut BufReader<Wire>, may_resume: bool) -> anyhow::Result<Answer> {
+    let term = source.get_ref().term;
+    let (standing, is_failover) =
+        (term.server.replication.standing(term.server), failover::is_handing_over(term.server));
+    let claim = standing.history.claim().filter(|_| may_resume && term.server.log.is_active());
+    let mut request = match claim {
+        Some(id) => vec!["PSYNC".into(), id.to_string(), (standing.offset.0 + 1).to_string()],
+        None => ["PSYNC", "?", "-1"].map(String::from).into(),
+    };
+    request.extend(is_failover.then(|| "FAILOVER".into()));
+    term.check()?;
+    let reply = ask(source, &request)?;
+    let answer = Answer::parse(&reply).filter(|answer| claim.is_some() || matches!(answer, Answer::Full(..)));
+    if is_failover && term.is_current() {
+        failover::conclude(term.server, answer.map(drop).ok_or("the replica has refused to take over"));
+    }
+    match answer {
+        Some(answer) => Ok(answer),
+        None => bail!("it answers PSYNC with {}", shown(&reply)),
+    }
+}

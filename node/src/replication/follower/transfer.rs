@@ -1,0 +1,191 @@
+//! Receiving the primary's data in a full sync.
+//!
+//! The old data goes only once all the new has arrived and is known to load. Where the old is small, the new is loaded
+//! beside it straight from the socket. Otherwise the two might not fit, so the new is checked and spooled first.
+
+use std::io::{self, BufReader, Cursor, Read};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use slotwise_commands::args::shown;
+use slotwise_persistence::rdb::{Reader, Summary};
+use slotwise_protocol::number::parse_integer;
+use slotwise_protocol::resp::Reply;
+use slotwise_replication::{Framing, History, Offset, ReplicationId};
+use slotwise_store::{DbIndex, Store, reaper};
+use tracing::info;
+
+use super::Term;
+use super::wire::{TICK, Wire, read_line};
+use crate::call::Call;
+use crate::client::{Origin, Session};
+use crate::conditions::Conditions;
+use crate::memory;
+use crate::persistence::{self, image};
+use crate::replication::spool::{Appetite, PIECE, Spool};
+use crate::replication::{Link, new_id, role};
+use crate::server::Server;
+
+/// With no more memory in use than this, the new data is loaded beside the old.
+const SMALL: u64 = 16 << 20;
+
+pub(super) fn receive(source: &mut BufReader<Wire>, id: ReplicationId, offset: Offset) -> anyhow::Result<()> {
+    let term = source.get_ref().term;
+    info!("Full resync from the primary: {id}:{offset}");
+    term.set_link(Link::Syncing { received: 0, total: None });
+    let line = read_line(source)?;
+    let framing = Framing::parse(&line).with_context(|| format!("in place of its data it sends {}", shown(&line)))?;
+    let total = if let Framing::Sized(length) = framing { Some(length) } else { None };
+    term.set_link(Link::Syncing { received: source.buffer().len() as u64, total });
+    source.get_mut().is_syncing = true;
+    let arrival = Arrival { term, framing, id, offset };
+    if memory::used() <= SMALL { arrival.load_beside(source) } else { arrival.load_instead(source) }?;
+    source.get_mut().is_syncing = false;
+    // So that the RDB file does not keep data that the node has given up.
+    persistence::flushing_all(term.server);
+    info!("The full sync has finished with success");
+    Ok(())
+}
+
+struct Arrival<'r> {
+    term: Term<'r>,
+    framing: Framing,
+    id: ReplicationId,
+    offset: Offset,
+}
+
+impl Arrival<'_> {
+    fn load_beside(&self, source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+        let server = self.term.server;
+        let (store, summary) = persistence::read_snapshot(server, source).map_err(anyhow::Error::msg)?;
+        let db = self.check_end(source, &summary)?;
+        when_free(source.get_mut(), |call| self.install(call, store, &summary, db))
+    }
+
+    fn load_instead(&self, source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+        let server = self.term.server;
+        let spool = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::WholeVolume));
+        spool.push(source.buffer())?;
+        source.get_mut().copy = Some(spool.clone());
+        let mut reader = Reader::new(source, &image::read_options(server))?;
+        while reader.next_key()?.is_some() {}
+        let summary = reader.summary().clone();
+        source.get_mut().copy = None;
+        let db = self.check_end(source, &summary)?;
+
+        let wire = source.get_mut();
+        when_free(wire, |call| self.discard_old(call, &summary))?;
+        // From here on it goes to the end, whatever becomes of the link or the role: this is the only data there is.
+        while reaper::pending() > 0 {
+            _ = wire.show_life();
+            std::thread::sleep(TICK / 50);
+        }
+        server.persistence.loading.begin(summary.length);
+        let mut spooled = BufReader::with_capacity(PIECE, Spooled { spool: &spool, piece: Cursor::default(), wire });
+        let loaded = persistence::read_snapshot(server, &mut spooled).map_err(anyhow::Error::msg);
+        let outcome =
+            loaded.and_then(|(store, summary)| exclusively(server, |call| self.install(call, store, &summary, db)));
+        server.conditions.set(Conditions::LOADING, false);
+        outcome
+    }
+
+    /// Checks that the data ends where the primary says, and returns the database that the stream has selected.
+    fn check_end(&self, source: &mut impl Read, summary: &Summary) -> anyhow::Result<DbIndex> {
+        match self.framing {
+            Framing::Sized(length) => {
+                ensure!(length == summary.length, "its data has {} bytes, not {length}", summary.length);
+            }
+            Framing::Marked(mark) => {
+                let mut found = [0; ReplicationId::LENGTH];
+                source.read_exact(&mut found)?;
+                ensure!(found == mark, "its data does not end with the mark that it announced");
+            }
+        }
+        let db = summary.aux("repl-stream-db").and_then(parse_integer).and_then(|db| db.try_into().ok()).unwrap_or(0);
+        let databases = image::read_options(self.term.server).databases;
+        ensure!(db < databases, "it writes to database {db}, but there are only {databases} here");
+        Ok(db)
+    }
+
+    /// It takes the new functions already, since those too may fail to load.
+    fn discard_old(&self, call: &mut Call, summary: &Summary) -> anyhow::Result<()> {
+        let server = call.server;
+        // Nothing is saved while data loads, so a crash before the end finds the old files.
+        server.conditions.set(Conditions::LOADING, true);
+        replace(call, Store::new(server.workers.len()), summary)
+            .inspect_err(|_| server.conditions.set(Conditions::LOADING, false))?;
+        role::restart_log(server, History::fresh(new_id()), Offset(0), 0);
+        self.term.update(|upstream| upstream.lost_at = None);
+        Ok(())
+    }
+
+    fn install(&self, call: &mut Call, store: Store, summary: &Summary, db: DbIndex) -> anyhow::Result<()> {
+        replace(call, store, summary)?;
+        role::restart_log(call.server, History::inherited(self.id), self.offset, db);
+        call.lane.changes.add(summary.keys);
+        Ok(())
+    }
+}
+
+/// After an error the data is as it was.
+fn replace(call: &mut Call, store: Store, summary: &Summary) -> anyhow::Result<()> {
+    // Those who watch or cache keys are told twice: of the keys that go, and of those that come.
+    let announce = |call: &mut Call| call.keyspace(|keyspace, _| keyspace.observer.flushing(keyspace.access, None));
+    announce(call);
+    persistence::install(call.server, &mut call.access, store, summary).map_err(anyhow::Error::msg)?;
+    announce(call);
+    call.server.persistence.aof.restart(call.server);
+    Ok(())
+}
+
+fn exclusively<R>(server: &'static Server, work: impl FnOnce(&mut Call) -> R) -> R {
+    let (mut session, mut unused) = (Session::internal(server, Origin::Replay), Reply::default());
+    let mut call = Call::new(&mut session, &mut unused);
+    call.access.lock_all();
+    call.conditions = server.conditions.get();
+    let outcome = work(&mut call);
+    call.finish();
+    outcome
+}
+
+/// Does the work under every lock, once writes are not paused, and only if the node still follows this primary.
+fn when_free(wire: &mut Wire, work: impl FnOnce(&mut Call) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let (term, mut work) = (wire.term, Some(work));
+    loop {
+        let outcome = exclusively(term.server, |call| match term.check() {
+            Ok(()) => work.take_if(|_| !call.conditions.contains(Conditions::WRITES_PAUSED)).map(|work| work(call)),
+            ended => Some(ended),
+        });
+        if let Some(outcome) = outcome {
+            return outcome;
+        }
+        wire.show_life()?;
+        term.within(TICK, term.server.conditions.cleared(Conditions::WRITES_PAUSED));
+    }
+}
+
+/// Reads a spool back, and meanwhile keeps the link alive.
+struct Spooled<'s, 'r> {
+    spool: &'s Spool,
+    piece: Cursor<Vec<u8>>,
+    wire: &'s mut Wire<'r>,
+}
+
+impl Read for Spooled<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        // A link that has failed is noticed afterwards, and then resumes.
+        _ = self.wire.show_life();
+        loop {
+            let count = self.piece.read(buffer)?;
+            if count == 0
+                && let Some(piece) = self.spool.pop()?
+            {
+                self.piece = Cursor::new(piece);
+                continue;
+            }
+            let progress = &self.wire.term.server.persistence.loading;
+            progress.loaded_bytes.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
+            return Ok(count);
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! A follower's connection: the stream goes out, and acknowledgements come in.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use slotwise_commands::Args;
+use slotwise_protocol::number::parse_integer;
+use slotwise_protocol::resp::Limits;
+use slotwise_replication::{Answer, Offset, Reader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tracing::info;
+
+use super::{Follower, Introduction, Seat, Stage, announce, full_sync};
+use crate::client::Session;
+use crate::clock;
+use crate::net::{Input, Stream};
+use crate::replication::spool::PIECE;
+use crate::replication::timeout;
+use crate::server::Server;
+
+/// How long `repl-disable-tcp-nodelay` lets small writes gather.
+const GATHERING: Duration = Duration::from_millis(40);
+pub(super) const DISMISSED: &str = "it was closed by this node";
+
+pub(super) enum Start {
+    Resume(Answer, Reader),
+    Full { introduction: Introduction, is_psync: bool },
+}
+
+/// The sending half of the connection.
+pub(super) struct Outlet {
+    pub server: &'static Server,
+    pub follower: Arc<Follower>,
+    socket: WriteHalf<Stream>,
+}
+
+pub(super) async fn run(seat: Seat, start: Start, session: Session, stream: Stream, unread: Vec<u8>) {
+    let (server, follower) = (seat.server, &seat.follower);
+    session.client.status().suspended = false;
+    announce(server);
+    let (reading, socket) = tokio::io::split(stream);
+    let mut outlet = Outlet { server, follower: follower.clone(), socket };
+    let killed = poll_fn(|context| {
+        follower.client.listen(context.waker());
+        if follower.client.is_killed() { Poll::Ready(()) } else { Poll::Pending }
+    });
+    let outcome = tokio::select! {
+        biased;
+        () = killed => Err(anyhow!(DISMISSED)),
+        outcome = listen(server, follower, reading, Input::new(unread)) => outcome,
+        outcome = outlet.serve(start) => outcome,
+    };
+    if let Err(cause) = outcome {
+        info!("Connection with replica {follower} lost: {cause:#}");
+    }
+}
+
+impl Outlet {
+    async fn serve(&mut self, start: Start) -> anyhow::Result<()> {
+        let reader = match start {
+            Start::Resume(answer, reader) => self.send(format!("{answer}\r\n").as_bytes()).await.map(|()| Some(reader)),
+            Start::Full { introduction, is_psync } => full_sync::run(self, &introduction, is_psync).await,
+        };
+        match reader? {
+            Some(reader) => self.stream(reader).await,
+            None => Ok(self.socket.shutdown().await?),
+        }
+    }
+
+    async fn stream(&mut self, mut reader: Reader) -> anyhow::Result<()> {
+        let (server, mut piece) = (self.server, Vec::new());
+        loop {
+            let grown = server.replication.log_grew.notified();
+            piece.clear();
+            self.follower.read_log(server, &mut reader, &mut piece).context(DISMISSED)?;
+            self.send(&piece).await?;
+            if piece.len() < PIECE {
+                grown.await;
+                if server.live().config.repl_disable_tcp_nodelay {
+                    tokio::time::sleep(GATHERING).await;
+                }
+            }
+            // The thread's clients go first, so that one packet carries the writes of them all.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Fails if the follower takes nothing for `repl-timeout`.
+    pub async fn send(&mut self, mut bytes: &[u8]) -> anyhow::Result<()> {
+        while !bytes.is_empty() {
+            let writing = tokio::time::timeout(timeout(self.server), self.socket.write(bytes));
+            match writing.await {
+                Ok(count) => {
+                    let count = count?;
+                    ensure!(count > 0, "it takes no more");
+                    self.server.replication.counters.output_bytes.fetch_add(count as u64, Relaxed);
+                    bytes = &bytes[count..];
+                }
+                // On a slow link the kernel reports room only once much of its buffer is sent.
+                Err(_) if self.follower.progress.lock().heard_at.elapsed() < timeout(self.server) => {}
+                Err(_) => bail!("it has taken nothing for longer than repl-timeout"),
+            }
+        }
+        Ok(self.socket.flush().await?)
+    }
+}
+
+/// Takes acknowledgements, and passes over everything else.
+async fn listen(
+    server: &Server,
+    follower: &Follower,
+    mut socket: ReadHalf<Stream>,
+    mut input: Input,
+) -> anyhow::Result<()> {
+    loop {
+        let mut report = None;
+        // A follower's few commands are as small as those of a client that has not logged in.
+        while input.parse(Limits::Unauthenticated, usize::MAX)? {
+            input.consume(|requests| requests.map(|(args, _)| report = parse_report(args).or(report)).count());
+        }
+        if let Some((applied, synced)) = report {
+            let mut progress = follower.progress.lock();
+            let sent = Offset(follower.taken.load(Relaxed));
+            if matches!(progress.stage, Stage::Loading | Stage::Online) {
+                progress.acknowledged.record(applied, synced, sent, Instant::now());
+                progress.stage = Stage::Online;
+            }
+            drop(progress);
+            announce(server);
+        }
+        ensure!(socket.read_buf(input.room()).await? > 0, "it has closed the connection");
+        follower.progress.lock().heard_at = Instant::now();
+        follower.client.status().last_active = clock::now();
+    }
+}
+
+/// The offsets of `REPLCONF ACK applied [FACK synced]`.
+fn parse_report(args: &Args) -> Option<(Offset, Option<Offset>)> {
+    let ([name], pairs) = args.split_first_chunk()?;
+    let value = |option: &[u8]| {
+        let pair = pairs.chunks_exact(2).find(|pair| pair[0].eq_ignore_ascii_case(option))?;
+        parse_integer(pair[1])?.try_into().ok().map(Offset)
+    };
+    name.eq_ignore_ascii_case(b"replconf").then(|| Some((value(b"ack")?, value(b"fack"))))?
+}

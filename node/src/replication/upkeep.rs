@@ -1,0 +1,93 @@
+//! What a primary does by the clock: pings, timeouts, the count of good followers, and freeing the backlog.
+
+use std::time::{Duration, Instant};
+
+use slotwise_config::Config;
+use slotwise_replication::History;
+
+use super::{State, new_id};
+use crate::conditions::Conditions;
+use crate::pause::Purpose;
+use crate::server::Server;
+
+const PERIOD: Duration = Duration::from_millis(100);
+const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+
+/// Runs on the main thread, so that a script which holds the store cannot delay it.
+pub fn review(server: &Server) {
+    let followers = server.replication.state.lock().followers.clone();
+    followers.iter().for_each(|follower| follower.review(server));
+    review_quorum(server);
+    server.replication.wake();
+}
+
+/// Applies `min-replicas-to-write`.
+pub fn review_quorum(server: &Server) {
+    let state = server.replication.state.lock();
+    let config = &server.live().config;
+    let is_short = good_followers(&state, config).is_some_and(|good| good < config.min_replicas_to_write);
+    if server.conditions.get().contains(Conditions::TOO_FEW_FOLLOWERS) != is_short {
+        server.conditions.set(Conditions::TOO_FEW_FOLLOWERS, is_short);
+    }
+}
+
+/// `None` unless the settings ask for some.
+pub(super) fn good_followers(state: &State, config: &Config) -> Option<usize> {
+    (config.min_replicas_to_write > 0 && config.min_replicas_max_lag > 0).then(|| {
+        let (online, now) = (state.followers.iter().filter_map(|follower| follower.online()), Instant::now());
+        online.filter(|acknowledged| acknowledged.lag(now) <= config.min_replicas_max_lag).count()
+    })
+}
+
+/// The work that needs the store's locks.
+pub(super) fn run(server: &'static Server) {
+    let mut pinged_at = Instant::now();
+    loop {
+        std::thread::sleep(PERIOD);
+        if pinged_at.elapsed().as_secs() >= server.live().config.repl_ping_replica_period {
+            pinged_at = Instant::now();
+            ping(server);
+        }
+        if is_backlog_stale(server, &server.replication.state.lock()) {
+            free_backlog(server);
+        }
+    }
+}
+
+fn ping(server: &'static Server) {
+    let is_due = || {
+        let state = server.replication.state.lock();
+        // A handover waits for a follower to reach the log's end, which must then stand still.
+        let is_handing_over = [Purpose::Failover, Purpose::Shutdown].into_iter().any(|it| server.pauses.includes(it));
+        state.upstream.is_none() && !state.followers.is_empty() && server.log.is_active() && !is_handing_over
+    };
+    if is_due() {
+        let mut access = server.store.access();
+        access.span();
+        if is_due() {
+            server.log.append_encoded(PING);
+        }
+        drop(access);
+        server.log_grew();
+    }
+}
+
+fn is_backlog_stale(server: &Server, state: &State) -> bool {
+    let config = &server.live().config;
+    let is_unused = state.upstream.is_none() && state.followers.is_empty() && !config.appendonly;
+    server.log.is_active()
+        && is_unused
+        && (1..=state.alone_since.elapsed().as_secs()).contains(&config.repl_backlog_ttl)
+}
+
+fn free_backlog(server: &Server) {
+    let mut access = server.store.access();
+    access.lock_all();
+    let mut state = server.replication.state.lock();
+    if is_backlog_stale(server, &state) {
+        // Writes no longer move the offset, so the id would come to name other data.
+        (state.history, state.asked_until) = (History::fresh(new_id()), None);
+        server.log.set_active(false);
+        server.log.restart_at(server.log.end());
+    }
+}

@@ -1,0 +1,89 @@
+//! A link between two nodes that can be slow, stall or break.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+const UNLIMITED: usize = usize::MAX;
+
+pub struct Relay {
+    pub port: u16,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    /// How many more bytes may go from the primary to the follower.
+    allowance: AtomicUsize,
+    is_closed: AtomicBool,
+    sockets: Mutex<Vec<TcpStream>>,
+}
+
+impl Relay {
+    pub fn to(primary: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let shared =
+            Arc::new(Shared { allowance: UNLIMITED.into(), is_closed: false.into(), sockets: Mutex::default() });
+        let relay = Self { port, shared: shared.clone() };
+        thread::spawn(move || {
+            for near in listener.incoming().flatten().take_while(|_| !shared.is_closed.load(SeqCst)) {
+                let Ok(far) = TcpStream::connect(("127.0.0.1", primary)) else { continue };
+                let copy = |socket: &TcpStream| socket.try_clone().unwrap();
+                shared.sockets.lock().unwrap().extend([copy(&near), copy(&far)]);
+                carry(copy(&near), copy(&far), None);
+                carry(far, near, Some(shared.clone()));
+            }
+        });
+        relay
+    }
+
+    /// Lets this many more bytes through to the follower, and then stalls.
+    pub fn allow(&self, bytes: usize) {
+        self.shared.allowance.store(bytes, SeqCst);
+    }
+
+    pub fn open(&self) {
+        self.allow(UNLIMITED);
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.shared.allowance.load(SeqCst) == 0
+    }
+
+    /// Breaks the connections that it has now.
+    pub fn cut(&self) {
+        self.shared.sockets.lock().unwrap().drain(..).for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.shared.is_closed.store(true, SeqCst);
+        _ = TcpStream::connect(("127.0.0.1", self.port));
+        self.cut();
+        self.open();
+    }
+}
+
+fn carry(mut from: TcpStream, mut to: TcpStream, limit: Option<Arc<Shared>>) {
+    thread::spawn(move || {
+        let mut buffer = vec![0; 1 << 16];
+        'open: while let Ok(count @ 1..) = from.read(&mut buffer) {
+            let mut rest = &buffer[..count];
+            while !rest.is_empty() {
+                let spend = |left: usize| Some(left.saturating_sub(rest.len()));
+                let left =
+                    limit.as_ref().map_or(UNLIMITED, |it| it.allowance.fetch_update(SeqCst, SeqCst, spend).unwrap());
+                if left == 0 {
+                    thread::sleep(Duration::from_millis(1));
+                } else if to.write_all(rest.split_off(..left.min(rest.len())).unwrap()).is_err() {
+                    break 'open;
+                }
+            }
+        }
+        _ = [from, to].map(|socket| socket.shutdown(Shutdown::Both));
+    });
+}
