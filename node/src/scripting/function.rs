@@ -105,8 +105,10 @@ fn restore(call: &mut Call, args: &Args) -> Result {
         _ => Err(Error::subcommand_syntax(args))?,
     };
     let sources = dump::to_functions(args[2]).map_err(|problem| problem.to_string())?;
+    // Here, unlike in `FUNCTION LOAD`, Redis names a library without quotes.
+    let reword = |text: String| if text.starts_with("ERR Library '") { text.replace('\'', "") } else { text };
     change(call, args, |functions, patience| {
-        Ok(functions.load(sources.iter().map(Vec::as_slice), policy, patience)?)
+        Ok(functions.load(sources.iter().map(Vec::as_slice), policy, patience).map_err(reword)?)
     })?;
     call.reply.ok();
     Ok(())

@@ -19,6 +19,7 @@ use slotwise_commands::spec::{Flags, KeyUse};
 pub use self::commands::commands;
 use self::readers::{Ids, Readers};
 pub use self::tracker::{Mode, Tracker};
+use crate::admin::client::Replies;
 use crate::call::Call;
 use crate::client::Session;
 use crate::server::Server;
@@ -101,7 +102,7 @@ impl Tracking {
     }
 
     /// Tells every client to forget all that it has cached. Call it once the data is gone or replaced.
-    pub fn invalidate_all(&self, server: &Server) {
+    fn invalidate_all(&self, server: &Server) {
         self.trackers.read().by_id.values().for_each(|tracker| tracker.invalidate(server, None));
     }
 
@@ -217,6 +218,9 @@ impl Call<'_> {
             server.tracking.invalidate_all(server);
         }
         server.tracking.trim(server, self.live.config.tracking_table_max_keys);
-        self.session.client.collect_mail(self.reply);
+        // Under `CLIENT REPLY OFF` all that the command adds is taken back, so the mail waits for the end of the batch.
+        if self.session.replies == Replies::On {
+            self.session.client.collect_mail(self.reply);
+        }
     }
 }

@@ -44,6 +44,15 @@ fn write_number(out: &mut Vec<u8>, number: f64, precision: usize) {
     if whole as f64 == number && whole != 0 && whole.unsigned_abs() < 10u64.pow(precision as u32) {
         return out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
     }
+    // If the shortest text that reads back has few enough digits, rounding to more only adds zeros.
+    if (1e-4..1.0e14).contains(&number.abs()) {
+        let start = out.len();
+        _ = write!(out, "{number}");
+        if out[start..].iter().filter(|byte| byte.is_ascii_digit()).count() <= precision {
+            return;
+        }
+        out.truncate(start);
+    }
     let scientific = format!("{number:.*e}", precision - 1);
     let Some((mantissa, Ok(exponent))) = scientific.split_once('e').map(|(m, e)| (m, e.parse::<i32>())) else {
         return out.extend_from_slice(scientific.to_ascii_lowercase().as_bytes());
@@ -55,8 +64,7 @@ fn write_number(out: &mut Vec<u8>, number: f64, precision: usize) {
         let decimals = (precision as i32 - 1 - exponent) as usize;
         out.extend_from_slice(trimmed(&format!("{number:.decimals$}")).as_bytes());
     } else {
-        // Writing to a vector cannot fail.
-        write!(out, "{}e{exponent:+03}", trimmed(mantissa)).ok();
+        _ = write!(out, "{}e{exponent:+03}", trimmed(mantissa));
     }
 }
 

@@ -7,6 +7,9 @@ use crate::vm::{Call, Fault, Result, Slot, Stack, Value};
 /// Tables nested more deeply are packed as nil, which also ends cycles.
 const MAX_PACKED_DEPTH: usize = 16;
 
+/// The input only claims a length, so room is reserved for no more items than this.
+const MAX_RESERVED: usize = 256;
+
 pub fn push_cmsgpack(stack: &mut Stack) -> Result<Slot> {
     push_library(
         stack,
@@ -172,15 +175,14 @@ impl<'a> Reader<'a> {
         stack.push(value)
     }
 
-    /// Room is not reserved for the length, which the input only claims.
     fn array(&mut self, stack: &mut Stack, length: usize, depth: usize) -> Result {
-        let table = stack.push_table(0, 0)?;
+        let table = stack.push_table(length.min(MAX_RESERVED), 0)?;
         (1..=length)
             .try_for_each(|position| self.value(stack, depth + 1).and_then(|()| stack.set_item(table, position)))
     }
 
     fn map(&mut self, stack: &mut Stack, pairs: usize, depth: usize) -> Result {
-        let table = stack.push_table(0, 0)?;
+        let table = stack.push_table(0, pairs.min(MAX_RESERVED))?;
         for _ in 0..pairs {
             self.value(stack, depth + 1)?;
             self.value(stack, depth + 1)?;
