@@ -17,7 +17,9 @@ pub fn commands() -> Vec<Command> {
                 .tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
                 .docs("[message]", "Answers PONG, or the message."),
             command("echo", 2, echo).flags(anytime).docs("message", "Returns the message."),
-            command("select", 2, select).flags(anytime).docs("index", "Chooses the connection's database."),
+            command("select", 2, select)
+                .flags(anytime | Flags::ALLOW_BUSY)
+                .docs("index", "Chooses the connection's database."),
             command("quit", -1, quit)
                 .flags(anytime | Flags::NOSCRIPT | Flags::NO_AUTH | Flags::ALLOW_BUSY)
                 .flags(Flags::UNQUEUED | Flags::SUBSCRIBED)

@@ -24,9 +24,11 @@ pub fn commands() -> Vec<Command> {
         [
             Command::container("memory", "Reports on memory."),
             report("memory|doctor", doctor, "Names what takes more memory than it should."),
-            report("memory|malloc-stats", malloc_stats, "Says that the allocator keeps no statistics."),
+            report("memory|malloc-stats", malloc_stats, "Says that the allocator keeps no statistics.")
+                .flags(Flags::LOADING),
             report("memory|stats", stats, "Returns where the memory goes."),
             command("memory|purge", 2, super::accept)
+                .flags(Flags::LOADING)
                 .tips(&["request_policy:all_shards", "response_policy:all_succeeded"])
                 .docs("", "Does nothing: the allocator returns free pages by itself."),
             command("memory|usage", -3, usage)

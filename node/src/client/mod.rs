@@ -60,6 +60,7 @@ pub struct Status {
     /// Those that have ended.
     pub commands_run: u64,
     pub monitoring: bool,
+    pub reads_copies: bool,
     /// Since when its output has been over the soft limit.
     over_soft_limit: Option<Millis>,
     /// Output that other threads have left for it.

@@ -123,7 +123,7 @@ impl Session {
     #[inline]
     pub fn describe(&self, status: &mut Status, protocol: Protocol) {
         (status.class, status.protocol, status.db) = (self.class, protocol, self.db);
-        status.last_command = self.last_command;
+        (status.last_command, status.reads_copies) = (self.last_command, self.reads_copies);
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
         status.watched_keys = self.watched.len();
         status.suspended = self.suspension.is_some();

@@ -1,5 +1,6 @@
 //! Tests that run the node as a process. They are one program, so that they link once.
 
+mod admin;
 mod connections;
 mod keys;
 mod persistence;

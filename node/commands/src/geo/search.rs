@@ -24,7 +24,7 @@ pub fn commands() -> Vec<Command> {
         |name, arity, handler: Handler| command(name, arity, handler).flags(Flags::READONLY).key(1, KeyUse::READS);
     let storer = |name, options: isize, handler: Handler| {
         let row = command(name, -options as i32, handler).flags(Flags::GROWS).key(1, KeyUse::READS);
-        let after = |option| Keys::after(option, options, KeyUse::REPLACES);
+        let after = |option| Keys::after(option, options, KeyUse::REPLACES | KeyUse::VARIABLE_FLAGS);
         row.keys(after("STORE")).keys(after("STOREDIST")).finder(find_keys)
     };
     vec![

@@ -62,6 +62,7 @@ pub fn commands() -> Vec<Command> {
         command("msetex", -4, msetex)
             .flags(Flags::GROWS)
             .keys(Keys { find: Find::Counted { step: 2 }, ..Keys::counted(1, KeyUse::REPLACES) })
+            .tips(&["request_policy:multi_shard", "response_policy:all_succeeded"])
             .docs(
                 "numkeys key value [key value ...] [NX|XX] \
                  [EX seconds|PX milliseconds|EXAT unix-time-seconds|PXAT unix-time-milliseconds|KEEPTTL]",

@@ -55,6 +55,7 @@ pub fn reset(call: &mut Call, _: &Args) -> Result {
     session.stop_monitoring();
     session.log_out();
     (session.db, session.touches, session.replies) = (0, true, Replies::On);
+    (session.asking, session.reads_copies) = (false, false);
     // What was mailed before belongs before the reply, after which the client expects plain RESP2.
     session.client.collect_mail(call.reply);
     let mut profile = session.client.profile();

@@ -137,6 +137,7 @@ fn flags(client: &Client, status: &Status, profile: &Profile, tracker: Option<&T
         ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
         ('d', client.watch_broken.load(Relaxed)),
         ('U', client.ends.is_none()),
+        ('r', status.reads_copies),
         ('e', profile.no_evict),
         ('T', profile.no_touch),
     ];

@@ -36,7 +36,8 @@ pub struct Profile {
 }
 
 pub fn commands() -> Vec<Command> {
-    let own = Flags::NOSCRIPT | Flags::ALWAYS;
+    // A client library sends these as it connects, and a connection is needed to kill a script.
+    let own = Flags::NOSCRIPT | Flags::ALWAYS | Flags::ALLOW_BUSY;
     group(
         "connection",
         [
@@ -59,7 +60,7 @@ pub fn commands() -> Vec<Command> {
                 .tips(EVERYWHERE)
                 .docs("<LIB-NAME libname|LIB-VER libver>", "Says which library the connection is from."),
             command("client|info", 2, list::info)
-                .flags(own)
+                .flags(own - Flags::ALLOW_BUSY)
                 .tips(&["nondeterministic_output"])
                 .docs("", "Describes this connection."),
             command("client|reply", 3, replies::reply).flags(own).docs("ON|OFF|SKIP", "Says which replies to send."),
@@ -67,7 +68,7 @@ pub fn commands() -> Vec<Command> {
                 .flags(own)
                 .docs("ON|OFF", "Has commands not count as uses of keys."),
             command("client|no-evict", 3, no_evict)
-                .flags(STEERING)
+                .flags(own | Flags::ADMIN)
                 .docs("ON|OFF", "Exempts the connection from maxmemory-clients."),
             command("client|list", -2, list::list).flags(STEERING).tips(&["nondeterministic_output"]).docs(
                 "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id [client-id ...]]",

@@ -5,7 +5,7 @@ mod docs;
 mod usage;
 
 use slotwise_commands::args::Keyword;
-use slotwise_commands::spec::{Flags, KeyUse, group};
+use slotwise_commands::spec::{Find, Flags, KeyUse, Keys, group};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_protocol::glob;
 use slotwise_protocol::resp::Reply;
@@ -107,7 +107,8 @@ fn keys_of<'a>(call: &Call, request: &Args<'a>) -> Result<Vec<(&'a [u8], KeyUse)
     }
     let mut found = Vec::new();
     spec.each_key(request, |at, usage| found.push((request[at], usage - KeyUse::VARIABLE_FLAGS - KeyUse::INCOMPLETE)));
-    if found.is_empty() && !spec.flags.contains(Flags::NO_MANDATORY_KEYS) {
+    let is_miscounted = |keys: &Keys| matches!(keys.find, Find::Counted { .. }) && keys.positions(request).count() == 0;
+    if (found.is_empty() || spec.keys.iter().any(is_miscounted)) && !spec.flags.contains(Flags::NO_MANDATORY_KEYS) {
         return Err("ERR Invalid arguments specified for command".into());
     }
     Ok(found)

@@ -1,5 +1,6 @@
 //! `INFO`.
 
+mod features;
 mod history;
 pub mod process;
 mod sections;
@@ -40,12 +41,15 @@ const SOURCES: &[(&str, Source)] = &[
     ("Server", sections::server),
     //
     ("Clients", sections::clients),
+    ("Clients", features::clients),
     //
     ("Memory", sections::memory),
+    ("Memory", features::memory),
     //
     ("Persistence", crate::persistence::info),
     //
     ("Stats", sections::stats),
+    ("Stats", features::stats),
     ("Stats", crate::persistence::stats),
     //
     ("Stats", crate::replication::stats),
