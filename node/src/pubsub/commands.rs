@@ -109,7 +109,8 @@ fn publish(call: &mut Call, args: &Args, sharded: bool) -> Result {
             .outbox
             .add(server, Message { sharded, relayed, channel: channel.to_vec(), payload: payload.to_vec() });
     }
-    if !call.live.config.cluster_enabled {
+    // The log is also the AOF, which has no use for messages.
+    if !call.live.config.cluster_enabled && server.replication.has_followers() {
         call.propagate(&[if sharded { b"SPUBLISH" } else { b"PUBLISH" }, channel, payload]);
     }
     call.reply.count(audience);

@@ -145,10 +145,14 @@ impl Replication {
         Standing { history: state.history, offset: server.log.end(), upstream: state.upstream.clone() }
     }
 
+    pub fn has_followers(&self) -> bool {
+        self.has_followers.load(Ordering::SeqCst)
+    }
+
     /// Has the followers sent what the log has gained.
     #[inline]
     pub fn wake(&self) {
-        if self.has_followers.load(Ordering::SeqCst) {
+        if self.has_followers() {
             self.log_grew.notify_waiters();
         }
     }

@@ -100,3 +100,53 @@ fn keyspace_events_come_in_order_and_by_class() {
         assert_eq!(listener.receive(), format!("[pmessage, __key*, {heard}]"));
     }
 }
+
+#[test]
+fn a_standalone_follower_hears_what_its_primary_publishes() {
+    let (primary, follower) = (Node::start(""), Node::start(""));
+    follow(&follower, &primary);
+    let [mut plain, mut shard] = ["SUBSCRIBE c", "SSUBSCRIBE c"].map(|line| subscriber(&follower, line));
+    primary.client().pipeline(["PUBLISH c 1", "EVAL \"redis.call('spublish', 'c', 2)\" 0"].map(String::from));
+    assert_eq!((plain.receive(), shard.receive()), ("[message, c, 1]".into(), "[smessage, c, 2]".into()));
+}
+
+#[test]
+fn messages_cross_the_bus_and_a_shard_channel_goes_with_its_slot() {
+    let [first, second] = two_shards();
+    let (mut plain, mut shard) = (subscriber(&second, "SUBSCRIBE news"), subscriber(&first, "SSUBSCRIBE b"));
+    assert_eq!(first.run("PUBLISH news x"), "0");
+    assert_eq!(plain.receive(), "[message, news, x]");
+    assert!(second.run("SPUBLISH b x").starts_with("-MOVED 3300"));
+    let line = format!("CLUSTER SETSLOT 3300 NODE {}", second.run("CLUSTER MYID"));
+    [&second, &first].iter().for_each(|node| node.client().ok(&line));
+    assert_eq!(shard.receive(), "[sunsubscribe, b, 0]");
+    assert_eq!(shard.run("PING"), "PONG");
+}
+
+#[test]
+fn messages_stay_out_of_the_aof_of_a_node_without_followers() {
+    let node = Node::start("--appendonly yes --appendfsync always");
+    let size = || node.client().info("aof_current_size").unwrap();
+    let before = size();
+    node.run("PUBLISH c 1");
+    assert_eq!(size(), before);
+}
+
+pub fn follow(follower: &Node, primary: &Node) {
+    follower.client().ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    wait_until("the link is up", || follower.client().info("master_link_status").as_deref() == Some("up"));
+}
+
+/// Two nodes with half of the slots each.
+pub fn two_shards() -> [Node; 2] {
+    let nodes = ["0 8191", "8192 16383"].map(|slots| {
+        let node = Node::start("--cluster-enabled yes");
+        node.client().ok(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        node
+    });
+    nodes[0].client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", nodes[1].port()));
+    for node in &nodes {
+        wait_until("the cluster is up", || node.client().field("CLUSTER INFO", "cluster_state").unwrap() == "ok");
+    }
+    nodes
+}

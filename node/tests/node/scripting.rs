@@ -1,6 +1,8 @@
 //! Scripts and functions.
 
-use slotwise_testkit::{Client, Frame, Node, render, wait_until};
+use slotwise_testkit::{Client, Frame, Node, Program, render, wait_until};
+
+use crate::pubsub::{follow, two_shards};
 
 const LIBRARY: &str = r##""#!lua name=lib\nredis.register_function('bump', function(keys) return redis.call('incr', keys[1]) end)
     redis.register_function{function_name='spin', flags={'no-writes'}, callback=function() while true do end end}""##;
@@ -83,12 +85,16 @@ fn a_slow_script_can_be_killed_with_any_number_of_threads() {
 }
 
 #[test]
-fn a_script_that_has_written_cannot_be_killed() {
-    let node = Node::start("--threads 1 --busy-reply-threshold 10");
+fn a_script_that_has_written_ends_only_with_the_node_and_leaves_nothing() {
+    let mut node = Node::start("--threads 1 --busy-reply-threshold 10 --appendonly yes");
     let mut client = node.client();
     client.send("EVAL \"redis.call('set', 'k', 1) while true do end\" 0");
     wait_until_busy(&node);
     assert!(node.run("SCRIPT KILL").starts_with("-UNKILLABLE"));
+    node.client().send("SHUTDOWN NOSAVE");
+    assert!(node.wait().success());
+    node.launch();
+    assert_eq!(node.run("GET k"), "nil");
 }
 
 #[test]
@@ -105,8 +111,44 @@ fn libraries_move_by_dump_and_restore() {
     let Frame::Bulk(payload) = source.client().call(&["FUNCTION", "DUMP"]).unwrap() else { panic!("no payload") };
     let restore = |payload: &[u8]| render(&target.client().call(&[b"FUNCTION", &b"RESTORE"[..], payload]).unwrap());
     assert_eq!(restore(&payload[1..]), "-ERR DUMP payload version or checksum are wrong");
-    assert_eq!((restore(&payload), restore(&payload)), ("OK".into(), "-ERR Library 'lib' already exists".into()));
+    assert_eq!((restore(&payload), restore(&payload)), ("OK".into(), "-ERR Library lib already exists".into()));
     assert_eq!(target.run("FUNCTION LIST WITHCODE"), source.run("FUNCTION LIST WITHCODE"));
     assert_eq!(target.run("FCALL bump 1 n"), "1");
     assert!(target.run("FCALL_RO bump 1 n").starts_with("-ERR Can not execute a script with write flag"));
+}
+
+#[test]
+fn effects_and_libraries_outlast_a_restart_and_reach_a_redis_follower() {
+    let (mut node, follower) =
+        (Node::start("--appendonly yes --appendfsync always"), Node::start_program(Program::Redis, ""));
+    follow(&follower, &node);
+    assert_eq!(node.run(&format!("FUNCTION LOAD {LIBRARY}")), "lib");
+    let script = "redis.call('select', 1) redis.call('set', 'dice', math.random(1e9)) error('halfway')";
+    assert!(eval(&mut node.client(), script).contains("halfway"));
+    assert_eq!(node.run("FCALL bump 1 n"), "1");
+    let dice = |node: &Node| eval(&mut node.client(), "redis.call('select', 1) return redis.call('get', 'dice') + 0");
+    let rolled = dice(&node);
+    wait_until("the follower has it all", || follower.run("GET n") == "1");
+    assert_eq!((dice(&follower), follower.run("FUNCTION LIST").contains("bump")), (rolled.clone(), true));
+    node.kill();
+    node.launch();
+    assert_eq!((dice(&node), node.run("FCALL bump 1 n")), (rolled, "2".into()));
+}
+
+#[test]
+fn in_a_cluster_a_script_keeps_to_this_node_and_one_with_flags_to_one_slot() {
+    // `b` and `c` are in the lower half of the slots, and `a` in the upper.
+    let [node, _other] = two_shards();
+    for (script, start) in [
+        ("return {redis.call('incr', 'b'), redis.call('incr', 'c')}", "[1, 1]"),
+        ("redis.call('get', 'a')", "-ERR Script attempted to access a non local key"),
+        ("redis.call('mget', 'b', 'c')", "-ERR Script attempted to access keys that do not hash to the same slot"),
+        ("#!lua\nredis.call('get', 'b') redis.call('get', 'c')", "-ERR Script attempted to access keys that do not"),
+        ("#!lua flags=allow-cross-slot-keys\nreturn redis.call('get', 'b') + redis.call('get', 'c')", "2"),
+        ("#!lua flags=no-cluster\n", "-ERR Can not run script on cluster"),
+    ] {
+        let reply = eval(&mut node.client(), script);
+        assert!(reply.starts_with(start), "{script}: {reply}");
+    }
+    assert!(node.run("EVAL 'return 1' 1 a").starts_with("-MOVED"));
 }

@@ -112,3 +112,25 @@ fn a_cache_is_never_left_stale_by_writes_on_other_threads() {
         }
     });
 }
+
+#[test]
+fn invalidations_come_with_replies_off() {
+    let node = Node::start("");
+    let mut client = tracker(&node, "");
+    client.run("GET k");
+    client.send("CLIENT REPLY OFF");
+    client.send("SET k 1");
+    assert_eq!(client.receive(), "[invalidate, [k]]");
+}
+
+#[test]
+fn a_follower_invalidates_on_a_full_sync_and_on_its_primarys_writes() {
+    let (primary, follower) = (Node::start(""), Node::start(""));
+    let mut client = tracker(&follower, "");
+    client.run("GET k");
+    crate::pubsub::follow(&follower, &primary);
+    assert_eq!(client.receive(), "[invalidate, nil]");
+    run(&mut client, "GET k");
+    primary.run("SET k 1");
+    assert_eq!(client.receive(), "[invalidate, [k]]");
+}
