@@ -15,7 +15,7 @@ use crate::conditions::Conditions;
 use crate::pause::{Extent, Pause, Purpose};
 use crate::server::Server;
 use crate::table::{Command, command};
-use crate::{persistence, replication};
+use crate::{cluster, persistence, replication};
 
 /// The pause of writes ends with the process, or when the shutdown fails.
 const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -91,24 +91,27 @@ fn on_signal(
 async fn attempt(server: &'static Server, flags: ShutdownFlags) {
     // An earlier attempt may be waiting for the very script that this one is meant to end.
     let _turn = if server.conditions.get().contains(Conditions::BUSY) { None } else { Some(TURN.lock().await) };
+    // Before the pause, which would keep waiting clients from being sent to the successor.
+    let goes_on = wait_for(server, flags, cluster::leave(server)).await;
     server.pause(Pause { purpose: Purpose::Shutdown, extent: Extent::Writes, until: Instant::now() + LONGEST_PAUSE });
-    if !await_followers(server, flags).await {
+    if !goes_on || !wait_for(server, flags, replication::await_followers(server)).await {
         warn!("The shutdown was aborted");
     } else if let Ok(cause) = tokio::task::spawn_blocking(move || persistence::stop(server, flags, exit)).await {
         warn!("Errors trying to shut down the server: {cause}");
     }
     server.resume(Purpose::Shutdown);
+    server.cluster.get().inspect(|cluster| cluster.bus.stay());
 }
 
-/// Says whether the shutdown goes on.
-async fn await_followers(server: &'static Server, flags: ShutdownFlags) -> bool {
+/// Waits for other nodes, unless the shutdown must not. Says whether it goes on.
+async fn wait_for(server: &Server, flags: ShutdownFlags, others: impl Future<Output = ()>) -> bool {
     if flags.contains(ShutdownFlags::NOW) || server.conditions.get().contains(Conditions::BUSY) {
         return true;
     }
     let (aborted, _waiting) = (ABORT.notified(), WAITING.lock().await);
     tokio::select! {
         () = aborted => false,
-        () = replication::await_followers(server) => true,
+        () = others => true,
     }
 }
 

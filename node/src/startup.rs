@@ -52,8 +52,9 @@ fn start_worker(number: usize) -> anyhow::Result<Handle> {
 fn restore(server: &'static Server) -> anyhow::Result<()> {
     let restored = persistence::load(server)?;
     replication::restore(server, restored.position.as_ref());
+    let offset = server.log.end().0;
     persistence::start(server, restored)?;
-    crate::cluster::loaded(server);
+    crate::cluster::loaded(server, offset);
     server.conditions.set(Conditions::LOADING, false);
     Ok(())
 }

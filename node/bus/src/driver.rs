@@ -159,8 +159,8 @@ impl<H: Host> Driver<H> {
                 self.options = *options;
             }
             Request::Filter(filter) => self.filter = filter,
-            Request::Loaded(occupied, done) => {
-                self.cluster.loaded(&occupied);
+            Request::Loaded(offset, occupied, done) => {
+                self.cluster.loaded(offset, &occupied);
                 self.due.push(Due::Done(done));
             }
             Request::Leave(departed) => {

@@ -30,7 +30,7 @@ pub enum Request {
     Publish(Publication, Backlogged),
     Configure(Box<Options>),
     Filter(Filter),
-    Loaded(Box<SlotSet>, oneshot::Sender<()>),
+    Loaded(u64, Box<SlotSet>, oneshot::Sender<()>),
     Leave(oneshot::Sender<()>),
     Stay,
     /// Something that the host reports has changed.
@@ -83,9 +83,9 @@ impl Bus {
         self.ask(move |answer| Request::Change(change, keys, answer))
     }
 
-    /// The data is loaded, and has keys in these slots.
-    pub fn loaded(&self, occupied: SlotSet) -> impl Future<Output = ()> + use<> {
-        self.ask(move |answer| Request::Loaded(Box::new(occupied), answer))
+    /// The data is loaded up to this offset, and has keys in these slots.
+    pub fn loaded(&self, offset: u64, occupied: SlotSet) -> impl Future<Output = ()> + use<> {
+        self.ask(move |answer| Request::Loaded(offset, Box::new(occupied), answer))
     }
 
     /// Hands this node's slots to a follower, if it can. The answer comes when the process may end.

@@ -28,9 +28,11 @@ pub struct Upstream {
 pub struct Replication {
     /// How much of the shard's write log the data holds.
     pub offset: u64,
-    /// The primary whose stream is being applied, once the sync with it is complete.
-    pub linked_to: Option<NodeId>,
-    /// How long that primary has sent nothing.
+    /// The primary being followed, once a sync with it has completed.
+    pub synced_with: Option<NodeId>,
+    /// Whether that primary's stream is being applied.
+    pub linked: bool,
+    /// How long the stream has brought nothing.
     pub silence: Millis,
     /// The pause that has taken hold: no write is under way, so `offset` is final.
     pub paused: Option<PauseId>,

@@ -159,7 +159,7 @@ impl Cluster {
 
     /// The bus has no way to ask a Redis follower to take over, except to declare its primary failed.
     fn prompt_redis_successor(&mut self, id: NodeId) {
-        let caught_up = |peer: &Node| peer.native.is_none() && peer.offset >= self.replication.offset;
+        let caught_up = |peer: &Node| peer.native.is_none() && peer.offset >= self.my_offset();
         if self.offer_to(id) == Some(true) && self.peers.get(&id).is_some_and(caught_up) {
             self.broadcast(Body::Fail(self.me.id));
         }

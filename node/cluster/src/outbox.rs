@@ -61,7 +61,11 @@ impl Cluster {
 
     /// An offset into another shard's log must not pass for progress in this one.
     pub(crate) fn my_offset(&self) -> u64 {
-        if self.me.is_primary() || self.holding > Holding::Nothing { self.replication.offset } else { 0 }
+        match self.recovery {
+            Some(recovery) => recovery.offset,
+            None if self.me.is_primary() || self.holding > Holding::Nothing => self.replication.offset,
+            None => 0,
+        }
     }
 
     pub(crate) fn send(&mut self, links: Vec<LinkId>, body: Body) {

@@ -23,19 +23,21 @@ pub(crate) struct Recovery {
     began: Millis,
     /// Pings numbered above this were sent after the data was loaded.
     mark: u64,
+    /// Where the files' log ended. Dropping expired keys has moved it on since, but is no progress.
+    pub offset: u64,
 }
 
 impl Cluster {
-    /// The node has read its files, and holds keys in these slots.
-    pub fn loaded(&mut self, occupied: &SlotSet) {
+    /// The node has read its files, which end at this offset, and holds keys in these slots.
+    pub fn loaded(&mut self, offset: u64, occupied: &SlotSet) {
         self.loading = false;
         if self.me.is_primary() {
             self.account_for(occupied);
-        } else if self.replication.offset == 0 && occupied.is_empty() {
+        } else if offset == 0 && occupied.is_empty() {
             self.holding = Holding::Nothing;
         }
         if self.me.is_voter() {
-            self.recovery = Some(Recovery { began: self.now, mark: self.sequence });
+            self.recovery = Some(Recovery { began: self.now, mark: self.sequence, offset });
             let me = self.me.id;
             self.ping_all(|peer| peer.primary() == Some(me));
             self.rejoin(self.now);
@@ -67,7 +69,7 @@ impl Cluster {
     }
 
     pub(crate) fn pursue_recovery(&mut self) {
-        let Some(Recovery { began, mark }) = self.recovery else { return };
+        let Some(Recovery { began, mark, .. }) = self.recovery else { return };
         let patience = self.settings.node_timeout.max(MIN_PATIENCE);
         let awaited = |peer: &&Node| !peer.no_failover && self.now - peer.contact.heard.max(began) < patience;
         let followers: Vec<_> = self.followers_of(self.me.id).filter(awaited).collect();
@@ -84,7 +86,7 @@ impl Cluster {
     }
 
     fn best_ahead(&self, followers: &[&Node]) -> Option<NodeId> {
-        let mine = self.replication.offset;
+        let mine = self.my_offset();
         let comparable = if mine == 0 { Holding::Earlier } else { Holding::Current };
         let ahead = followers.iter().filter(|peer| peer.holding() >= comparable && peer.offset > mine);
         ahead.max_by_key(|peer| (peer.holding(), peer.offset)).map(|peer| peer.id)

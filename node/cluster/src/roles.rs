@@ -89,6 +89,8 @@ impl Cluster {
         info!("Taking over from {old} in epoch {}", self.me.config_epoch);
         let (slots, shard) = (old.claim().slots, old.shard);
         (self.me.role, self.me.shard, self.me.wants_followers) = (Role::Primary, shard, true);
+        // The vote that we inherit may be spent in any epoch so far.
+        self.last_vote = self.current_epoch;
         self.assign(&slots, Some(self.me.id));
         self.end_transitions();
     }
@@ -101,12 +103,16 @@ impl Cluster {
     }
 
     pub(crate) fn is_linked(&self) -> bool {
-        self.me.primary().is_some() && self.replication.linked_to == self.me.primary()
+        self.has_synced() && self.replication.linked
+    }
+
+    fn has_synced(&self) -> bool {
+        self.me.primary().is_some() && self.replication.synced_with == self.me.primary()
     }
 
     pub(crate) fn observe(&mut self, replication: Replication) {
         self.replication = replication;
-        if self.is_linked() {
+        if self.has_synced() {
             self.in_touch_at = Some(self.now.saturating_sub(replication.silence));
             if self.holding != Holding::Current {
                 self.holding = Holding::Current;

@@ -13,7 +13,7 @@ use slotwise_bus::{Bus, Options};
 use slotwise_cluster::message::Publication;
 use slotwise_cluster::{EndpointKind, Settings};
 use slotwise_config::{Config, EndpointType};
-use slotwise_protocol::{BUS_PORT_OFFSET, Slot, SlotSet};
+use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
 
 pub use self::commands::{commands, debug_subcommands};
 use self::routes::Routes;
@@ -51,17 +51,30 @@ pub fn start(server: &'static Server) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Tells the cluster that the data and the replication offset are in place. It waits for the store.
-pub fn loaded(server: &Server) {
+/// Tells the cluster that the data is in place, and where its files' log ended. It waits for the store.
+pub fn loaded(server: &Server, offset: u64) {
     let Some(cluster) = server.cluster.get() else { return };
     let mut access = server.store.access();
     let has_keys = |slot: &Slot| access.focus(*slot).db(0).is_some_and(|db| !db.slot(*slot).is_empty());
     let occupied: SlotSet = Slot::all().filter(has_keys).collect();
     access.release();
-    futures::executor::block_on(cluster.bus.loaded(occupied));
+    futures::executor::block_on(cluster.bus.loaded(offset, occupied));
+}
+
+/// Hands this node's slots to a follower if it can, and refuses promotion from now on.
+pub async fn leave(server: &Server) {
+    if let Some(cluster) = server.cluster.get() {
+        let patience = Duration::from_secs(server.live().config.shutdown_timeout);
+        _ = tokio::time::timeout(patience, cluster.bus.leave()).await;
+    }
 }
 
 impl Cluster {
+    /// The node that this one follows.
+    pub fn primary(&self) -> Option<NodeId> {
+        self.routes.view().primary()
+    }
+
     pub fn apply_settings(&self, config: &Config) {
         self.bus.configure(options(config));
     }

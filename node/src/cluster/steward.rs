@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 use slotwise_bus::Host;
 use slotwise_cluster::message::Publication;
 use slotwise_cluster::{PauseId, Replication, Route, Upstream, View};
+use slotwise_config::Address;
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{Slot, SlotSet};
+use slotwise_protocol::{NodeId, Slot, SlotSet};
 use tokio::sync::oneshot;
 
 use super::routes::Routes;
@@ -17,6 +18,7 @@ use crate::call::{Call, Scope};
 use crate::client::{Origin, Session};
 use crate::conditions::Conditions;
 use crate::pause::{Extent, Pause, Purpose};
+use crate::replication::{Link, Standing};
 use crate::server::Server;
 
 /// How many keys are deleted under one hold of a lock.
@@ -42,12 +44,13 @@ pub struct Steward {
     routes: Arc<Routes>,
     duties: mpsc::Sender<Duty>,
     paused: Arc<Mutex<Option<PauseId>>>,
+    following: Arc<Mutex<Option<NodeId>>>,
 }
 
 impl Steward {
     pub fn start(server: &'static Server, routes: Arc<Routes>) -> std::io::Result<Self> {
         let (duties, inbox) = mpsc::channel();
-        let steward = Self { server, routes, duties, paused: Arc::default() };
+        let steward = Self { server, routes, duties, paused: Arc::default(), following: Arc::default() };
         let worker = steward.clone();
         std::thread::Builder::new().name("cluster-steward".into()).spawn(move || worker.run(&inbox))?;
         Ok(steward)
@@ -85,8 +88,18 @@ impl Steward {
     }
 
     fn take_role(&self, upstream: Option<Upstream>) {
-        self.server.conditions.set(Conditions::FOLLOWER, upstream.is_some());
-        self.server.quiesce();
+        let mut access = self.server.store.access();
+        access.lock_all();
+        match &upstream {
+            Some(Upstream { address, .. }) => {
+                let (host, port) = address.clone().unwrap_or_default();
+                self.server.follow(&mut access, Address { host, port })
+            }
+            None => self.server.lead(&mut access),
+        };
+        // Set only now, so that the old link's state is never reported under the new primary's id.
+        *self.following.lock() = upstream.map(|upstream| upstream.id);
+        drop(access);
         self.routes.end_role_change(&self.server.conditions);
     }
 
@@ -104,6 +117,8 @@ impl Steward {
         self.server.pause(Pause { purpose: Purpose::Failover, extent: Extent::Writes, until });
         self.server.quiesce();
         *self.paused.lock() = Some(id);
+        // The last writes may belong to connections that have yet to pass them on.
+        self.server.log_grew();
     }
 
     /// Deletes the keys of a lost slot, and logs that. Returns false if a pause of writes puts it off.
@@ -151,8 +166,17 @@ impl Steward {
 impl Host for Steward {
     fn replication(&self) -> Replication {
         // The pause is read first: the offset is final only after it.
-        let paused = *self.paused.lock();
-        Replication { paused, offset: self.server.log.end().0, linked_to: None, silence: 0 }
+        let (paused, following) = (*self.paused.lock(), *self.following.lock());
+        let Standing { offset, upstream, .. } = self.server.replication.standing(self.server);
+        let linked = upstream.as_ref().is_some_and(|upstream| upstream.link == Link::Up);
+        let silence = upstream.and_then(|upstream| upstream.down_for().map(|down| down.max(upstream.silent_for())));
+        Replication {
+            offset: offset.0,
+            synced_with: following.filter(|_| silence.is_some()),
+            linked,
+            silence: silence.unwrap_or_default().as_millis() as u64,
+            paused,
+        }
     }
 
     fn promote(&self) {

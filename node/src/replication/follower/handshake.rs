@@ -8,6 +8,7 @@ use slotwise_protocol::resp::encode_request;
 use slotwise_replication::Answer;
 
 use super::wire::{Wire, read_line};
+use crate::cluster::Cluster;
 use crate::replication::failover;
 
 /// Valkey sends hash fields with deadlines only to a replica of this version or a later one.
@@ -15,6 +16,7 @@ const VALKEY_VERSION: &str = "9.0.0";
 
 pub(super) fn run(source: &mut BufReader<Wire>, may_resume: bool) -> anyhow::Result<Answer> {
     log_in(source)?;
+    check_identity(source)?;
     introduce(source)?;
     ask_for_stream(source, may_resume)
 }
@@ -34,6 +36,21 @@ fn log_in(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
     // Of a server that does not know the command, the error would repeat the password.
     let code = reply.split(|&byte| byte == b' ').next().unwrap_or_default();
     ensure!(reply.starts_with(b"+"), "it refuses masteruser and masterauth with {}", shown(code));
+    Ok(())
+}
+
+/// Addresses are reused, and a sync from whoever has the primary's now would replace the shard's data.
+fn check_identity(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+    let Some(expected) = source.get_ref().term.server.cluster.get().and_then(Cluster::primary) else { return Ok(()) };
+    let reply = ask(source, &["CLUSTER", "MYID"])?;
+    if reply.starts_with(b"$") {
+        let id = read_line(source)?;
+        ensure!(id == expected.as_bytes(), "another node answers at its address: {}", shown(&id));
+    } else {
+        // A user that is made only for replication may not ask, and a command can be renamed.
+        let may_not_ask = reply.starts_with(b"-NOPERM") || reply.starts_with(b"-ERR unknown command");
+        ensure!(may_not_ask, "it answers CLUSTER MYID with {}", shown(&reply));
+    }
     Ok(())
 }
 

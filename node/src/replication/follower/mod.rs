@@ -81,13 +81,17 @@ impl Term<'_> {
 
     /// Returns the state that the link had.
     fn set_link(&self, link: Link) -> Option<Link> {
-        self.update(|upstream| {
+        let before = self.update(|upstream| {
             if upstream.link == Link::Up {
                 upstream.lost_at = Some(Instant::now());
             }
             self.server.conditions.set(Conditions::LINK_DOWN, link != Link::Up);
             std::mem::replace(&mut upstream.link, link)
-        })
+        });
+        if link == Link::Up || before == Some(Link::Up) {
+            self.server.cluster.get().inspect(|cluster| cluster.bus.look());
+        }
+        before
     }
 
     fn follow(&self, address: &Address) {

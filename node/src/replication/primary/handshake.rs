@@ -133,6 +133,8 @@ fn admit(call: &mut Call, claim: Option<[&[u8]; 2]>) -> Result {
         return Err("ERR a transaction or a script cannot become a replica".into());
     } else if introduction.only_functions.is_some() && !introduction.only_data {
         return Err("ERR rdb-filter-only needs rdb-only".into());
+    } else if server.cluster.get().is_some_and(|cluster| cluster.is_recovering()) {
+        return Err("LOADING This primary has restarted, and a replica may hold more data".into());
     }
     let mut state = server.replication.state.lock();
     if state.failover.is_some() {

@@ -1,0 +1,8 @@
+//! Clusters of real processes.
+
+mod commands;
+mod failover;
+mod harness;
+mod mixed;
+mod routing;
+mod tools;
