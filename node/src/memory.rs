@@ -6,10 +6,13 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
-use mimalloc::MiMalloc;
+use libmimalloc_sys as mi;
 
 /// A thread adds to the shared count only once its own has moved this far.
 const STEP: isize = 16 * 1024;
+
+/// Every block is aligned to this. Asking for it by name would make mimalloc round odd sizes up.
+const WORD: usize = 8;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
 
@@ -48,34 +51,39 @@ fn footprint(size: usize) -> isize {
     ((size + step - 1) & !(step - 1)) as isize
 }
 
-// SAFETY: every call goes on to mimalloc unchanged, and counting allocates nothing.
+// SAFETY: mimalloc keeps each layout's size and alignment, and counting allocates nothing.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(footprint(layout.size()));
-        // SAFETY: the caller keeps the same contract.
-        unsafe { MiMalloc.alloc(layout) }
+        // SAFETY: any size and any power of two may be asked for.
+        unsafe {
+            match layout.align() {
+                ..=WORD => mi::mi_malloc(layout.size()).cast(),
+                align => mi::mi_malloc_aligned(layout.size(), align).cast(),
+            }
+        }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(footprint(layout.size()));
-        // SAFETY: the caller keeps the same contract.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        // SAFETY: as in `alloc`.
+        unsafe { mi::mi_zalloc_aligned(layout.size(), layout.align()).cast() }
     }
 
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(-footprint(layout.size()));
-        // SAFETY: the caller keeps the same contract.
-        unsafe { MiMalloc.dealloc(pointer, layout) }
+        // SAFETY: the caller gives up a block that mimalloc handed out.
+        unsafe { mi::mi_free(pointer.cast()) }
     }
 
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(footprint(size) - footprint(layout.size()));
-        // SAFETY: the caller keeps the same contract.
-        unsafe { MiMalloc.realloc(pointer, layout, size) }
+        // SAFETY: as in `alloc` and `dealloc`.
+        unsafe { mi::mi_realloc_aligned(pointer.cast(), size, layout.align()).cast() }
     }
 }
 

@@ -1,41 +1,34 @@
-//! Bringing a batch's keys into the cache while earlier commands run, so that their misses overlap.
+//! Bringing a batch's keys into the cache before it runs.
 
 use std::time::Duration;
 
-use slotwise_store::{Db, Key};
+use slotwise_store::{Db, Hint, Key};
 
 use super::{Call, Request};
-
-/// How many commands before its own a key takes each of the last two steps.
-const HOME_LEAD: usize = 10;
-const ENTRY_LEAD: usize = 5;
+use crate::net::MAX_BATCH;
 
 impl Call<'_> {
-    /// Call it before each request of a batch runs. Unless it is nested, and spans, it may let go of its locks.
-    #[inline]
-    pub fn prefetch(&mut self, batch: &[Request], next: usize) {
-        let range = |start: usize, end: usize| batch.get(start..end.min(batch.len())).unwrap_or_default();
-        if next > 0 {
-            self.step(range(next + HOME_LEAD, next + HOME_LEAD + 1), Db::prefetch_home);
-            self.step(range(next + ENTRY_LEAD, next + ENTRY_LEAD + 1), Db::prefetch_entry);
-        } else if batch.len() > 1 {
-            self.step(batch, Db::prefetch_table);
-            self.step(range(0, HOME_LEAD + 1), Db::prefetch_home);
-            self.step(range(0, ENTRY_LEAD + 1), Db::prefetch_entry);
+    /// It keeps a spanning lock, but may let go of any other.
+    pub fn prefetch(&mut self, batch: &[Request]) {
+        if batch.len() > 1 {
+            self.prefetch_step(batch, Db::table_hint);
+            self.prefetch_step(batch, Db::home_hint);
+            self.prefetch_step(batch, Db::entry_hint);
         }
     }
 
+    /// A prefetch holds the processor up until its address is translated, and translations overlap only if they are
+    /// a few instructions apart. So all the addresses are found first.
     #[inline]
-    fn step(&mut self, requests: &[Request], step: impl Fn(&Db, Key)) {
-        for key in requests.iter().filter_map(|request| request.key) {
-            let part = if self.nested {
-                Some(self.access.part(key.slot))
-            } else {
-                self.access.try_focus(key.slot, Duration::ZERO)
+    fn prefetch_step(&mut self, batch: &[Request], find: impl Fn(&Db, Key) -> Option<Hint>) {
+        let mut hints = [None; MAX_BATCH];
+        for (hint, key) in hints.iter_mut().zip(batch.iter().filter_map(|request| request.key)) {
+            let part = match self.access.reaches(key.slot) {
+                true => Some(self.access.part(key.slot)),
+                false => self.access.try_focus(key.slot, Duration::ZERO),
             };
-            if let Some(db) = part.and_then(|part| part.db(self.session.db)) {
-                step(db, key);
-            }
+            *hint = part.and_then(|part| find(part.db(self.session.db)?, key));
         }
+        hints.into_iter().flatten().for_each(Hint::prefetch);
     }
 }

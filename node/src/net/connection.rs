@@ -218,8 +218,8 @@ fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
     input.consume(|waiting| {
         let requests: SmallVec<[Request; MAX_BATCH]> =
             waiting.map(|(args, _)| Request::new(call.server, args)).collect();
+        call.prefetch(&requests);
         for (index, request) in requests.iter().enumerate() {
-            call.prefetch(&requests, index);
             if request.row.is_none() && is_http(request.args) {
                 warn!("Possible SECURITY ATTACK detected: a client sent an HTTP request. The connection is closed.");
                 call.session.client.kill();

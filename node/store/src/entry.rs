@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::{fmt, slice};
 
 use crate::key::Millis;
-use crate::prefetch::prefetch;
+use crate::prefetch::Hint;
 use crate::value::{Frozen, Kind, Value};
 
 const TAG_SHIFT: u32 = 48;
@@ -325,9 +325,8 @@ impl Entry {
     }
 
     #[inline]
-    pub(crate) fn prefetch(&self) {
-        prefetch(self.base());
-        prefetch(self.base().wrapping_add(56));
+    pub(crate) fn hint(&self) -> Option<Hint> {
+        Hint::at(self.base())
     }
 }
 

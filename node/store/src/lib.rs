@@ -19,6 +19,7 @@ pub use db::Db;
 pub use entry::Entry;
 pub use key::{DbIndex, Key, Millis};
 pub use part::Part;
+pub use prefetch::Hint;
 pub use snapshot::{MAX_SNAPSHOTS, Snapshot, TooManySnapshots};
 pub use store::{Access, DbStats, Store};
 pub use table::{Cursor, Table};

@@ -162,6 +162,7 @@ impl<'s> Access<'s> {
     }
 
     /// Whether `part` may be called for the slot.
+    #[inline]
     pub fn reaches(&self, slot: Slot) -> bool {
         self.spanning.is_some() || self.held.first().is_some_and(|(held, _)| *held == self.store.part_of(slot))
     }

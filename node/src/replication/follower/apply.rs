@@ -86,8 +86,8 @@ impl<'r> Applier<'r> {
                 return 0;
             }
             outcome = call.nest(|call| {
+                call.prefetch(&requests);
                 for (index, &next) in requests.iter().enumerate() {
-                    call.prefetch(&requests, index);
                     self.batch.take(call, next, sent[index], &mut self.is_asked)?;
                 }
                 Ok(true)

@@ -10,6 +10,7 @@ pub(crate) use self::walks::{Lane, Walks};
 use crate::census::Census;
 use crate::entry::Entry;
 use crate::key::{Key, Millis};
+use crate::prefetch::Hint;
 use crate::store::DbStats;
 use crate::table::Table;
 use crate::usage::Usage;
@@ -123,19 +124,19 @@ impl Db {
         }
     }
 
-    /// The first of three steps that bring a key into the cache. Do other work between them.
+    /// The first of three places that a lookup reads, each of which leads to the next.
     #[inline]
-    pub fn prefetch_table(&self, key: Key<'_>) {
-        crate::prefetch::prefetch(self.slot(key.slot));
+    pub fn table_hint(&self, key: Key<'_>) -> Option<Hint> {
+        Hint::at(self.slot(key.slot))
     }
 
     #[inline]
-    pub fn prefetch_home(&self, key: Key<'_>) {
-        self.slot(key.slot).prefetch_home(key.hash);
+    pub fn home_hint(&self, key: Key<'_>) -> Option<Hint> {
+        self.slot(key.slot).home_hint(key.hash)
     }
 
     #[inline]
-    pub fn prefetch_entry(&self, key: Key<'_>) {
-        self.slot(key.slot).prefetch_entry(key.hash);
+    pub fn entry_hint(&self, key: Key<'_>) -> Option<Hint> {
+        self.slot(key.slot).likely_entry(key.hash)?.hint()
     }
 }

@@ -1,6 +1,7 @@
 //! What a table needs from the things that it holds.
 
 use crate::entry::Entry;
+use crate::prefetch::Hint;
 
 /// One word that points to a key, and has room for 16 bits of the key's hash. A clone keeps the tag.
 pub trait Item: Clone {
@@ -28,6 +29,6 @@ impl Item for Entry {
 
     #[inline]
     fn prefetch(&self) {
-        Entry::prefetch(self);
+        self.hint().into_iter().for_each(Hint::prefetch);
     }
 }

@@ -17,6 +17,7 @@ pub(crate) use self::item::Item;
 use self::segment::Segment;
 use crate::entry::Entry;
 use crate::key::hash;
+use crate::prefetch::Hint;
 
 /// The most entries in a segment.
 const MAX_SEGMENT: usize = 1024;
@@ -247,14 +248,15 @@ impl<T: Item> TableOf<T> {
     }
 
     #[inline]
-    pub(crate) fn prefetch_home(&self, hash: u64) {
+    pub(crate) fn home_hint(&self, hash: u64) -> Option<Hint> {
         let (segment, depth) = self.segment(hash);
-        segment.prefetch_home(tag(hash, depth));
+        segment.home_hint(tag(hash, depth))
     }
 
+    /// The entry that a lookup would read first.
     #[inline]
-    pub(crate) fn prefetch_entry(&self, hash: u64) {
+    pub(crate) fn likely_entry(&self, hash: u64) -> Option<&T> {
         let (segment, depth) = self.segment(hash);
-        segment.prefetch_entry(tag(hash, depth));
+        segment.places().get(segment.seek(tag(hash, depth)))?.as_ref()
     }
 }

@@ -1,7 +1,7 @@
 //! A small open-addressed table whose entries lie in the order of their tags.
 
 use super::Item;
-use crate::prefetch::prefetch;
+use crate::prefetch::Hint;
 
 /// Free places after the last home. Probes never wrap around, which keeps the order.
 const SPARE: usize = 2;
@@ -89,17 +89,8 @@ impl<T: Item> Segment<T> {
     }
 
     #[inline]
-    pub fn prefetch_home(&self, tag: u16) {
-        let home = self.places.as_ptr().wrapping_add(self.home(tag));
-        prefetch(home);
-        prefetch(home.wrapping_add(WINDOW - 1));
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, tag: u16) {
-        if let Some(Some(entry)) = self.places.get(self.seek(tag)) {
-            entry.prefetch();
-        }
+    pub fn home_hint(&self, tag: u16) -> Option<Hint> {
+        Hint::at(self.places.as_ptr().wrapping_add(self.home(tag)))
     }
 
     /// Adds a tagged entry whose key is absent.
