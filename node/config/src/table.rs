@@ -170,9 +170,9 @@ working! {
     replica_announce_ip: Option<String> = "", Text(announced_address), LIVE, "slave-announce-ip";
     /// The port that a replica reports to its primary.
     replica_announce_port: u16 = "0", PORT, LIVE, "slave-announce-port";
-    /// Send a full sync straight to the socket.
+    /// Send a full sync while its snapshot is being written.
     repl_diskless_sync: bool = "yes", YesNo, LIVE;
-    /// Seconds that a full sync waits for more replicas.
+    /// Seconds that a full sync of more than 256 MB waits for more replicas.
     repl_diskless_sync_delay: u64 = "5", Int(0, INT), LIVE;
     /// The number of waiting replicas that ends that wait. 0 is no number.
     repl_diskless_sync_max_replicas: usize = "0", Int(0, INT), LIVE;
@@ -180,7 +180,7 @@ working! {
     repl_ping_replica_period: u64 = "10", Int(1, INT), LIVE, "repl-ping-slave-period";
     /// Seconds of silence after which a replication link is dropped.
     repl_timeout: u64 = "60", Int(1, INT), LIVE;
-    /// Let TCP gather small packets to replicas.
+    /// Gather small writes to replicas for up to 40 ms.
     repl_disable_tcp_nodelay: bool = "no", YesNo, LIVE;
     /// How much of the write log is kept for replicas that reconnect.
     repl_backlog_size: u64 = "1mb", Bytes(1, LONG), LIVE;

@@ -24,8 +24,9 @@ static STEP: Mutex<()> = Mutex::new(());
 pub(super) enum Stage {
     /// This task waits for a follower to have every write.
     CatchingUp(AbortHandle),
-    /// The node follows it already, and its `PSYNC` asks it to take over.
-    HandingOver,
+    /// The node follows it already, and its `PSYNC` asks it to take over. Once that may have arrived, only an answer
+    /// shows whether there is a new primary.
+    HandingOver { has_asked: bool },
 }
 
 #[derive(Default)]
@@ -118,15 +119,27 @@ async fn catch_up(server: &'static Server, plan: Plan) {
             end(server, Err("no replica has caught up in time"));
             return;
         };
-        state.failover = Some(Stage::HandingOver);
+        state.failover = Some(Stage::HandingOver { has_asked: false });
         drop(state);
         role::remember(server, Some(successor.clone()));
         server.follow(&mut server.store.access(), successor);
     });
 }
 
-pub(super) fn is_handing_over(server: &Server) -> bool {
-    matches!(server.replication.state.lock().failover, Some(Stage::HandingOver))
+/// Says whether the `PSYNC` that is about to be sent asks the follower to take over.
+pub(super) fn begin_asking(server: &Server) -> bool {
+    let Some(Stage::HandingOver { has_asked }) = &mut server.replication.state.lock().failover else { return false };
+    *has_asked = true;
+    true
+}
+
+/// Makes the node a primary again if the link of this term has failed before it could ask.
+pub(super) fn link_failed(server: &'static Server, term: u64) {
+    let _step = STEP.lock();
+    let is_safe = matches!(server.replication.state.lock().failover, Some(Stage::HandingOver { has_asked: false }));
+    if is_safe && server.replication.term() == term {
+        end(server, Err("the replica cannot be reached"));
+    }
 }
 
 /// Ends the failover, and says whether there was one. After an error the node is a primary again.
@@ -140,7 +153,7 @@ fn end(server: &'static Server, outcome: std::result::Result<(), &str>) -> bool 
     match (stage, outcome) {
         (_, Ok(())) => {}
         (Stage::CatchingUp(task), Err(_)) => task.abort(),
-        (Stage::HandingOver, Err(_)) => {
+        (Stage::HandingOver { .. }, Err(_)) => {
             role::remember(server, None);
             server.lead(&mut server.store.access());
         }

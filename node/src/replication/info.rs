@@ -27,7 +27,7 @@ pub fn info(call: &Call, fields: &mut Fields) {
     let failover = match state.failover {
         None => "no-failover",
         Some(failover::Stage::CatchingUp(_)) => "waiting-for-sync",
-        Some(failover::Stage::HandingOver) => "failover-in-progress",
+        Some(failover::Stage::HandingOver { .. }) => "failover-in-progress",
     };
     fields.add("master_failover_state", failover);
     history(call, &state, fields);

@@ -32,6 +32,7 @@ use self::primary::{Follower, Requests};
 pub use self::role::{position, restore};
 pub use self::upkeep::{review, review_quorum};
 pub use self::wait::await_followers;
+use crate::memory;
 use crate::server::Server;
 
 pub struct Replication {
@@ -164,7 +165,7 @@ impl Replication {
 
 /// Starts the threads, once the data is loaded.
 pub fn start(server: &'static Server) -> std::io::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().on_thread_stop(memory::report).build()?;
     let following = Builder::new().name("repl-follow".into()).stack_size(slotwise_scripting::STACK_SIZE);
     following.spawn(move || follower::run(server, &runtime))?;
     Builder::new().name("repl-snapshot".into()).spawn(move || primary::serve_snapshots(server))?;

@@ -20,6 +20,7 @@ use super::Term;
 use crate::call::{Call, Request, Scope};
 use crate::client::Session;
 use crate::conditions::Conditions;
+use crate::eviction;
 use crate::net::{Input, MAX_BATCH};
 use crate::persistence::image;
 
@@ -82,6 +83,9 @@ impl<'r> Applier<'r> {
             let mut call = Call::new(&mut self.session, &mut self.reply);
             let (requests, sent): (SmallVec<[_; MAX_BATCH]>, SmallVec<[_; MAX_BATCH]>) =
                 waiting.map(|(args, sent)| (request(&call, args), sent)).unzip();
+            if call.live.config.maxmemory > 0 && !call.live.config.replica_ignore_maxmemory {
+                eviction::make_room(&mut call);
+            }
             if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.term.is_current() || must_wait(&call) {
                 return 0;
             }

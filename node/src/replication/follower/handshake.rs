@@ -73,8 +73,7 @@ fn introduce(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
 
 fn ask_for_stream(source: &mut BufReader<Wire>, may_resume: bool) -> anyhow::Result<Answer> {
     let term = source.get_ref().term;
-    let (standing, is_failover) =
-        (term.server.replication.standing(term.server), failover::is_handing_over(term.server));
+    let (standing, is_failover) = (term.server.replication.standing(term.server), failover::begin_asking(term.server));
     let claim = standing.history.claim().filter(|_| may_resume && term.server.log.is_active());
     let mut request = match claim {
         Some(id) => vec!["PSYNC".into(), id.to_string(), (standing.offset.0 + 1).to_string()],

@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use self::wire::Wire;
 use super::spool::PIECE;
-use super::{Link, Upstream, role};
+use super::{Link, Upstream, failover, role};
 use crate::conditions::Conditions;
 use crate::server::Server;
 
@@ -111,6 +111,7 @@ impl Term<'_> {
                 warn!("The link to the primary {}:{} is down: {cause}", address.host, address.port);
             }
             last_cause = cause;
+            failover::link_failed(self.server, self.number);
             self.within(pause, std::future::pending::<()>());
         }
     }

@@ -35,6 +35,7 @@ pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallib
     stream.describe();
     term.set_link(Link::Up);
     stream.acknowledge(true)?;
+    let mut disk = server.persistence.aof.progress();
     loop {
         let outcome = stream.apply_all();
         server.log_grew();
@@ -43,7 +44,8 @@ pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallib
         let waiting_since = Instant::now();
         loop {
             stream.acknowledge(false)?;
-            if stream.wire.receive(stream.input.room(), waiting_since)? {
+            let has_synced = disk.wait_for(|progress| progress.synced != stream.reported_synced);
+            if stream.wire.receive(stream.input.room(), waiting_since, has_synced)? {
                 break;
             }
         }

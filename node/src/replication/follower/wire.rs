@@ -78,9 +78,21 @@ impl<'r> Wire<'r> {
         if self.is_syncing && self.spoke_at.elapsed() >= HEARTBEAT { self.send(b"\n") } else { Ok(()) }
     }
 
-    /// Adds to `buffer` what comes within a tick, and says whether anything did.
-    pub fn receive(&mut self, buffer: &mut Vec<u8>, waiting_since: Instant) -> anyhow::Result<bool> {
-        let outcome = self.term.within(TICK, self.stream.read_buf(buffer));
+    /// Adds to `buffer` what comes within a tick and before `other_work`, and says whether anything did.
+    pub fn receive(
+        &mut self,
+        buffer: &mut Vec<u8>,
+        waiting_since: Instant,
+        other_work: impl Future,
+    ) -> anyhow::Result<bool> {
+        let reading = async {
+            tokio::select! {
+                biased;
+                outcome = self.stream.read_buf(buffer) => Some(outcome),
+                _ = other_work => None,
+            }
+        };
+        let outcome = self.term.within(TICK, reading).flatten();
         Ok(self.account(outcome, waiting_since)?.is_some())
     }
 

@@ -145,3 +145,13 @@ fn a_failover_to_a_stuck_follower_times_out_is_aborted_or_is_forced() {
     follower.thaw();
     assert_copy(&follower, &primary);
 }
+
+#[test]
+fn a_primary_that_cannot_log_in_to_its_successor_stays_primary() {
+    let primary = Node::start("");
+    let follower = follower_of(&primary, "");
+    follower.client().ok("CONFIG SET requirepass secret");
+    primary.client().ok("FAILOVER");
+    await_log(&primary, "FAILOVER has not happened");
+    primary.client().ok("SET k v");
+}

@@ -176,3 +176,26 @@ fn an_unused_backlog_is_freed_under_a_new_id() {
     follow(&follower, primary.port());
     assert_copy(&primary, &follower);
 }
+
+#[test]
+fn a_follower_evicts_only_if_it_is_told_to() {
+    let primary = Node::start("");
+    let followers = ["yes", "no"].map(|ignores| {
+        let limit = "--maxmemory 12mb --maxmemory-policy allkeys-random";
+        follower_of(&primary, &format!("{limit} --replica-ignore-maxmemory {ignores}"))
+    });
+    fill(&primary, 16);
+    followers.iter().for_each(|follower| await_copy(&primary, follower));
+    assert_eq!(followers.each_ref().map(|follower| number(follower, "evicted_keys") > 0), [false, true]);
+}
+
+#[test]
+fn a_pause_of_writes_holds_the_stream_on_a_follower() {
+    let primary = Node::start("");
+    let (follower, mut client) = (follower_of(&primary, ""), primary.client());
+    follower.client().ok("CLIENT PAUSE 600000 WRITE");
+    client.ok("SET k v");
+    assert_eq!([client.run("WAIT 1 50"), follower.run("GET k")], ["0", "nil"]);
+    follower.client().ok("CLIENT UNPAUSE");
+    assert_eq!([client.run("WAIT 1 0"), follower.run("GET k")], ["1", "v"]);
+}
