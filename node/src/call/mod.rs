@@ -256,6 +256,11 @@ impl<'c> Call<'c> {
 
     /// Adds an effect that is no change to a key, such as `PUBLISH`.
     pub fn propagate(&mut self, args: &Args) {
+        // Whoever holds every part counts on the log standing still, to take its position or to change roles.
+        if self.logs() && !self.access.holds_any() {
+            self.access.focus_part(self.session.client.id as usize % self.server.store.part_count());
+            self.conditions = self.server.conditions.get();
+        }
         if self.logs() {
             self.session.record.add(self.session.db, args);
         }

@@ -161,6 +161,11 @@ impl<'s> Access<'s> {
         self.spanning = None;
     }
 
+    /// Whether it holds any lock, and so keeps `lock_all` waiting.
+    pub fn holds_any(&self) -> bool {
+        self.spanning.is_some() || !self.held.is_empty()
+    }
+
     /// Whether `part` may be called for the slot.
     #[inline]
     pub fn reaches(&self, slot: Slot) -> bool {

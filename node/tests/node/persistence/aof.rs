@@ -148,3 +148,26 @@ fn debug_reload_and_loadaof_bring_back_keys_and_functions() {
     restart(&mut node);
     assert_eq!((node.run("MGET text extra"), node.run("FCALL f 0")), ("[hello, 1]".into(), "7".into()));
 }
+
+/// `PUBLISH` adds to the log though it has no key whose lock a rewrite would wait for.
+#[test]
+fn a_rewrite_starts_at_an_exact_offset_while_clients_publish() {
+    let mut node = Node::start("--appendonly yes --appendfsync no");
+    let mut publisher = node.client();
+    publisher.ok("SELECT 3");
+    let mut written = 0;
+    std::thread::scope(|scope| {
+        let rewriter = scope.spawn(|| {
+            for rewrites in 2..20 {
+                wait_until("a rewrite starts", || node.run("BGREWRITEAOF").contains("started"));
+                await_log(&node, REWRITTEN, rewrites);
+            }
+        });
+        while !rewriter.is_finished() {
+            publisher.pipeline((0..200).map(|_| "PUBLISH news 1".into()).chain(["INCR count".into()]));
+            written += 1;
+        }
+    });
+    restart(&mut node);
+    assert_eq!(node.client().pipeline(["SELECT 3", "GET count"].map(String::from))[1], written.to_string());
+}
