@@ -153,7 +153,7 @@ pub fn rejected(session: &mut Session, row: Option<&Row>, error: Error) -> Error
 
 fn multi(call: &mut Call, _: &Args) -> Result {
     if call.session.transaction.is_some() {
-        return Err("ERR MULTI calls can not be nested".into());
+        return Err(rejected(call.session, None, "ERR MULTI calls can not be nested".into()));
     }
     let (queue, named) = (Vec::new(), Scope::default());
     call.session.transaction = Some(Transaction { queue, bytes: 0, flags: Flags::ALWAYS, named, doomed: false });

@@ -1,5 +1,8 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
+/// As in Redis, a pattern that needs more runs of stars than this matches nothing.
+const MAX_STAR_RUNS: usize = 1000;
+
 /// Whether the pattern matches the whole text. It takes at most pattern × text steps, and no stack.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_folded(pattern, text, |byte| byte)
@@ -11,11 +14,15 @@ pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
 
 fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 + Copy) -> bool {
     // Only the latest star ever needs to take more text: what an earlier one could take, it can take too.
-    let mut latest_star = None;
+    let (mut latest_star, mut star_runs) = (None, 0);
     while let [byte, text_tail @ ..] = text {
         if let [b'*', pattern_tail @ ..] = pattern {
             if pattern_tail.is_empty() {
                 return true;
+            }
+            star_runs += usize::from(pattern_tail[0] != b'*');
+            if star_runs > MAX_STAR_RUNS {
+                return false;
             }
             pattern = pattern_tail;
             latest_star = Some((pattern, text_tail));
@@ -84,5 +91,7 @@ mod tests {
     #[test]
     fn many_stars_do_not_explode() {
         assert!(!matches(("a*".repeat(500) + "b").as_bytes(), &[b'a'; 1000]));
+        assert!(matches("*?".repeat(1000).as_bytes(), &[b'a'; 2000]));
+        assert!(!matches("*?".repeat(1001).as_bytes(), &[b'a'; 2000]));
     }
 }
