@@ -3,6 +3,7 @@
 mod admin;
 mod cluster;
 mod connections;
+mod differential;
 mod keys;
 mod persistence;
 mod pubsub;
