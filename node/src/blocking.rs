@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use slotwise_commands::{Args, Error, Result, Wait};
 use slotwise_protocol::resp::{Protocol, Reply};
@@ -60,6 +60,13 @@ impl Waiters {
 
     pub fn key_count(&self) -> usize {
         self.by_key.key_count()
+    }
+
+    /// How many keys have a waiter who must hear if they go.
+    pub fn needed_key_count(&self) -> usize {
+        let waiters = self.by_client.lock();
+        let needy = waiters.values().filter(|waiter| waiter.wait.needs_key);
+        needy.flat_map(|waiter| waiter.wait.keys.iter().map(|key| (waiter.db, key))).collect::<HashSet<_>>().len()
     }
 
     pub fn count(&self) -> usize {

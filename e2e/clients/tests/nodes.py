@@ -64,10 +64,14 @@ class Node:
             command = [os.environ["SLOTWISE_NODE"], *options]
             self.process = subprocess.Popen(command, cwd=self.directory, stdout=log, stderr=log)
         try:
-            wait_for(f"{self.address} to start", self.client.ping)
+            wait_for(f"{self.address} to start", self.answers)
         except TimeoutError:
             self.kill()
             raise
+
+    def answers(self) -> bool:
+        assert self.process.poll() is None, (self.directory / "log").read_text()[-2000:]
+        return bool(self.client.ping())
 
     def kill(self) -> None:
         self.process.kill()

@@ -52,6 +52,7 @@ pub fn clients(call: &Call, fields: &mut Fields) {
     fields.add("watching_clients", sum(|status| (status.watched_keys > 0).into()));
     fields.add("total_watched_keys", server.watches.key_count());
     fields.add("total_blocking_keys", server.waiters.key_count());
+    fields.add("total_blocking_keys_on_nokey", server.waiters.needed_key_count());
     let pause = server.pauses.strictest();
     let extent = pause.map_or("none", |pause| if pause.extent == Extent::All { "all" } else { "write" });
     fields.add("paused_actions", extent);
