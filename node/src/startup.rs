@@ -32,7 +32,13 @@ fn start(config: Config) -> anyhow::Result<()> {
     let threads = NonZero::new(config.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
     info!("Slotwise {VERSION} is starting with {threads} worker threads");
     let workers = (0..threads).map(start_worker).collect::<Result<_, _>>()?;
-    let control = Builder::new_current_thread().enable_all().on_thread_stop(memory::report).build()?;
+    let mut control = Builder::new_current_thread();
+    // Loading runs scripts and functions on one of its threads.
+    let control = control
+        .thread_stack_size(slotwise_scripting::STACK_SIZE)
+        .enable_all()
+        .on_thread_stop(memory::report)
+        .build()?;
     let server = Server::new(config, control.handle().clone(), workers)?;
     let outcome = control.block_on(serve(server));
     control.shutdown_background();

@@ -5,7 +5,7 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 /// A name that was created, renamed or removed survives a power cut only after `sync_directory`.
 pub trait Disk: Debug + Send + Sync {
@@ -66,6 +66,9 @@ pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// While this is set, each sync of a file on the local disk fails. It is for tests of a whole node.
+pub static SYNCS_FAIL: AtomicBool = AtomicBool::new(false);
+
 /// The file system of the machine.
 #[derive(Clone, Copy, Debug)]
 pub struct LocalDisk;
@@ -122,7 +125,7 @@ impl File for fs::File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        if SYNCS_FAIL.load(Ordering::Relaxed) { Err(rustix::io::Errno::IO.into()) } else { self.sync_data() }
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {

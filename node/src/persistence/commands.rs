@@ -1,12 +1,18 @@
 //! `SAVE`, `BGSAVE`, `LASTSAVE` and `BGREWRITEAOF`.
 
-use slotwise_commands::args::Keyword;
+use std::time::Duration;
+
+use futures::FutureExt;
+use slotwise_commands::args::Words;
 use slotwise_commands::spec::{Flags, group};
 use slotwise_commands::{Args, Error, Result};
 
-use super::save::IN_PROGRESS;
+use super::save::{Outcome, Reason};
 use crate::call::Call;
+use crate::client::Suspension;
 use crate::table::{Command, command};
+
+const MOMENT: Duration = Duration::from_millis(1);
 
 pub fn commands() -> Vec<Command> {
     let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING;
@@ -23,12 +29,24 @@ pub fn commands() -> Vec<Command> {
     [group("server", own), super::dump::commands(), super::migrate::commands()].concat()
 }
 
+/// Starts a save. Returns `None` if the command is to run again in a moment.
+fn start(call: &mut Call) -> Result<Option<Outcome>> {
+    let saver = &call.server.persistence.saver;
+    if !call.may_suspend() {
+        return Err("ERR a save cannot start here".into());
+    }
+    // No save can begin while this holds the store.
+    call.access.lock_all();
+    if saver.gives_way() {
+        call.session.suspension = Some(Suspension::Postponed(tokio::time::sleep(MOMENT).boxed()));
+        return Ok(None);
+    }
+    saver.start(call.server, &mut call.access).map(Some)
+}
+
 /// Only its own client waits.
 fn save(call: &mut Call, _: &Args) -> Result {
-    if !call.may_suspend() {
-        return Err("ERR SAVE cannot run here".into());
-    }
-    let outcome = call.server.persistence.saver.start(call.server, &mut call.access)?;
+    let Some(outcome) = start(call)? else { return Ok(()) };
     call.later(outcome, |call, outcome| {
         outcome.expect("the saver answers").map_err(|cause| format!("ERR the RDB file could not be saved: {cause}"))?;
         call.reply.ok();
@@ -38,22 +56,20 @@ fn save(call: &mut Call, _: &Args) -> Result {
 }
 
 fn bgsave(call: &mut Call, args: &Args) -> Result {
-    let saver = &call.server.persistence.saver;
-    let answer = match (args.len(), args.get(1).map(|option| Keyword::of(option)).as_ref().map(Keyword::as_str)) {
-        (2, Some("cancel")) if saver.cancel() => "Background saving cancelled",
-        (2, Some("cancel")) => return Err("ERR Background saving is currently not in progress or scheduled".into()),
-        (1, _) | (2, Some("schedule")) if saver.is_busy() => return Err(IN_PROGRESS),
+    let (saver, mut words) = (&call.server.persistence.saver, Words(&args[1..]));
+    let cancels = !words.accept("schedule") && words.accept("cancel");
+    if !words.0.is_empty() {
+        return Err(Error::SYNTAX);
+    } else if cancels {
+        saver.cancel().then_some(()).ok_or("ERR Background saving is currently not in progress or scheduled")?;
+        call.reply.simple("Background saving cancelled");
+    } else if call.nested {
         // A snapshot must not show half of a transaction.
-        (1, _) | (2, Some("schedule")) if call.nested => {
-            saver.schedule();
-            "Background saving scheduled"
-        }
-        (1, _) | (2, Some("schedule")) => {
-            saver.start(call.server, &mut call.access).map(|_| "Background saving started")?
-        }
-        _ => return Err(Error::SYNTAX),
-    };
-    call.reply.simple(answer);
+        saver.schedule(Reason::Request);
+        call.reply.simple("Background saving scheduled");
+    } else if start(call)?.is_some() {
+        call.reply.simple("Background saving started");
+    }
     Ok(())
 }
 

@@ -1,10 +1,12 @@
-//! `DEBUG RELOAD` and `DEBUG LOADAOF`. Both hold the whole store from start to end.
+//! The subcommands of `DEBUG` that concern files. `RELOAD` and `LOADAOF` hold the whole store from start to end.
 
 use std::io::{self, Write};
+use std::sync::atomic::Ordering::Relaxed;
 
-use slotwise_commands::args::Words;
+use slotwise_commands::args::{self, Words};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_persistence::aof::Folder;
+use slotwise_persistence::disk::SYNCS_FAIL;
 use slotwise_persistence::rdb::Writer;
 use slotwise_store::{Access, Key, Store};
 
@@ -21,7 +23,14 @@ pub fn subcommands() -> Vec<Command> {
     vec![
         command("reload", -2, reload).docs("[NOSAVE] [NOFLUSH] [MERGE]", "Saves the RDB file and loads it."),
         command("loadaof", 2, load_aof).docs("", "Replaces the data with that of the AOF."),
+        command("fail-syncs", 3, fail_syncs).docs("<0|1>", "Makes each sync of a file fail, or work again."),
     ]
+}
+
+fn fail_syncs(call: &mut Call, args: &Args) -> Result {
+    SYNCS_FAIL.store(args::integer(args[2])? != 0, Relaxed);
+    call.reply.ok();
+    Ok(())
 }
 
 fn reload(call: &mut Call, args: &Args) -> Result {

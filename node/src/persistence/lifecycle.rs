@@ -26,8 +26,6 @@ use crate::server::Server;
 pub struct Restored {
     /// The replication id and offset at which it ends. The history may have gone further before the node stopped.
     pub position: Option<Position>,
-    /// Whether it is known to hold every write that the node had when it stopped.
-    pub stopped_cleanly: bool,
     folder: Option<Folder>,
 }
 
@@ -55,7 +53,10 @@ fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored>
         let (file, kept_in) = (file.display(), kept_in.display());
         warn!("{file} ends inside a command. It was cut at offset {offset}, and {length} bytes are kept in {kept_in}");
     }
-    Ok(Restored { position: loaded.position, stopped_cleanly: loaded.stopped_cleanly, folder: Some(folder) })
+    if loaded.position.is_some() && !loaded.stopped_cleanly {
+        warn!("The node did not stop in good order last time");
+    }
+    Ok(Restored { position: loaded.position, folder: Some(folder) })
 }
 
 fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {
@@ -63,7 +64,7 @@ fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {
     let Some((store, summary)) = read_rdb_file(server, &path)? else { return Ok(None) };
     let installed = install(server, &mut server.store.access(), store, &summary);
     installed.map_err(anyhow::Error::msg).with_context(|| path.display().to_string())?;
-    Ok(Some(Restored { position: summary.position(), ..Restored::default() }))
+    Ok(Some(Restored { position: summary.position(), folder: None }))
 }
 
 /// Opens the AOF, drops expired keys and starts the threads. The node's role, replication id and offset are set by now.

@@ -96,7 +96,7 @@ pub fn flushing_all(server: &Server) {
     let saver = &server.persistence.saver;
     if !server.conditions.get().contains(Conditions::LOADING) && !server.live().config.save.is_empty() {
         saver.cancel();
-        saver.schedule();
+        saver.schedule(save::Reason::Flush);
     }
 }
 

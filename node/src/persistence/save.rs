@@ -22,7 +22,7 @@ use crate::server::Server;
 const TICK: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
-pub(super) const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
+const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
 
 pub type Outcome = oneshot::Receiver<io::Result<()>>;
 
@@ -42,11 +42,19 @@ pub(super) struct State {
     /// Whoever has begun a run has the file to itself.
     pub runs: Runs,
     job: Option<Job>,
-    is_scheduled: bool,
+    scheduled: Option<Reason>,
+    /// Whether the running save only follows a flush.
+    follows_flush: bool,
     /// The Unix time of the last save, and the count of changes that it includes.
     pub saved_at: i64,
     saved_changes: u64,
     failure: Option<(Instant, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    Flush,
+    Request,
 }
 
 struct Job {
@@ -68,7 +76,7 @@ impl State {
         let (rules, changes) = (&server.live().config.save, self.unsaved_changes(server));
         let age = u64::try_from(clock::now() / 1000 - self.saved_at).unwrap_or(0);
         match &self.failure {
-            _ if self.is_scheduled => true,
+            _ if self.scheduled.is_some() => true,
             Some((at, _)) => !rules.is_empty() && at.elapsed() >= PAUSE_AFTER_FAILURE,
             None => rules.iter().any(|rule| age > rule.seconds && changes >= rule.changes),
         }
@@ -87,6 +95,10 @@ impl Saver {
 
     /// Starts to save the data of this instant. It leaves `access` holding every part.
     pub fn start(&self, server: &Server, access: &mut Access) -> Result<Outcome> {
+        self.begin(server, access, true)
+    }
+
+    fn begin(&self, server: &Server, access: &mut Access, is_requested: bool) -> Result<Outcome> {
         access.lock_all();
         let mut state = self.state.lock();
         if state.runs.is_running() {
@@ -98,15 +110,17 @@ impl Saver {
         let (done, outcome) = oneshot::channel();
         self.is_cancelled.store(false, Relaxed);
         self.total_keys.store(image.keys() as u64, Relaxed);
-        (state.job, state.is_scheduled) = (Some(Job { image, changes: changes(server), done }), false);
+        state.job = Some(Job { image, changes: changes(server), done });
+        state.follows_flush = state.scheduled.take() == Some(Reason::Flush) && !is_requested;
         state.runs.begin();
         self.changed.notify_all();
         Ok(outcome)
     }
 
     /// Has a save start as soon as one can.
-    pub fn schedule(&self) {
-        self.state.lock().is_scheduled = true;
+    pub fn schedule(&self, reason: Reason) {
+        let mut state = self.state.lock();
+        state.scheduled = state.scheduled.max(Some(reason));
         self.changed.notify_all();
     }
 
@@ -114,7 +128,14 @@ impl Saver {
     pub fn cancel(&self) -> bool {
         let mut state = self.state.lock();
         self.is_cancelled.store(true, Relaxed);
-        std::mem::take(&mut state.is_scheduled) || state.runs.is_running()
+        state.scheduled.take().is_some() || state.runs.is_running()
+    }
+
+    /// Says whether the running save ends at once, to make way for one that a client asks for. That after a flush does:
+    /// in Redis it would have ended before the flush was answered.
+    pub fn gives_way(&self) -> bool {
+        let state = self.state.lock();
+        state.runs.is_running() && (self.is_cancelled.fetch_or(state.follows_flush, Relaxed) || state.follows_flush)
     }
 
     /// Saves the data as it is from now on, in place of any running save. The caller holds no lock.
@@ -169,7 +190,7 @@ impl Saver {
                 self.conclude(server, &mut state, changes, &outcome);
                 _ = done.send(outcome);
             } else if !state.is_due(server)
-                || MutexGuard::unlocked(&mut state, || self.start(server, &mut server.store.access())).is_err()
+                || MutexGuard::unlocked(&mut state, || self.begin(server, &mut server.store.access(), false)).is_err()
             {
                 self.changed.wait_for(&mut state, TICK);
             }

@@ -1,7 +1,7 @@
 //! The data files, through real processes.
 
 mod aof;
-mod full_disk;
+mod failing_disk;
 mod kills;
 mod migrate;
 mod peers;

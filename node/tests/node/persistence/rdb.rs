@@ -125,3 +125,16 @@ fn a_file_that_cannot_be_loaded_whole_stops_the_start_and_stays() {
         assert!(fs::read(&path).unwrap() == content);
     }
 }
+
+#[test]
+fn the_save_after_a_flush_makes_way_for_one_that_is_asked_for() {
+    let mut node = Node::start("--save 9999 9999");
+    let mut client = node.client();
+    for round in 0..10 {
+        client.ok("FLUSHALL");
+        client.ok(&format!("SET round {round}"));
+        client.ok("SAVE");
+    }
+    restart(&mut node);
+    assert_eq!(node.run("GET round"), "9");
+}

@@ -1,12 +1,12 @@
-//! A disk that takes no more, played by the limit on the size of the node's files.
+//! A disk that fails. A full one is played by the limit on the size of the node's files.
 #![cfg(target_os = "linux")]
 
 use std::fs;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
-use slotwise_testkit::{Node, wait_until};
+use slotwise_testkit::{Node, wait_for, wait_until};
 
-use super::aof::await_rewrites;
+use super::aof::{await_rewrites, part};
 use super::restart;
 
 const ROOM: u64 = 64 * 1024;
@@ -91,4 +91,30 @@ fn a_failed_save_leaves_the_last_file_refuses_writes_and_is_tried_again() {
     wait_until("writes are taken again", || client.run("DEL nothing") == "0");
     restart(&mut node);
     assert_eq!(node.run("DBSIZE"), "21");
+}
+
+#[test]
+fn after_a_failed_sync_the_aof_is_written_anew_and_no_acknowledged_write_is_missing() {
+    for (policy, is_killed_while_failing) in
+        [("always", false), ("always", true), ("everysec", false), ("everysec", true)]
+    {
+        let mut node = Node::start(&format!("--appendonly yes --appendfsync {policy} --enable-debug-command yes"));
+        let mut client = node.client();
+        let mut acknowledged: u64 = client.run("INCR count").parse().unwrap();
+        client.ok("DEBUG FAIL-SYNCS 1");
+        let refusal = wait_for("writes are refused", || {
+            let reply = client.run("INCR count");
+            reply.parse().map(|count| acknowledged = count).err().map(|_| reply)
+        });
+        assert!(refusal.starts_with("-MISCONF Errors writing to the AOF file: Input/output error"));
+        assert!(policy != "always" || acknowledged == 1);
+        assert_eq!(client.run("EXISTS count"), "1");
+        if !is_killed_while_failing {
+            client.ok("DEBUG FAIL-SYNCS 0");
+            acknowledged = wait_for("writes are taken again", || client.run("INCR count").parse().ok());
+            assert!(!part(&node, "1.incr.aof").exists());
+        }
+        restart(&mut node);
+        assert!((acknowledged..=acknowledged + 1).contains(&node.run("GET count").parse().unwrap()));
+    }
 }
