@@ -74,6 +74,5 @@ fn options(arguments: &[Vec<u8>]) -> Result<Vec<Vec<Vec<u8>>>, String> {
             (None, None) => return Err(format!("'{}' is not an option; try --help", argument.escape_ascii())),
         }
     }
-    lines.iter_mut().filter(|line| is_bare_save(line)).for_each(|line| line.push(Vec::new()));
     Ok(lines)
 }

@@ -41,6 +41,7 @@ inert! {
         activedefrag: bool = "no", YesNo, LIVE;
         active_defrag_cycle_min: u8 = "1", Int(1, 99), LIVE;
         active_defrag_cycle_max: u8 = "25", Int(1, 99), LIVE;
+        active_defrag_cycle_us: u32 = "500", Int(0, 100_000), LIVE;
         active_defrag_threshold_lower: u16 = "10", Int(0, 1000), LIVE;
         active_defrag_threshold_upper: u16 = "100", Int(0, 1000), LIVE;
         active_defrag_max_scan_fields: u64 = "1000", Int(1, LONG), LIVE;
@@ -63,6 +64,7 @@ inert! {
         lazyfree_lazy_expire: bool = "no", YesNo, LIVE;
         lazyfree_lazy_server_del: bool = "no", YesNo, LIVE;
         lazyfree_lazy_user_del: bool = "no", YesNo, LIVE;
+        lazyfree_lazy_user_flush: bool = "no", YesNo, LIVE;
         replica_lazy_flush: bool = "no", YesNo, LIVE, "slave-lazy-flush";
     }
     WithoutEffect "lists are not compressed" {
@@ -126,7 +128,10 @@ inert! {
         tls_session_caching: bool = "yes", YesNo, LIVE;
         tls_session_cache_size: u32 = "20480", Int(0, INT), LIVE;
         tls_session_cache_timeout: u32 = "300", Int(0, INT), LIVE;
+        tls_auth_clients_user: String = "off", ANY, LIVE;
+        tls_auto_reload_interval: u32 = "0", Int(0, INT), LIVE;
         cluster_announce_tls_port: u16 = "0", PORT, LIVE;
+        cluster_announce_client_tls_port: u16 = "0", PORT, LIVE;
     }
     Refused "this version does not have the feature" {
         write_ack: &str = "primary", OneOf(&["primary", "replica"]), LIVE;
@@ -138,6 +143,29 @@ inert! {
         cluster_announce_client_ipv4: String = "", ANY, LIVE;
         cluster_announce_client_ipv6: String = "", ANY, LIVE;
         aof_disable_auto_gc: bool = "no", YesNo, HIDDEN;
+    }
+    Refused "they belong to features of Valkey 8.1 and later that the node lacks" {
+        cluster_announce_client_port: u16 = "0", PORT, LIVE;
+        cluster_config_save_behavior: String = "sync", ANY, LIVE;
+        cluster_databases: u32 = "1", Int(1, INT), START;
+        cluster_manual_failover_timeout: u32 = "5000", Int(1, INT), LIVE;
+        cluster_slot_migration_log_max_len: u64 = "1000", Int(0, LONG), LIVE;
+        slot_migration_max_failover_repl_bytes: i64 = "0", Int(-1, LONG), LIVE;
+        commandlog_large_reply_max_len: u64 = "128", Int(0, LONG), LIVE;
+        commandlog_large_request_max_len: u64 = "128", Int(0, LONG), LIVE;
+        commandlog_reply_larger_than: i64 = "1048576", Int(-1, LONG), LIVE;
+        commandlog_request_larger_than: i64 = "1048576", Int(-1, LONG), LIVE;
+        hash_seed: String = "", ANY, START;
+        import_mode: bool = "no", YesNo, LIVE;
+        log_format: String = "legacy", ANY, LIVE;
+        log_timestamp_format: String = "legacy", ANY, LIVE;
+        mptcp: bool = "no", YesNo, START;
+        repl_mptcp: bool = "no", YesNo, START;
+        rdb_version_check: String = "strict", ANY, LIVE;
+        rdma_port: u16 = "0", PORT, LIVE;
+        rdma_bind: String = "", ANY, LIVE;
+        rdma_completion_vector: i32 = "-1", Int(-1, 1024), START;
+        rdma_rx_size: u64 = "1048576", Bytes(0, LONG), START;
     }
     Refused "the log goes to standard output or to `logfile`" {
         syslog_enabled: bool = "no", YesNo, START;

@@ -97,6 +97,7 @@ impl Setting {
                 (self.write)(config, &parts.map(<[u8]>::to_vec).collect::<Vec<_>>())?;
             }
             [_] => (self.write)(config, words)?,
+            [] if self.name == "save" => (self.write)(config, words)?,
             [_, _, ..] if self.many_words => (self.write)(config, words)?,
             _ => return Err("wrong number of arguments".into()),
         }

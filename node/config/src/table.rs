@@ -79,7 +79,7 @@ working! {
     daemonize: bool = "no", YesNo, START;
     /// Tell a service manager when the node is ready.
     supervised: Supervised = "no", Choice, START;
-    /// A file that holds the process id while the node runs.
+    /// A file that holds the process id while the node runs. There is none by default, even for a daemon.
     pidfile: Option<PathBuf> = "", FilePath, START;
     /// The least important messages that are logged.
     loglevel: LogLevel = "notice", Choice, LIVE;
@@ -242,7 +242,7 @@ working! {
     maxmemory_samples: usize = "5", Int(1, INT), LIVE;
     /// How long eviction may delay a command.
     maxmemory_eviction_tenacity: u32 = "10", Int(0, 100), LIVE;
-    /// The memory of all clients' buffers above which the largest are closed. 0 is no limit.
+    /// The memory of all clients' buffers above which the largest are closed, checked every 100 ms. 0 is no limit.
     maxmemory_clients: ClientMemory = "0", CLIENT_MEMORY, LIVE;
     /// How slowly the LFU counter of a key rises.
     lfu_log_factor: u32 = "10", Int(0, INT), LIVE;
@@ -250,8 +250,6 @@ working! {
     lfu_decay_time: u32 = "1", Int(0, INT), LIVE;
     /// How much time goes to finding expired keys.
     active_expire_effort: u32 = "1", Int(1, 10), LIVE;
-    /// Make a plain FLUSHALL, FLUSHDB or SCRIPT FLUSH free its memory in the background.
-    lazyfree_lazy_user_flush: bool = "no", YesNo, LIVE;
 
     /// The most fields of a packed hash.
     hash_max_listpack_entries: usize = "512", Int(0, LONG), LIVE, "hash-max-ziplist-entries";
@@ -283,9 +281,9 @@ working! {
     /// The most keys remembered for client-side caching. 0 is no limit.
     tracking_table_max_keys: usize = "1000000", Int(0, LONG), LIVE;
     /// Microseconds from which a command enters the slow log. -1 is never.
-    slowlog_log_slower_than: i64 = "10000", Int(-1, LONG), LIVE;
+    slowlog_log_slower_than: i64 = "10000", Int(-1, LONG), LIVE, "commandlog-execution-slower-than";
     /// The most entries in the slow log.
-    slowlog_max_len: usize = "128", Int(0, LONG), LIVE;
+    slowlog_max_len: usize = "128", Int(0, LONG), LIVE, "commandlog-slow-execution-max-len";
     /// Milliseconds from which LATENCY records an event. 0 is never.
     latency_monitor_threshold: u64 = "0", Int(0, LONG), LIVE;
     /// Keep a latency histogram for each command.

@@ -83,6 +83,7 @@ fn a_bad_line_is_named_with_its_cause() {
     ] {
         assert_eq!(load(text).unwrap_err(), format!("standard input, {message}"));
     }
+    assert_eq!(load("save 1 1\nsave").unwrap().save, []);
     assert!(load("cluster-enabled yes\nreplicaof h 1").unwrap_err().contains("not allowed in cluster mode"));
 }
 

@@ -58,7 +58,7 @@ impl Call<'_> {
             admin.events.record(if flags.contains(Flags::FAST) { "fast-command" } else { "command" }, millis, self.now);
         }
         let is_slow = (0..=duration.as_micros() as i64).contains(&live.config.slowlog_log_slower_than);
-        if is_slow && !flags.contains(Flags::SKIP_SLOWLOG) {
+        if is_slow && live.config.slowlog_max_len > 0 && !flags.contains(Flags::SKIP_SLOWLOG) {
             self.session.slow_entry = Some(Box::new(slowlog::Entry::new(self, row, args, duration)));
             if !matches!(self.session.suspension, Some(Suspension::Blocked(_))) {
                 self.log_if_slow();

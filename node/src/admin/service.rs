@@ -13,7 +13,7 @@ use slotwise_config::{Config, Supervised};
 use tracing::warn;
 
 /// The manager that the settings name, if it is really there.
-fn manager(config: &Config) -> Supervised {
+pub fn manager(config: &Config) -> Supervised {
     let present = [(Supervised::Upstart, "UPSTART_JOB"), (Supervised::Systemd, "NOTIFY_SOCKET")];
     let is_ours = |&(kind, variable): &(Supervised, &str)| {
         [kind, Supervised::Auto].contains(&config.supervised) && env::var_os(variable).is_some()

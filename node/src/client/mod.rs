@@ -12,11 +12,13 @@ use parking_lot::{Mutex, MutexGuard};
 use slotwise_config::{BufferLimit, BufferLimits};
 use slotwise_protocol::resp::{Protocol, Reply};
 use slotwise_store::{DbIndex, Millis};
+use tokio::sync::oneshot;
 use tracing::warn;
 
 pub use self::registry::Clients;
 pub use self::session::{Continuation, Origin, Session, Suspension, Takeover};
 use crate::admin::client::Profile;
+use crate::blocking::Ending;
 use crate::pubsub::Subscriptions;
 use crate::server::Server;
 use crate::table::Row;
@@ -77,6 +79,8 @@ pub struct Client {
     /// A key that it watches has changed.
     pub watch_broken: AtomicBool,
     pub subscriptions: Mutex<Subscriptions>,
+    /// How `CLIENT UNBLOCK` ends a wait that is not for keys.
+    pub unblocker: Mutex<Option<oneshot::Sender<Ending>>>,
     status: Mutex<Status>,
     profile: Mutex<Profile>,
     has_mail: AtomicBool,
@@ -95,6 +99,7 @@ impl Client {
             subscriptions: Mutex::default(),
             status: Mutex::new(Status { last_active: now, ..Status::default() }),
             profile: Mutex::default(),
+            unblocker: Mutex::default(),
             has_mail: AtomicBool::new(false),
             killed: AtomicBool::new(false),
             waker: AtomicWaker::new(),

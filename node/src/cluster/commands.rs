@@ -76,8 +76,27 @@ pub fn commands() -> Vec<Command> {
             .flags(Flags::ALWAYS)
             .docs("", "Undoes READONLY."),
     ];
-    let queries = of_bus(QUERIES, Flags::ALWAYS).map(|row| row.tips(&["nondeterministic_output"]));
-    group("cluster", others.into_iter().chain(queries).chain(of_bus(ADMINISTRATION, Flags::ADMIN | Flags::STALE)))
+    let all = others.into_iter().chain(of_bus(QUERIES, Flags::ALWAYS));
+    group("cluster", all.chain(of_bus(ADMINISTRATION, Flags::ADMIN | Flags::STALE)).map(refine))
+}
+
+/// Adds what sets a few rows apart from the others of their list.
+fn refine(row: Command) -> Command {
+    match row.spec.name.trim_start_matches("cluster|") {
+        "bumpepoch"
+        | "count-failure-reports"
+        | "getkeysinslot"
+        | "info"
+        | "links"
+        | "myshardid"
+        | "nodes"
+        | "replicas"
+        | "shards"
+        | "slaves"
+        | "slots" => row.tips(&["nondeterministic_output"]),
+        "reset" => row.flags(Flags::NOSCRIPT),
+        _ => row,
+    }
 }
 
 pub fn debug_subcommands() -> Vec<Command> {

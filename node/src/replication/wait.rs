@@ -8,6 +8,7 @@ use tracing::{info, warn};
 
 use super::role::UNBLOCKED;
 use super::{Replication, State};
+use crate::blocking::Ending;
 use crate::call::{Call, Scope};
 use crate::client::{Continuation, Suspension};
 use crate::conditions::Conditions;
@@ -106,10 +107,17 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
     }
     server.log_grew();
     let patience = deadline.map_or(Duration::MAX, |deadline| Duration::from_millis(deadline.abs_diff(call.now)));
+    let (unblocker, unblocked) = tokio::sync::oneshot::channel();
+    *call.session.client.unblocker.lock() = Some(unblocker);
     call.session.suspension = Some(Suspension::Blocked(Box::pin(async move {
-        let tally = demand.await_met(server, term, patience).await;
-        Box::new(move |call: &mut Call| tally.map(|tally| demand.answer(call, tally)).ok_or(UNBLOCKED.into()))
-            as Continuation
+        let tally = tokio::select! {
+            tally = demand.await_met(server, term, patience) => tally.ok_or(UNBLOCKED.into()),
+            ending = unblocked => match ending {
+                Ok(Ending::Failed(error)) => Err(error),
+                _ => Ok(demand.tally(server)),
+            },
+        };
+        Box::new(move |call: &mut Call| tally.map(|tally| demand.answer(call, tally))) as Continuation
     })));
     Ok(())
 }

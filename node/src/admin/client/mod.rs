@@ -85,7 +85,7 @@ pub fn commands() -> Vec<Command> {
             command("client|unpause", 2, others::unpause).flags(STEERING).docs("", "Ends CLIENT PAUSE."),
             command("client|unblock", -3, others::unblock)
                 .flags(STEERING)
-                .docs("client-id [TIMEOUT|ERROR]", "Ends a connection's wait for keys."),
+                .docs("client-id [TIMEOUT|ERROR]", "Ends a connection's wait for keys or replicas."),
         ],
     )
 }

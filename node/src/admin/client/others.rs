@@ -16,6 +16,8 @@ use crate::server::Server;
 
 /// A limit below this would close connections that hold next to nothing.
 const LEAST_CLIENT_MEMORY: u64 = 128 * 1024;
+/// A pause up to this long gets a timer. Housekeeping ends the others, soon enough for their length.
+const MAX_TIMED_PAUSE_MILLIS: u64 = 1000;
 
 /// What a connection must match, all of it, to be killed.
 #[derive(Default)]
@@ -97,6 +99,13 @@ pub fn pause(call: &mut Call, args: &Args) -> Result {
     let until = Instant::now().checked_add(Duration::from_millis(millis)).ok_or("ERR timeout is out of range")?;
     call.server.pause(Pause { purpose: Purpose::Client, extent, until });
     call.server.review_pauses();
+    if millis <= MAX_TIMED_PAUSE_MILLIS {
+        let server = call.server;
+        server.control.spawn(async move {
+            tokio::time::sleep_until(until.into()).await;
+            server.review_pauses();
+        });
+    }
     // Whoever has its OK may rely on there being no more writes, so those under way must end first. Only a script that
     // has overrun cuts this wait short.
     if call.nested || call.lock(Scope { spans: true, ..Scope::default() }) {
@@ -123,7 +132,12 @@ pub fn unblock(call: &mut Call, args: &Args) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let (waiters, id) = (&call.server.waiters, args::integer(args[2])? as u64);
-    call.reply.count(waiters.of_client(id).is_some_and(|waiter| waiters.end(&waiter, ending)).into());
+    let unblocker = call.server.clients.get(id).and_then(|client| client.unblocker.lock().take());
+    let was_blocked = match waiters.of_client(id) {
+        Some(waiter) => waiters.end(&waiter, ending),
+        None => unblocker.is_some_and(|unblocker| unblocker.send(ending).is_ok()),
+    };
+    call.reply.count(was_blocked.into());
     Ok(())
 }
 

@@ -8,8 +8,8 @@ use slotwise_commands::Result;
 use slotwise_store::{DbIndex, DbStats, reaper};
 
 use super::{Fields, history, process};
-use crate::admin::REDIS_VERSION;
 use crate::admin::memory::Figures;
+use crate::admin::{REDIS_VERSION, service};
 use crate::call::Call;
 use crate::client::{Class, Status};
 use crate::pause::Extent;
@@ -26,6 +26,7 @@ pub fn server(call: &Call, fields: &mut Fields) {
     fields.add("os", system.join(" "));
     fields.add("arch_bits", usize::BITS);
     fields.add("process_id", std::process::id());
+    fields.add("process_supervised", service::manager(config).name());
     fields.add("run_id", &history.run_id);
     fields.add("tcp_port", config.port);
     fields.add("server_time_usec", clock::since_epoch().as_micros());
@@ -36,6 +37,7 @@ pub fn server(call: &Call, fields: &mut Fields) {
     fields.add("executable", std::env::current_exe().unwrap_or_default().display());
     fields.add("config_file", config.file.clone().unwrap_or_default().display());
     fields.add("threads", call.server.workers.len());
+    fields.add("io_threads_active", u8::from(call.server.workers.len() > 1));
     fields.add("availability_zone", config.availability_zone.as_deref().unwrap_or_default());
 }
 

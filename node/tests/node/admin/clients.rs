@@ -47,8 +47,14 @@ fn a_blocked_client_is_unblocked_in_either_way() {
     let node = Node::start("");
     let mut waiter = node.client();
     let id = waiter.run("CLIENT ID");
-    for (way, reply) in [("TIMEOUT", "nil"), ("ERROR", "-UNBLOCKED")] {
-        waiter.send("BLPOP a 0");
+    for (wait, way, reply) in [
+        ("BLPOP a 0", "TIMEOUT", "nil"),
+        ("BLPOP a 0", "ERROR", "-UNBLOCKED"),
+        ("WAIT 1 0", "TIMEOUT", "0"),
+        ("WAIT 1 0", "ERROR", "-UNBLOCKED"),
+    ] {
+        assert_eq!(node.run(&format!("CLIENT UNBLOCK {id}")), "0");
+        waiter.send(wait);
         wait_until("it is unblocked", || node.run(&format!("CLIENT UNBLOCK {id} {way}")) == "1");
         assert_starts(&waiter.receive(), reply);
     }

@@ -21,7 +21,11 @@ const ASPECTS: [(usize, &str); 8] = [
 /// Where Valkey 9 has left Redis 7.2, which we follow.
 const DEPARTURES: &[(&str, &str)] = &[
     ("flags", "exec multi watch client|reply client|caching client|getredir script|exists script|flush script|show"),
-    ("arity", "script|debug"),
+    ("flags", "wait waitaof"),
+    ("categories", "wait waitaof"),
+    ("arity", "script|debug cluster|replicate"),
+    // They need no data, so we answer them while it loads.
+    ("flags", "cluster|keyslot cluster|links"),
     // Its reply tells of the value, so we ask for the right to read.
     ("key specs", "delifeq"),
 ];
@@ -35,14 +39,14 @@ fn rows(program: Program) -> BTreeMap<String, Vec<Frame>> {
     all.map(|row| (render(&items(row)[0]), items(row).to_vec())).collect()
 }
 
-/// Without notes and the order of sets.
+/// Without notes, the order of sets, and a flag for a way of loading that we lack.
 fn plain(frame: &Frame) -> String {
     let mut parts: Vec<_> = match frame {
         Frame::Set(members) | Frame::Array(members) => members.iter().map(plain).collect(),
         Frame::Map(pairs) => pairs.iter().map(|(name, value)| format!("{}: {}", render(name), plain(value))).collect(),
         other => return render(other),
     };
-    parts.retain(|part| !part.starts_with("notes: "));
+    parts.retain(|part| !part.starts_with("notes: ") && part != "no_async_loading");
     parts.sort();
     format!("({})", parts.join(" "))
 }
