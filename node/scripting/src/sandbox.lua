@@ -13,15 +13,20 @@ local function refuse_write()
   error("Attempt to modify a readonly table", 2)
 end
 
-local function stand_in(real, shown_metatable)
-  local metatable = { __index = real, __newindex = refuse_write, __metatable = shown_metatable or false }
-  local proxy = setmetatable({}, metatable)
+-- What `getmetatable` gives for every stand-in: it is one itself, and leads only to itself.
+local shown_metatable = {}
+
+local function stand_in(real, proxy)
+  local metatable = { __index = real, __newindex = refuse_write, __metatable = shown_metatable }
+  proxy = setmetatable(proxy or {}, metatable)
   contents[proxy] = real
   return proxy, metatable
 end
 
+stand_in({ __index = shown_metatable }, shown_metatable)
+
 local function read_only(real)
-  return (stand_in(real, (stand_in({ __index = stand_in(real) }))))
+  return (stand_in(real))
 end
 
 -- Reading a name that the table lacks is an error.
@@ -117,7 +122,7 @@ end
 globals.server = globals.redis
 getmetatable("").__metatable = read_only({ __index = globals.string })
 
-local environment, lookup = stand_in(strict(globals), read_only({ __index = read_only(globals) }))
+local environment, lookup = stand_in(strict(globals))
 globals._G = environment
 
 -- While a library loads, its only globals are the functions that register.
@@ -125,4 +130,11 @@ local registering = read_only(strict(native.registering))
 local while_loading = strict({ redis = registering, server = registering })
 
 setfenv(0, environment)
-return contents, next, globals, while_loading, lookup
+
+-- The functions above keep Lua's own globals alive, though they use none.
+local originals = _G
+for name in plain_next, originals do
+  originals[name] = nil
+end
+
+return contents, globals.next, globals, while_loading, lookup

@@ -53,6 +53,8 @@ pub struct Status {
     pub watched_keys: usize,
     /// Its command waits for something.
     pub suspended: bool,
+    /// It closes once its output is sent.
+    pub closing: bool,
     pub unread_input: usize,
     pub input_capacity: usize,
     pub unsent_output: usize,

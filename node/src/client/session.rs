@@ -126,6 +126,7 @@ impl Session {
         (status.last_command, status.reads_copies) = (self.last_command, self.reads_copies);
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
         status.watched_keys = self.watched.len();
+        status.closing = self.closing;
         status.suspended = self.suspension.is_some();
         let is_under_way = matches!(self.suspension, Some(Suspension::Blocked(_) | Suspension::Working(_)));
         (status.bytes_read, status.commands_run) =

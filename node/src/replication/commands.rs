@@ -37,7 +37,6 @@ pub fn commands() -> Vec<Command> {
         command("wait", 3, wait::wait)
             .docs("numreplicas timeout", "Waits until replicas have the connection's writes."),
         command("waitaof", 4, wait::waitaof)
-            .flags(Flags::NOSCRIPT)
             .docs("numlocal numreplicas timeout", "Waits until AOFs have synced the connection's writes."),
     ];
     let waits = waits.map(|row| {

@@ -31,7 +31,7 @@ pub fn runner(name: &'static str, handler: ServerHandler) -> Command {
 pub fn commands() -> Vec<Command> {
     let (by_source, by_digest) =
         ("script numkeys [key [key ...]] [arg [arg ...]]", "sha1 numkeys [key [key ...]] [arg [arg ...]]");
-    let cached = Flags::NOSCRIPT | Flags::SPANS;
+    let cached = Flags::NOSCRIPT | Flags::SPANS | Flags::STALE;
     group(
         "scripting",
         [
@@ -43,7 +43,7 @@ pub fn commands() -> Vec<Command> {
                 .docs(by_digest, "Runs a cached script that may not write."),
             Command::container("script", "Manages the cache of scripts."),
             command("script|load", 3, load)
-                .flags(cached | Flags::STALE)
+                .flags(cached)
                 .tips(EVERY_NODE)
                 .docs("script", "Caches a script, and returns its SHA-1."),
             command("script|exists", -3, exists)

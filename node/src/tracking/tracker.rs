@@ -58,7 +58,7 @@ impl Tracker {
         let Some(id) = self.redirect else {
             return self.client.send(server, |mail| write_invalidation(mail, false, keys));
         };
-        if let Some(target) = server.clients.get(id) {
+        if let Some(target) = server.clients.get(id).filter(|target| !target.status().closing) {
             let subscriptions = target.subscriptions.lock();
             return target.send(server, |mail| write_invalidation(mail, !subscriptions.is_empty(), keys));
         }

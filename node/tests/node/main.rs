@@ -1,6 +1,7 @@
 //! Tests that run the node as a process. They are one program, so that they link once.
 
 mod admin;
+mod atomicity;
 mod cluster;
 mod connections;
 mod differential;

@@ -73,11 +73,7 @@ fn invalidations_are_redirected_until_the_target_goes() {
     client.run("MGET a b");
     node.run("SET a 1");
     assert_eq!(target.receive(), "[message, __redis__:invalidate, [a]]");
-    drop(target);
-    wait_until("the target is gone", || {
-        node.run("PUBLISH __redis__:invalidate x") == "0"
-            && node.run(&format!("CLIENT TRACKING ON REDIRECT {id}")) != "OK"
-    });
+    target.ok("QUIT");
     node.run("SET b 1");
     assert_eq!(client.receive(), format!("[tracking-redir-broken, {id}]"));
     assert_eq!(

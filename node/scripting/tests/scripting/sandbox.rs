@@ -37,7 +37,7 @@ fn every_reachable_table_is_read_only() {
           for key, value in pairs(t) do visit(value) visit(rawget(t, key)) end
         end
         visit(_G) visit(getmetatable(''))
-        return count > 20 and 'sealed'";
+        return count > 10 and 'sealed'";
     check(&[(crawl, "$6 sealed")]);
 }
 
