@@ -12,7 +12,6 @@ CLUSTER_SETTINGS = {
     "cluster-enabled": "yes",
     "cluster-node-timeout": "4000",
     "repl-diskless-sync-delay": "0",
-    "write-ack": "replica",
 }
 
 

@@ -51,7 +51,8 @@ class Driver:
         self.tags = tags
         self.acknowledged: list[Write] = []
         self.errors: list[str] = []
-        self.wrong_reads: list[str] = []
+        self.misread: list[Write] = []
+        self.number = 0
         self.streak = 0
         self.stopping = threading.Event()
         pipe = subprocess.PIPE
@@ -66,13 +67,14 @@ class Driver:
     def feed(self) -> None:
         assert self.process.stdin and self.process.stdout
         for write in self.writes():
+            self.number = write.number
             self.process.stdin.write(f"{write.key} {write.board} {write.number}\n")
             verdict, _, text = self.process.stdout.readline().strip().partition(" ")
             if verdict == "ok":
                 self.acknowledged.append(write)
                 self.streak += 1
                 if text != str(write.number):
-                    self.wrong_reads.append(f"{write.key} read as {text}")
+                    self.misread.append(write)
             elif verdict == "error":
                 self.errors.append(f"{write.key}: {text}")
                 self.streak = 0

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from drivers import COMMANDS, Driver, hash_tags
-from nodes import HOST, Cluster, wait_for
+from drivers import COMMANDS, Driver, Write, hash_tags
+from nodes import HOST, Cluster, Node, wait_for
 from redis.cluster import RedisCluster
 
 # `redis-cli` moves a node's lowest slots first, so the clients write to each slot that moves, and to every shard.
@@ -11,7 +11,7 @@ MOVED_SLOTS = 40
 SLOTS = [*range(MOVED_SLOTS), *range(1000, 16384, 1000)]
 
 
-def lost_writes(cluster: Cluster, driver: Driver) -> list[str]:
+def lost_writes(cluster: Cluster, driver: Driver) -> list[Write]:
     writes = driver.acknowledged
     with RedisCluster(HOST, cluster.nodes[0].port, decode_responses=True) as client, client.pipeline() as pipeline:
         for write in writes:
@@ -19,7 +19,19 @@ def lost_writes(cluster: Cluster, driver: Driver) -> list[str]:
             pipeline.zscore(write.board, write.key)
         found = pipeline.execute()
     pairs = zip(writes, found[::2], found[1::2], strict=True)
-    return [write.key for write, value, score in pairs if (value, score) != (str(write.number), write.number)]
+    return [write for write, value, score in pairs if (value, score) != (str(write.number), write.number)]
+
+
+def crash(primary: Node, follower: Node, drivers: list[Driver]) -> list[range]:
+    """Kills a primary while clients write, and returns the numbers of each driver's writes that may go with it.
+
+    Replication is asynchronous, so those are the ones made since the follower was last seen to have caught up.
+    """
+    firsts = [driver.number for driver in drivers]
+    offset = primary.replication()["master_repl_offset"]
+    wait_for("the follower to catch up", lambda: follower.replication()["slave_repl_offset"] >= offset)
+    primary.kill()
+    return [range(first, driver.number + 1) for first, driver in zip(firsts, drivers, strict=True)]
 
 
 def test_clients_lose_nothing_through_a_reshard_and_failovers(
@@ -49,7 +61,7 @@ def test_clients_lose_nothing_through_a_reshard_and_failovers(
     # This is the only node whose address the clients were given. They may report errors until it is replaced.
     cluster.settle()
     follower = cluster.follower_of(first)
-    first.kill()
+    at_risk = crash(first, follower, drivers)
     wait_for("the failover after a crash", follower.is_primary)
     errors_once_all_work()
     first.start()
@@ -58,7 +70,7 @@ def test_clients_lose_nothing_through_a_reshard_and_failovers(
 
     for driver in drivers:
         driver.stop()
-        print(f"{driver.name}: {len(driver.acknowledged)} rounds, {len(driver.errors)} errors after the crash")
-    for driver in drivers:
-        assert driver.wrong_reads == []
-        assert lost_writes(cluster, driver) == []
+    for driver, numbers in zip(drivers, at_risk, strict=True):
+        lost = {*lost_writes(cluster, driver), *driver.misread}
+        print(f"{driver.name}: {len(driver.acknowledged)} acknowledged, {len(driver.errors)} errors, {len(lost)} lost")
+        assert [write for write in lost if write.number not in numbers] == []

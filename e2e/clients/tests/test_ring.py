@@ -22,6 +22,6 @@ def test_a_ring_spreads_keys_and_outlives_a_node(
     nodes.pop().kill()
     ring.wait_until_working()
     ring.stop()
-    assert ring.wrong_reads == []
+    assert ring.misread == []
     for write in ring.acknowledged[-len(ring.tags) :]:
         assert str(write.number) in [node.call("GET", write.key) for node in nodes]
