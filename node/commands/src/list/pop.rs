@@ -179,6 +179,8 @@ fn transfer(keyspace: &mut Keyspace, args: &Args, from: End, to: End) -> Result<
     };
     // The push goes first: it may be refused, and a list that is rotated must not be empty in between.
     push(keyspace, destination, to, &[&element])?;
+    // The `save` rules count a move as one change.
+    keyspace.tally.changes -= 1;
     keyspace.update(source, |list: &mut List| list.discard(from, 1, thresholds))?;
     keyspace.changed(source, Class::List, pop_name(from));
     Ok(Some(element))
