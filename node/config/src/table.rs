@@ -255,7 +255,7 @@ working! {
     hash_max_listpack_entries: usize = "512", Int(0, LONG), LIVE, "hash-max-ziplist-entries";
     /// The longest field or value of a packed hash.
     hash_max_listpack_value: usize = "64", Bytes(0, LONG), LIVE, "hash-max-ziplist-value";
-    /// The most elements in one block of a list; -1 to -5 mean 4 to 64 KB.
+    /// The most elements in a list that is called a `listpack`; -1 to -5 mean 4 to 64 KB.
     list_max_listpack_size: i64 = "-2", Int(-INT - 1, INT), LIVE, "list-max-ziplist-size";
     /// The most members of a set that is kept as integers.
     set_max_intset_entries: usize = "512", Int(0, LONG), LIVE;

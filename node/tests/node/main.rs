@@ -3,6 +3,7 @@
 mod admin;
 mod atomicity;
 mod cluster;
+mod collections;
 mod connections;
 mod differential;
 mod keys;
