@@ -17,17 +17,18 @@ pub enum SetUserError {
     #[error("Unmatched parenthesis in acl selector starting at '{0}'.")]
     OpenSelector(String),
     #[error("Error in ACL SETUSER modifier '{rule}': {cause}")]
-    Rule { rule: String, cause: RuleError },
+    /// `position` counts from 1.
+    Rule { rule: String, position: usize, cause: RuleError },
 }
 
 impl SetUserError {
     /// A text for logs, which leaves out any rule that could be a mistyped password.
     pub fn discreet(&self) -> String {
         match self {
-            Self::Rule { rule, cause: cause @ RuleError::UnknownName } => {
+            Self::Rule { rule, cause: cause @ RuleError::UnknownName, .. } => {
                 format!("Error in applying operation '{rule}': {cause}")
             }
-            Self::Rule { cause, .. } => cause.to_string(),
+            Self::Rule { cause, position, .. } => format!("rule {position} of the user: {cause}"),
             Self::OpenSelector(_) => "Unmatched parenthesis in selector definition".into(),
             Self::BadName => self.to_string(),
         }
@@ -87,18 +88,22 @@ impl Users {
             Some(user) => User::clone(user),
             None => User::new(name, self.next_id, &self.catalog, self.all_channels_by_default),
         };
-        for rule in join_selectors(rules)? {
-            user.apply(&self.catalog, self.all_channels_by_default, &rule)
-                .map_err(|cause| SetUserError::Rule { rule: String::from_utf8_lossy(&rule).into(), cause })?;
+        for (rule, position) in join_selectors(rules)?.into_iter().zip(1..) {
+            user.apply(&self.catalog, self.all_channels_by_default, &rule).map_err(|cause| SetUserError::Rule {
+                rule: String::from_utf8_lossy(&rule).into(),
+                position,
+                cause,
+            })?;
         }
         self.next_id += 1;
         self.by_name.insert(name.to_vec(), Arc::new(user));
         Ok(())
     }
 
-    /// As `set`, but from nothing, as a line of a file means it.
+    /// As `set`, but from nothing, as a line of a file means it. After an error the user may do nothing.
     pub fn declare(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), SetUserError> {
-        self.set(name, &[&[&b"reset"[..]], rules].concat())
+        self.set(name, &[b"reset"])?;
+        self.set(name, rules)
     }
 
     /// What `requirepass` does: the default user gets this one password, or needs none.

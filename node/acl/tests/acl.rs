@@ -66,7 +66,7 @@ fn a_bad_rule_changes_nothing() {
         ("off <other", RuleError::NoSuchPassword),
         ("off #abc", RuleError::BadHash),
     ] {
-        assert_eq!(set(&mut users, rules), Err(SetUserError::Rule { rule: rules[4..].into(), cause }));
+        assert_eq!(set(&mut users, rules), Err(SetUserError::Rule { rule: rules[4..].into(), position: 2, cause }));
     }
     assert_eq!(set(&mut users, "(+get ~a"), Err(SetUserError::OpenSelector("(+get".into())));
     assert_eq!(users.authenticate(b"u", b"pw"), Some(&before));

@@ -244,10 +244,11 @@ fn explain(name: &str, setting: &Setting, values: &Words, cause: &str) -> String
 }
 
 fn unknown(name: &str) -> String {
-    // What follows a `=` or `:` is a value, and may be a password.
-    let stem: String = name.chars().take_while(|letter| !"=:".contains(*letter)).take(64).collect();
-    if stem != name && Setting::find(stem.as_bytes()).is_some() {
-        return format!("'{stem}' must be followed by a space and its value");
+    // What follows a `=`, a `:` or a no-break space is a value, and may be a password.
+    let is_separator = |letter: &char| "=:".contains(*letter) || letter.is_whitespace();
+    let stem: String = name.chars().take_while(|letter| !is_separator(letter)).take(64).collect();
+    if stem != name && (Setting::find(stem.as_bytes()).is_some() || DIRECTIVES.contains(&stem.as_str())) {
+        return format!("'{stem}' must be followed by a plain space and its value");
     }
     let known = Setting::all().iter().flat_map(Setting::names).chain(DIRECTIVES);
     let nearest = known.min_by_key(|known| strsim::osa_distance(known, &stem)).unwrap_or_default();

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use slotwise_acl::{Catalog, DEFAULT_USER, Log, Users};
 use slotwise_commands::spec::{Flags, group};
 use slotwise_config::{Config, PubsubDefault, Secret, read_text};
+use tracing::warn;
 
 pub use self::login::{Login, log_in};
 use crate::client::Session;
@@ -115,8 +116,38 @@ fn has_all_channels(config: &Config) -> bool {
 fn read_file(users: &Users, config: &Config) -> Option<Result<Users, String>> {
     let path = config.path(config.aclfile.as_ref()?);
     let name = path.display().to_string();
-    Some(match File::open(&path).and_then(read_text) {
+    let loaded = match File::open(&path).and_then(read_text) {
         Ok(text) => users.with_file(&name, &text, config.requirepass.as_ref().map(Secret::as_bytes)),
         Err(cause) => Err(format!("Error loading ACLs, opening file '{name}': {cause}")),
-    })
+    };
+    if loaded.as_ref().is_ok_and(|users| users.default_user().is_open()) {
+        warn!("With the users of {name}, clients need no password");
+    }
+    Some(loaded)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::{Ends, Origin};
+    use crate::server::Server;
+
+    #[tokio::test]
+    async fn protected_mode_admits_strangers_only_behind_a_password() {
+        let runtime = tokio::runtime::Handle::current();
+        let server = Server::new(Config::default(), runtime.clone(), vec![runtime]).unwrap();
+        let shuts_out = |address: &str| {
+            let ends = address.parse().ok().map(|peer| Ends { peer, local: peer });
+            let mut session = Session::new(server, server.clients.add(ends, 0), Origin::Client);
+            session.log_out();
+            Acl::shuts_out(&server.live().config, &session)
+        };
+        let set = |changes: &[(&[u8], &[u8])]| server.reconfigure(|config| config.with(changes, Default::default()));
+        assert!(["192.0.2.1:1", "[2001:db8::1]:1"].into_iter().all(shuts_out));
+        assert!(!["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1", "the Unix socket"].into_iter().any(shuts_out));
+        set(&[(b"requirepass", b"secret")]).unwrap();
+        assert!(!shuts_out("192.0.2.1:1"));
+        set(&[(b"requirepass", b""), (b"protected-mode", b"no")]).unwrap();
+        assert!(!shuts_out("192.0.2.1:1"));
+    }
 }
