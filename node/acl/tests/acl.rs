@@ -106,7 +106,7 @@ fn a_file_is_judged_line_by_line_and_keeps_requirepass() {
     assert!(loaded.authenticate(DEFAULT_USER, b"secret").is_some() && !loaded.default_user().takes_any_password());
     assert_eq!(
         users().with_file("f", b"user a hunter2\nuser a\nuser b +nope", None).unwrap_err(),
-        "f:1: Syntax error. f:2: Duplicate user 'a' found. \
+        "f:1: rule 1 of the user: Syntax error. f:2: Duplicate user 'a' found. \
          f:3: Error in applying operation '+nope': Unknown command or category name in ACL."
     );
 }

@@ -71,6 +71,8 @@ fn options(arguments: &[Vec<u8>]) -> Result<Vec<Vec<Vec<u8>>>, String> {
                 lines.push(Some(line).filter(|line| !line.is_empty()).ok_or("an option needs a name after --")?);
             }
             (None, Some(line)) => line.push(argument.clone()),
+            // Redis reads what follows the file as one more line of it.
+            (None, None) if !argument.starts_with(b"-") => lines.push(vec![argument.clone()]),
             (None, None) => return Err(format!("'{}' is not an option; try --help", argument.escape_ascii())),
         }
     }

@@ -96,6 +96,7 @@ fn options_come_last_and_take_the_forms_of_redis_server() {
     assert_eq!(get(&config, "requirepass"), "--x y");
     assert_eq!(config.replicaof, Some(Address { host: "h".into(), port: 9 }));
     assert_eq!(config.bind, ["a", "-b"]);
+    assert_eq!(start(&["-", "port", "3", "--hz 4"], b"").map(|config| (config.port, config.hz)), Ok((3, 4)));
     assert_eq!(start(&["--port"], b"").unwrap_err(), "the command line: 'port': wrong number of arguments");
 }
 
