@@ -1,6 +1,7 @@
 //! Replication, among our own nodes and with Redis and Valkey.
 
 mod bad_primary;
+mod churn;
 mod full_sync;
 mod peers;
 mod relay;
