@@ -1,4 +1,4 @@
-//! A short sequence of byte strings in one buffer, each after its length.
+//! A short sequence of byte strings in one buffer, each after its length, and what other packed forms share with it.
 
 use std::ops::Range;
 
@@ -82,48 +82,26 @@ impl Packed {
         Items { bytes: &self.bytes, offset: 0 }
     }
 
-    /// Looks among every `stride`-th item. Returns the offset of the match, and the items after it.
+    /// The bytes that the item takes.
     #[inline]
-    pub fn find(&self, wanted: &[u8], stride: usize) -> Option<(usize, Items<'_>)> {
+    pub fn find(&self, wanted: &[u8]) -> Option<Range<usize>> {
         let mut items = self.iter();
-        loop {
-            let (offset, item) = (items.offset, items.next()?);
-            // Names often share a prefix, so the last byte saves most comparisons.
-            if item.last() == wanted.last() && item == wanted {
-                return Some((offset, items));
-            }
-            for _ in 1..stride {
-                items.next();
-            }
-        }
+        // Members often share a prefix, so the last byte saves most comparisons.
+        items.find(|item| item.last() == wanted.last() && *item == wanted)?;
+        Some(items.offset - wanted.len() - length_size(wanted.len())..items.offset)
     }
 
     pub fn push(&mut self, item: &[u8]) {
-        self.write(self.bytes.len()..self.bytes.len(), item);
+        let (end, size) = (self.bytes.len(), length_size(item.len()));
+        let (length, body) = resize_range(&mut self.bytes, end..end, size + item.len()).split_at_mut(size);
+        length.iter_mut().zip(length_bytes(item.len())).for_each(|(place, byte)| *place = byte);
+        body.copy_from_slice(item);
         self.len += 1;
     }
 
-    pub fn replace(&mut self, offset: usize, item: &[u8]) {
-        self.write(self.span(offset, 1), item);
-    }
-
-    pub fn remove(&mut self, offset: usize, count: usize) {
-        let span = self.span(offset, count);
+    pub fn remove(&mut self, span: Range<usize>) {
         resize_range(&mut self.bytes, span, 0);
-        self.len -= count;
-    }
-
-    fn span(&self, offset: usize, count: usize) -> Range<usize> {
-        let mut items = Items { bytes: &self.bytes, offset };
-        items.nth(count - 1);
-        offset..items.offset
-    }
-
-    fn write(&mut self, range: Range<usize>, item: &[u8]) {
-        let size = length_size(item.len());
-        let (length, body) = resize_range(&mut self.bytes, range, size + item.len()).split_at_mut(size);
-        length.iter_mut().zip(length_bytes(item.len())).for_each(|(place, byte)| *place = byte);
-        body.copy_from_slice(item);
+        self.len -= 1;
     }
 }
 
@@ -131,7 +109,7 @@ impl Packed {
 pub(super) struct Items<'a> {
     bytes: &'a [u8],
     /// Where the next item begins.
-    pub offset: usize,
+    offset: usize,
 }
 
 impl<'a> Iterator for Items<'a> {

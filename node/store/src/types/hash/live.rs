@@ -27,7 +27,7 @@ impl<'a> LiveHash<'a> {
     }
 
     #[inline]
-    pub fn get(self, name: &'a [u8]) -> Option<Field<'a>> {
+    pub fn get(self, name: &[u8]) -> Option<Field<'a>> {
         self.hash.get(name).filter(|field| !field.has_expired(self.now))
     }
 

@@ -1,8 +1,9 @@
-//! Hashes: names and values in turn in one buffer while small, then a table. Only a table's fields have deadlines.
+//! Hashes: one buffer while small, then a table. Only a table's fields have deadlines.
 
 mod deadlines;
 mod large;
 mod live;
+mod pairs;
 #[cfg(test)]
 mod tests;
 
@@ -10,7 +11,7 @@ use either::Either::{Left, Right};
 
 use self::large::Large;
 pub use self::live::LiveHash;
-use super::packed::Packed;
+use self::pairs::Pairs;
 use crate::entry::Entry;
 use crate::key::Millis;
 use crate::table::Cursor;
@@ -23,7 +24,7 @@ pub struct Hash(Form);
 
 #[derive(Clone, Debug)]
 enum Form {
-    Packed(Packed),
+    Packed(Pairs),
     Large(Large),
 }
 
@@ -50,14 +51,14 @@ impl<'a> From<&'a Entry> for Field<'a> {
 
 impl Default for Hash {
     fn default() -> Self {
-        Self(Form::Packed(Packed::default()))
+        Self(Form::Packed(Pairs::default()))
     }
 }
 
 impl Hash {
     pub fn len(&self) -> usize {
         match &self.0 {
-            Form::Packed(packed) => packed.len() / 2,
+            Form::Packed(packed) => packed.len(),
             Form::Large(large) => large.table.len(),
         }
     }
@@ -72,21 +73,16 @@ impl Hash {
     }
 
     #[inline]
-    pub fn get<'a>(&'a self, name: &'a [u8]) -> Option<Field<'a>> {
+    pub fn get(&self, name: &[u8]) -> Option<Field<'_>> {
         match &self.0 {
-            Form::Packed(packed) => Some(Field { name, value: packed.find(name, 2)?.1.next()?, deadline: None }),
+            Form::Packed(packed) => packed.find(name).map(|(_, field)| field),
             Form::Large(large) => large.table.get(name).map(Field::from),
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> + Clone {
         match &self.0 {
-            Form::Packed(packed) => {
-                let mut items = packed.iter();
-                Left(std::iter::from_fn(move || {
-                    Some(Field { name: items.next()?, value: items.next()?, deadline: None })
-                }))
-            }
+            Form::Packed(packed) => Left(packed.iter()),
             Form::Large(large) => Right(large.table.iter().map(Field::from)),
         }
     }
@@ -107,13 +103,12 @@ impl Hash {
             && deadline.is_none()
             && name.len().max(value.len()) <= thresholds.hash_max_listpack_value
         {
-            if let Some((_, rest)) = packed.find(name, 2) {
-                packed.replace(rest.offset, value);
+            if let Some((span, _)) = packed.find(name) {
+                packed.replace(span, name, value);
                 return false;
             }
-            if packed.len() / 2 < thresholds.hash_max_listpack_entries {
-                packed.push(name);
-                packed.push(value);
+            if packed.len() < thresholds.hash_max_listpack_entries {
+                packed.push(name, value);
                 return true;
             }
         }
@@ -135,8 +130,8 @@ impl Hash {
     pub fn remove(&mut self, name: &[u8]) -> bool {
         match &mut self.0 {
             Form::Packed(packed) => {
-                let Some((offset, _)) = packed.find(name, 2) else { return false };
-                packed.remove(offset, 2);
+                let Some((span, _)) = packed.find(name) else { return false };
+                packed.remove(span);
                 true
             }
             Form::Large(large) => large.remove(name),
@@ -171,7 +166,7 @@ impl Data for Hash {
     }
 
     fn thaw(frozen: Frozen<'_>) -> Self {
-        Self(Form::Packed(Packed::thaw(frozen.bytes)))
+        Self(Form::Packed(Pairs::thaw(frozen.bytes)))
     }
 
     fn vanishes(&self) -> bool {

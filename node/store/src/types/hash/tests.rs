@@ -20,11 +20,12 @@ fn check(hash: &Hash, model: &Model, now: Millis) {
 
 fn step(hash: &mut Hash, model: &mut Model, rng: &mut fastrand::Rng, names: u32, with_deadlines: bool) {
     let thresholds = Thresholds { hash_max_listpack_value: 200, ..Thresholds::default() };
-    let name = rng.u32(..names).to_string().into_bytes();
+    let number = rng.u32(..names);
+    let name = number.to_string().repeat(1 + number as usize % 4 * 7).into_bytes();
     let deadline = (with_deadlines && rng.u8(..4) > 0).then(|| rng.i64(..100));
     match rng.u8(..8) {
         0..4 => {
-            let value = vec![rng.u8(..); rng.choice([0, 1, 10, 127, 128]).unwrap()];
+            let value = vec![rng.u8(..); rng.choice([0, 1, 14, 15, 16, 127, 128]).unwrap()];
             let is_new = hash.insert(&name, &value, deadline, &thresholds);
             assert_eq!(is_new, model.insert(name.clone(), (value, deadline)).is_none());
         }
@@ -74,10 +75,10 @@ fn it_is_packed_up_to_the_thresholds() {
 }
 
 #[test]
-fn five_short_fields_and_their_key_fit_in_128_bytes() {
+fn five_short_fields_and_their_key_fit_in_112_bytes() {
     let mut hash = Hash::default();
     (0..5).for_each(|field| _ = hash.insert(&[field; 6], &[0; 10], None, &Thresholds::default()));
-    assert!(Entry::with_value(&[0; 16], hash, None).memory() <= 128);
+    assert!(Entry::with_value(&[0; 16], hash, None).memory() <= 112);
 }
 
 #[test]

@@ -53,7 +53,7 @@ impl Set {
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
             Form::Integers(integers) => parse_integer(member).is_some_and(|value| integers.search(value).is_ok()),
-            Form::Packed(packed) => packed.find(member, 1).is_some(),
+            Form::Packed(packed) => packed.find(member).is_some(),
             Form::Large(table) => table.get(member).is_some(),
         }
     }
@@ -104,7 +104,7 @@ impl Set {
                 }
                 _ => self.unpack_with(member),
             },
-            Form::Packed(packed) if packed.find(member, 1).is_some() => return false,
+            Form::Packed(packed) if packed.find(member).is_some() => return false,
             Form::Packed(packed) if packs(packed.len(), member) => packed.push(member),
             Form::Packed(_) => self.unpack_with(member),
             Form::Large(table) => {
@@ -125,10 +125,7 @@ impl Set {
                 let index = parse_integer(member).and_then(|value| integers.search(value).ok());
                 index.map(|index| integers.remove(index)).is_some()
             }
-            Form::Packed(packed) => {
-                let offset = packed.find(member, 1).map(|(offset, _)| offset);
-                offset.map(|offset| packed.remove(offset, 1)).is_some()
-            }
+            Form::Packed(packed) => packed.find(member).map(|span| packed.remove(span)).is_some(),
             Form::Large(table) => table.remove(member).is_some(),
         }
     }
