@@ -208,7 +208,10 @@ impl Model {
     pub fn settle(&mut self) {
         assert_eq!(self.rest(), Progress::Settled, "{}", self.describe());
         let shape = self.api.shape;
-        assert!(self.api.pods.keys().copied().eq(shape.places()) && self.disks.keys().copied().eq(shape.places()));
+        assert!(self.api.pods.keys().copied().eq(shape.places()));
+        // A volume whose node was never seen is left: the operator deletes only what it has itself retired.
+        let marked = self.api.volumes.iter().filter(|(_, volume)| volume.marks.is_some());
+        assert!(marked.map(|(&place, _)| place).eq(shape.places()));
         for shard in 0..shape.shards {
             let primary = self.node(self.primary(shard)).clone();
             assert!(primary.me.slots.len().abs_diff(Slot::COUNT / usize::from(shape.shards)) <= 1);

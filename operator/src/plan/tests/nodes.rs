@@ -19,14 +19,16 @@ pub struct Node {
     linked: bool,
     was_linked: bool,
     banned: BTreeSet<NodeId>,
+    /// Slots that their owner has stopped claiming, and that any other claim therefore wins.
+    disowned: SlotSet,
 }
 
 impl Node {
     pub fn new(id: NodeId, hostname: String) -> Self {
         let mut me = NodeLine { hostname, ..NodeLine::new(id) };
         me.flags.primary = true;
-        let (peers, banned) = Default::default();
-        Self { me, peers, keys: SlotSet::new(), ip: None, linked: false, was_linked: false, banned }
+        let (peers, banned, disowned) = Default::default();
+        Self { me, peers, keys: SlotSet::new(), ip: None, linked: false, was_linked: false, banned, disowned }
     }
 
     pub fn start(&mut self, ip: IpAddr) {
@@ -52,16 +54,22 @@ impl Node {
     fn claim(&mut self, slots: &SlotSet) {
         self.peers.values_mut().for_each(|line| line.slots = line.slots.difference(slots));
         self.me.slots = self.me.slots.union(slots);
+        self.disowned = self.disowned.difference(slots);
     }
 
-    /// Takes in what a peer says of itself. A slot goes to the claim with the higher epoch.
+    /// Takes in what a peer says of itself. A slot goes to the claim with the higher epoch, and its loser drops its keys.
     fn hear(&mut self, said: &NodeLine) {
         let others = self.peers.values().filter(|line| line.id != said.id).chain([&self.me]);
         let stronger = others.filter(|line| line.config_epoch >= said.config_epoch && !line.slots.is_empty());
         let won = stronger.fold(said.slots.clone(), |won, line| won.difference(&line.slots));
+        let won = won.union(&said.slots.intersection(&self.disowned));
         let leader = self.me.primary.and_then(|id| self.peers.get(&id)).unwrap_or(&self.me);
         let is_succeeded = !won.is_empty() && leader.slots == won && leader.id != said.id;
         let kept = self.peers.get(&said.id).filter(|_| said.flags.primary).map(|line| line.slots.clone());
+        self.disowned = self.disowned.union(&kept.clone().unwrap_or_default()).difference(&said.slots);
+        if !is_succeeded {
+            self.keys = self.keys.difference(&self.me.slots.intersection(&won));
+        }
         if !won.is_empty() {
             self.peers.values_mut().chain([&mut self.me]).for_each(|line| line.slots = line.slots.difference(&won));
         }
