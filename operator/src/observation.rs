@@ -29,6 +29,7 @@ pub struct Wishes {
     pub hibernated: bool,
     /// The volumes are to go with the resource.
     pub owns_volumes: bool,
+    pub volume_bytes: u64,
     /// The words of the override annotation.
     pub accepted_losses: Vec<String>,
     /// Why `spec.config` is refused.
@@ -169,6 +170,9 @@ pub struct Volume {
     /// It is deleted with the resource.
     pub owned: bool,
     pub deleting: bool,
+    /// The bytes that it asks for, and those that it has once it is bound.
+    pub claimed: u64,
+    pub granted: Option<u64>,
 }
 
 impl Volume {

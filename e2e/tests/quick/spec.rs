@@ -19,10 +19,8 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
         assert!(refusal.contains(field), "{refusal}");
     }
     let cluster = namespace.apply_cluster(json!({"hibernated": true})).unwrap();
-    for (field, value) in [("size", "2Gi"), ("storageClassName", "fast")] {
-        let refusal = cluster.try_edit(json!({"storage": {field: value}})).unwrap_err();
-        assert!(refusal.contains(&format!("spec.storage.{field}")), "{refusal}");
-    }
+    let refusal = cluster.try_edit(json!({"storage": {"storageClassName": "fast"}})).unwrap_err();
+    assert!(refusal.contains("spec.storage.storageClassName"), "{refusal}");
     assert!(namespace.try_kubectl("scale rdc/demo --replicas 0", "").unwrap_err().contains("spec.replicas"));
 }
 

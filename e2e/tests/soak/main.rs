@@ -4,3 +4,4 @@ mod disruption;
 mod losses;
 mod resharding;
 mod rollouts;
+mod storage;

@@ -27,7 +27,13 @@ pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Passwords> {
 }
 
 pub async fn apply_shard(scope: &Scope<'_>, shard: u16, pods: u16) -> Result<()> {
-    apply::<StatefulSet>(scope, scope.objects.stateful_set(shard, pods)).await?;
+    let mut set = scope.objects.stateful_set(shard, pods);
+    // The template of the claims cannot be changed. Those that it makes too small are grown like any other.
+    let live = scope.api::<StatefulSet>().get_opt(&scope.objects.shard_name(shard)).await.map_err(plain)?;
+    if let Some(templates) = live.and_then(|live| live.spec?.volume_claim_templates) {
+        set["spec"]["volumeClaimTemplates"] = json!(templates);
+    }
+    apply::<StatefulSet>(scope, set).await?;
     apply::<PodDisruptionBudget>(scope, scope.objects.disruption_budget(shard)).await
 }
 
@@ -55,17 +61,23 @@ pub async fn delete_pod(scope: &Scope<'_>, pod: &Object) -> Result<()> {
 }
 
 pub async fn mark_volume(scope: &Scope<'_>, volume: &Object, annotations: Value) -> Result<()> {
-    patch_volume(scope, volume, json!({"uid": volume.uid, "annotations": annotations})).await
+    patch_volume(scope, volume, json!({"metadata": {"annotations": annotations}})).await
 }
 
 pub async fn own_volume(scope: &Scope<'_>, volume: &Object, owned: bool) -> Result<()> {
     let removal = json!({"$patch": "delete", "uid": scope.cluster.metadata.uid});
     let owner = if owned { json!(scope.cluster.owner_ref(&())) } else { removal };
-    patch_volume(scope, volume, json!({"uid": volume.uid, "ownerReferences": [owner]})).await
+    patch_volume(scope, volume, json!({"metadata": {"ownerReferences": [owner]}})).await
 }
 
-async fn patch_volume(scope: &Scope<'_>, volume: &Object, metadata: Value) -> Result<()> {
-    let (name, patch) = (scope.objects.claim_name(volume.place), Patch::Strategic(json!({"metadata": metadata})));
+pub async fn grow_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
+    let requests = json!({"storage": scope.cluster.spec.storage.size});
+    patch_volume(scope, volume, json!({"spec": {"resources": {"requests": requests}}})).await
+}
+
+async fn patch_volume(scope: &Scope<'_>, volume: &Object, mut patch: Value) -> Result<()> {
+    patch["metadata"]["uid"] = json!(volume.uid);
+    let (name, patch) = (scope.objects.claim_name(volume.place), Patch::Strategic(patch));
     scope.api::<PersistentVolumeClaim>().patch(&name, &merge_params(), &patch).await.map(drop).map_err(plain)
 }
 

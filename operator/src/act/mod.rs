@@ -63,6 +63,7 @@ async fn perform(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()
             kubernetes::mark_volume(scope, volume, annotations).await
         }
         Step::OwnVolume { volume, owned } => kubernetes::own_volume(scope, volume, *owned).await,
+        Step::GrowVolume { volume } => kubernetes::grow_volume(scope, volume).await,
         Step::ClearOverride => kubernetes::clear_override(scope).await,
         Step::Retire { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: "true"})).await,
         Step::Reinstate { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: null})).await,

@@ -52,7 +52,6 @@ pub struct RedisClusterSpec {
     /// The volume of each pod.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-validations" = [
-        json!({"rule": "self.size == oldSelf.size", "fieldPath": ".size", "message": "cannot be changed"}),
         json!({
             "rule": "has(self.storageClassName) == has(oldSelf.storageClassName) && \
                 (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
@@ -103,7 +102,7 @@ pub struct SecretKey {
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Storage {
-    /// The size to claim, with its unit, such as `10Gi`. It cannot be changed later.
+    /// The size to claim, with its unit, such as `10Gi`. It can be raised where the StorageClass allows that.
     #[serde(default = "default_size")]
     #[schemars(length(max = 16), pattern(r"^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$"))]
     pub size: String,

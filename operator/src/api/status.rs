@@ -37,6 +37,10 @@ pub struct RedisClusterStatus {
     #[serde(default)]
     pub shards: Vec<ShardStatus>,
 
+    /// The bytes that the smallest volume claims. `spec.storage.size` cannot be lowered past it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub volume_bytes: Option<i64>,
+
     /// The last `spec.config` that was accepted. It stays in force while a newer one is refused.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub config: BTreeMap<String, Scalar>,

@@ -9,6 +9,7 @@ use futures::future::{join_all, try_join_all};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 
@@ -62,6 +63,7 @@ fn wishes(scope: &Scope) -> Wishes {
         paused: spec.paused,
         hibernated: spec.hibernated,
         owns_volumes: spec.storage.when_deleted == Retention::Delete,
+        volume_bytes: bytes_of(&spec.storage.size).unwrap_or(0),
         accepted_losses: accepted.iter().flat_map(|words| words.split(',')).map(|word| word.trim().into()).collect(),
         refusal: scope.objects.settings.refusal.clone(),
     }
@@ -85,6 +87,8 @@ async fn workloads(scope: &Scope<'_>) -> Result<BTreeMap<u16, Workload>> {
 fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
     let mark = |name| claim.annotations().get(name);
     let id = |name| mark(name).and_then(|id| id.parse().ok());
+    let storage = |amounts: &BTreeMap<String, Quantity>| bytes_of(&amounts.get("storage")?.0);
+    let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
     Volume {
         uid: claim.uid().unwrap_or_default(),
         marks: id(NODE_ID_ANNOTATION).map(|node| Marks {
@@ -95,6 +99,8 @@ fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
         }),
         retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
         owned: claim.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
+        claimed: requests.and_then(storage).unwrap_or(0),
+        granted: claim.status.as_ref().and_then(|status| storage(status.capacity.as_ref()?)),
         deleting: claim.metadata.deletion_timestamp.is_some(),
     }
 }

@@ -93,6 +93,7 @@ impl Next {
 const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
     volumes::mark,
     volumes::own,
+    volumes::grow,
     volumes::reinstate,
     workloads::resize,
     workloads::label,
@@ -121,6 +122,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     health::await_readiness,
     placement::spread_primaries,
     recovery::withdraw_consent,
+    volumes::await_growth,
 ];
 
 pub fn plan(seen: &Observation) -> Plan {

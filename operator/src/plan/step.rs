@@ -57,6 +57,10 @@ pub enum Step {
         volume: Object,
         owned: bool,
     },
+    /// Raises its claim to the size in the spec.
+    GrowVolume {
+        volume: Object,
+    },
     Retire {
         volume: Object,
     },
@@ -162,6 +166,7 @@ impl Step {
             Self::OwnVolume { volume, .. } => {
                 ("OwnVolume", format!("Set the retention of the volume of {}", pod(volume.place)))
             }
+            Self::GrowVolume { volume } => ("GrowVolume", format!("Grow the volume of {}", pod(volume.place))),
             Self::ClearOverride => ("ClearOverride", "Remove the override, which has served".into()),
         }
     }

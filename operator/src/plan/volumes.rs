@@ -48,6 +48,21 @@ pub fn own(world: &World) -> Vec<Step> {
     wrong.map(|(&place, volume)| Step::OwnVolume { volume: object(place, &volume.uid), owned }).collect()
 }
 
+pub fn grow(world: &World) -> Vec<Step> {
+    let small = too_small(world).filter(|(_, volume)| volume.claimed < world.seen.wishes.volume_bytes);
+    small.map(|(place, volume)| Step::GrowVolume { volume: object(place, &volume.uid) }).collect()
+}
+
+pub fn await_growth(world: &World) -> Option<Next> {
+    let (place, _) = too_small(world).next()?;
+    Next::wait("GrowingVolumes", format!("The volume of {} has yet to grow", world.name(place)))
+}
+
+fn too_small<'a>(world: &World<'a>) -> impl Iterator<Item = (Place, &'a Volume)> {
+    let wanted = world.seen.wishes.volume_bytes;
+    world.live_volumes().filter(move |(_, volume)| volume.granted.is_some_and(|granted| granted < wanted))
+}
+
 /// A follower can win an election between being retired and being stopped. Its volume then holds the shard, and it
 /// must run again, as must the pods below it: a StatefulSet has no gaps.
 pub fn reinstate(world: &World) -> Vec<Step> {
