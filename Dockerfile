@@ -15,7 +15,7 @@ FROM scratch AS node
 COPY --from=build /out/slotwise-node /slotwise-node
 USER 65532:65532
 WORKDIR /data
-EXPOSE 6379 16379
+EXPOSE 6379 16379 9121
 ENTRYPOINT ["/slotwise-node"]
 
 FROM scratch AS operator

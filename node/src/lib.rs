@@ -10,6 +10,7 @@ pub mod cluster;
 pub mod conditions;
 pub mod eviction;
 pub mod expiry;
+pub mod http;
 pub mod key_index;
 pub mod logging;
 pub mod memory;

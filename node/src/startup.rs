@@ -70,6 +70,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     server.conditions.set(Conditions::LOADING, true);
     crate::cluster::start(server)?;
     net::listen(server)?;
+    crate::http::listen(server)?;
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;

@@ -11,6 +11,7 @@ use crate::api::{RedisCluster, Scalar};
 const FIXED: &str = "\
 # Written by slotwise-operator, which undoes changes.
 protected-mode no
+http-port 9121
 requirepass-file /etc/slotwise/auth/password
 masterauth-file /etc/slotwise/auth/password
 dir /data

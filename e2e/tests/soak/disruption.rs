@@ -85,3 +85,23 @@ fn a_new_operator_takes_the_lease_and_writes_nothing_to_a_cluster_at_rest() {
     assert!(before.iter().all(|version| after.contains(version)), "{before:?} became {after:?}");
     assert_eq!(namespace.each("events --field-selector involvedObject.name=demo", ".reason"), events);
 }
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_primary_cannot_be_evicted_while_its_follower_syncs() {
+    let namespace = Namespace::shared("slow-sync");
+    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
+    let writer = cluster.writer();
+
+    cluster.ask("demo-0-0", "CONFIG SET repl-diskless-sync yes rdb-key-save-delay 200000");
+    cluster.edit(json!({"followersPerShard": 1}));
+    cluster.await_state("WaitingForSync");
+    assert!(cluster.evict("demo-0-0").unwrap_err().contains("disruption budget"));
+
+    cluster.ask("demo-0-0", "CONFIG SET rdb-key-save-delay 0");
+    cluster.ask("demo-0-0", "CLIENT KILL TYPE replica");
+    eventually("the budget allows it", || cluster.evict("demo-0-0"));
+    cluster.await_primary(0, "demo-0-1");
+    cluster.assert_shape(1, 1);
+    writer.assert_nothing_lost();
+}

@@ -52,6 +52,8 @@ working! {
     bind_source_addr: Option<String> = "", ANY, LIVE;
     /// The client port. 0 turns TCP off.
     port: u16 = "6379", PORT, START;
+    /// The port of the probes `/alive`, `/started` (data loaded) and `/ready` (in sync, and in a cluster its shard has slots). 0 is off.
+    http_port: u16 = "0", PORT, START;
     /// The length of the queue of connections not yet accepted.
     tcp_backlog: u32 = "511", Int(0, INT), START;
     /// Seconds of silence before TCP probes a peer. 0 is off.

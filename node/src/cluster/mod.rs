@@ -84,6 +84,10 @@ impl Cluster {
         self.bus.publish(Publication { channel: channel.into(), payload: payload.into(), sharded });
     }
 
+    pub fn shard_has_slots(&self) -> bool {
+        !self.routes.view().shard_slots().is_empty()
+    }
+
     /// Whether this primary has restarted and may have lost data, so that no follower may sync from it yet.
     pub fn is_recovering(&self) -> bool {
         self.routes.view().is_recovering()

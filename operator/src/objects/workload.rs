@@ -9,6 +9,9 @@ use super::{
 
 /// The user and group of the node image.
 const USER: u32 = 65532;
+const HTTP_PORT: u16 = 9121;
+/// Loading data never gets a pod killed: it may take a day.
+const STARTUP_SECONDS: u32 = 24 * 60 * 60;
 
 impl Objects<'_> {
     /// `OnDelete` and `Parallel`, because only the operator knows the roles and so the order in which to restart.
@@ -125,7 +128,6 @@ impl Objects<'_> {
         ["/etc/slotwise/config/redis.conf".into()].into_iter().chain(options).collect()
     }
 
-    /// It has no liveness probe: a port cannot tell a node that is loading its data from one that hangs.
     fn container(&self) -> Value {
         let spec = &self.cluster.spec;
         let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
@@ -138,8 +140,11 @@ impl Objects<'_> {
             "ports": [
                 {"name": "redis", "containerPort": CLIENT_PORT, "protocol": "TCP"},
                 {"name": "bus", "containerPort": BUS_PORT, "protocol": "TCP"},
+                {"name": "http", "containerPort": HTTP_PORT, "protocol": "TCP"},
             ],
-            "readinessProbe": {"tcpSocket": {"port": "redis"}, "periodSeconds": 2, "timeoutSeconds": 2},
+            "startupProbe": probe("/started", 1, STARTUP_SECONDS),
+            "livenessProbe": probe("/alive", 10, 6),
+            "readinessProbe": probe("/ready", 2, 2),
             "resources": spec.resources.as_ref().map_or_else(|| json!({}), |resources| json!(resources)),
             "terminationMessagePolicy": "FallbackToLogsOnError",
             "securityContext": {
@@ -154,4 +159,13 @@ impl Objects<'_> {
             ],
         })
     }
+}
+
+fn probe(path: &str, period_seconds: u32, failures: u32) -> Value {
+    json!({
+        "httpGet": {"path": path, "port": "http"},
+        "periodSeconds": period_seconds,
+        "timeoutSeconds": 5,
+        "failureThreshold": failures,
+    })
 }

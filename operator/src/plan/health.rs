@@ -4,6 +4,7 @@ use slotwise_protocol::{NodeLine, Slot};
 
 use super::world::{Member, World};
 use super::{Cause, Next};
+use crate::observation::Place;
 
 /// What a formed cluster has lost: slots first, then copies.
 pub fn damage(world: &World) -> Option<Cause> {
@@ -58,8 +59,9 @@ pub fn await_agreement(world: &World) -> Option<Next> {
     Next::wait("WaitingForAgreement", format!("{} does not yet see the cluster as it is", world.name(behind.place)))
 }
 
-/// Nothing that forms or heals a cluster waits for this, since pods need the cluster to become ready.
+/// Nothing that forms or heals a cluster waits for this, since a pod is ready only once its shard has slots.
 pub fn await_readiness(world: &World) -> Option<Next> {
-    let (&place, _) = world.seen.pods.iter().find(|(place, pod)| world.seen.shape.wants(**place) && !pod.ready)?;
+    let is_due = |place: Place| world.seen.shape.wants(place) && world.shard(place.shard).any(Member::has_slots);
+    let (&place, _) = world.seen.pods.iter().find(|(place, pod)| !pod.ready && !pod.outdated && is_due(**place))?;
     Next::wait("WaitingForPods", format!("{} is not ready", world.name(place)))
 }

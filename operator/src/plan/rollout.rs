@@ -42,9 +42,7 @@ pub fn restart(world: &World) -> Option<Next> {
     });
     let outdated: Vec<_> = outdated.collect();
     let &(member, pod) = outdated.iter().min_by_key(|(member, _)| member.is_primary())?;
-    if world.seen.pods.values().any(|pod| !pod.outdated && !pod.ready)
-        && let Some(wait) = health::await_readiness(world)
-    {
+    if let Some(wait) = health::await_readiness(world) {
         return Some(wait);
     }
     let message = format!("{} pods are left to restart", outdated.len());

@@ -65,7 +65,11 @@ impl Model {
         let mut seen = self.api.clone();
         for (place, pod) in &mut seen.pods {
             pod.view = self.disks.get(place).and_then(|&id| self.nodes.view(id)).ok_or("is silent".into());
-            pod.ready = pod.view.as_ref().is_ok_and(|view| view.linked || view.myself.flags.primary);
+            let leader = pod.view.as_ref().ok().and_then(|view| match view.myself.primary {
+                Some(primary) => view.line(primary).filter(|_| view.linked),
+                None => Some(&view.myself),
+            });
+            pod.ready = leader.is_some_and(|leader| !leader.slots.is_empty());
         }
         seen
     }

@@ -1,0 +1,87 @@
+//! The little HTTP that `http-port` speaks: one GET for each connection, with no password.
+//!
+//! It runs on the control thread and takes no lock, so a slow command never looks like a dead node.
+
+mod probes;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use crate::net;
+use crate::server::Server;
+
+/// The longest request line and headers, together.
+const MAX_HEAD_BYTES: u64 = 8 * 1024;
+const MAX_CONNECTIONS: usize = 256;
+/// How long a connection may last. It is below the time that a probe waits.
+const PATIENCE: Duration = Duration::from_secs(2);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+pub fn listen(server: &'static Server) -> anyhow::Result<()> {
+    let config = &server.live().config;
+    if config.http_port != 0 {
+        for socket in net::bind_all(config, config.http_port)? {
+            tokio::spawn(accept(server, TcpListener::from_std(socket.into())?));
+        }
+    }
+    Ok(())
+}
+
+async fn accept(server: &'static Server, listener: TcpListener) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                tokio::spawn(async move {
+                    _ = timeout(PATIENCE, serve(server, stream)).await;
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                warn!("Error accepting on the HTTP port: {error}");
+                sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
+
+async fn serve(server: &Server, mut stream: TcpStream) -> io::Result<()> {
+    let (status, text) = match read_head(&mut stream).await? {
+        Some(request) => respond(server, &request),
+        None => ("400 Bad Request", "the request is too long, or is cut short"),
+    };
+    let headers = format!("Content-Type: text/plain\r\nContent-Length: {}\r\nConnection: close", text.len() + 1);
+    stream.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{text}\n").as_bytes()).await
+}
+
+/// Reads up to the empty line, and returns the first.
+async fn read_head(stream: &mut TcpStream) -> io::Result<Option<String>> {
+    let (mut lines, mut first) = (BufReader::new(stream.take(MAX_HEAD_BYTES)).split(b'\n'), None);
+    while let Some(line) = lines.next_segment().await? {
+        if line.trim_ascii().is_empty() {
+            return Ok(first);
+        }
+        first.get_or_insert_with(|| String::from_utf8_lossy(&line).into_owned());
+    }
+    Ok(None)
+}
+
+fn respond(server: &Server, request: &str) -> (&'static str, &'static str) {
+    let Some(target) = request.strip_prefix("GET ") else {
+        return ("405 Method Not Allowed", "only GET is served");
+    };
+    let verdict = match target.split([' ', '?']).next() {
+        Some("/alive") => Ok(()),
+        Some("/started") => probes::started(server),
+        Some("/ready") => probes::ready(server),
+        _ => return ("404 Not Found", "the paths are /started, /alive and /ready"),
+    };
+    verdict.map_or_else(|obstacle| ("503 Service Unavailable", obstacle), |()| ("200 OK", "ok"))
+}
