@@ -202,7 +202,9 @@ spec:
                 properties:
                   size:
                     default: 1Gi
-                    description: The size to claim, with its unit, such as `10Gi`. It cannot be changed later.
+                    description: >-
+                      The size to claim, with its unit, such as `10Gi`. It can be raised where the
+                      StorageClass allows that.
                     maxLength: 16
                     pattern: ^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$
                     type: string
@@ -223,9 +225,6 @@ spec:
                     type: string
                 type: object
                 x-kubernetes-validations:
-                - fieldPath: .size
-                  message: cannot be changed
-                  rule: self.size == oldSelf.size
                 - fieldPath: .storageClassName
                   message: cannot be changed
                   rule: >-
@@ -346,9 +345,23 @@ spec:
                   - slots
                   type: object
                 type: array
+              volumeBytes:
+                description: >-
+                  The bytes that the smallest volume claims. `spec.storage.size` cannot be
+                  lowered past it.
+                format: int64
+                nullable: true
+                type: integer
             type: object
         title: RedisCluster
         type: object
+        x-kubernetes-validations:
+        - fieldPath: .spec.storage.size
+          message: volumes cannot shrink
+          rule: >-
+            self.spec.storage.size == oldSelf.spec.storage.size || !has(oldSelf.status) ||
+            !has(oldSelf.status.volumeBytes) ||
+            !quantity(self.spec.storage.size).isLessThan(quantity('0').add(oldSelf.status.volumeBytes))
     served: true
     storage: true
     subresources:
