@@ -20,6 +20,7 @@ use self::script::Script;
 use self::templates::{EXEMPT, EXEMPT_GROUPS};
 
 const STEPS_IN_ROUND: usize = 500;
+const MAX_EXTRA_ROUNDS: usize = 60;
 const MAX_DIFFERENCES: usize = 12;
 
 /// Collections leave their packed forms at a handful of elements.
@@ -48,7 +49,12 @@ fn every_data_command_agrees_on_small_values_in_resp2() {
     let mut pair = Pair::start(script(1, 12), 2, "");
     expect_agreement(&mut pair, rounds(24));
     let mut unproven = data_commands();
-    unproven.retain(|name| !pair.succeeded.contains(name) && !EXEMPT.iter().any(|(exempt, _)| exempt == name));
+    unproven.retain(|name| !EXEMPT.iter().any(|(exempt, _)| exempt == name));
+    // Some commands need a long run-up, which not every seed gives them soon.
+    for _ in 0..MAX_EXTRA_ROUNDS {
+        unproven.retain(|name| !pair.succeeded.contains(name));
+        expect_agreement(&mut pair, unproven.len().min(1));
+    }
     assert!(unproven.is_empty(), "these need a template that makes them succeed, or an exemption: {unproven:?}");
 }
 

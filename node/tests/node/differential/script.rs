@@ -22,7 +22,7 @@ impl Script {
     }
 
     pub fn step(&mut self) -> Step {
-        if self.vocabulary.one_in(60) {
+        if self.vocabulary.one_in(120) {
             self.theme = self.vocabulary.rng.usize(..self.families.len());
         }
         if self.vocabulary.one_in(25) {

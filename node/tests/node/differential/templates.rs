@@ -199,12 +199,16 @@ const STREAMS: &str = "
     XSETID stream (id|next_id) [ENTRIESADDED count] [MAXDELETEDID id]
     XREAD [COUNT count] [BLOCK (1|2)] STREAMS {stream} ^{id|0|$|+}
     XGROUP CREATE stream group (id|0|$) [MKSTREAM] [ENTRIESREAD index]
+    XGROUP CREATE stream group 0 MKSTREAM
+    XGROUP CREATE stream group 0 MKSTREAM
     XGROUP SETID stream group (id|0|$) [ENTRIESREAD index]
     XGROUP (DESTROY stream group|CREATECONSUMER stream group consumer|DELCONSUMER stream group consumer)
     XREADGROUP GROUP group consumer [COUNT count] STREAMS stream >
     XREADGROUP GROUP group consumer [COUNT count] [BLOCK (1|2)] [NOACK] STREAMS {stream} ^{>|>|0|id}
+    XREADGROUP GROUP group consumer STREAMS stream >
     XACK stream group {id}
     XPENDING stream group [[IDLE idle] id_edge id_edge count [consumer]]
     XCLAIM stream group consumer idle {id} [IDLE count|TIME at_millis] [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]
     XAUTOCLAIM stream group consumer idle id_edge [COUNT count] [JUSTID]
-    XINFO (STREAM stream [FULL [COUNT count]]|GROUPS stream|CONSUMERS stream group)";
+    XINFO STREAM stream [FULL [COUNT count]]
+    XINFO (GROUPS stream|CONSUMERS stream group)";
