@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use futures::future::{join_all, try_join_all};
 use slotwise_protocol::resp::Frame;
 use slotwise_protocol::{NodeId, Slot, SlotSet};
 
@@ -16,6 +17,8 @@ use crate::plan::Target;
 
 /// Slots open at once. Commands on several keys of an open slot may have to try again.
 const SLOTS_PER_BATCH: usize = 128;
+/// Connections to each end. A node syncs nodes.conf before it answers SETSLOT, once for all that arrive together.
+const LANES: usize = 32;
 const KEYS_PER_MIGRATE: usize = 100;
 /// The keys of the MIGRATEs that are sent together, during which the source may serve nobody else.
 const KEYS_PER_PIPELINE: usize = 1000;
@@ -24,13 +27,14 @@ const MIGRATE_TIMEOUT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(40);
 
 pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &SlotSet) -> Result<()> {
-    let (mut source, mut target) = (nodes.connect(from).await?, nodes.connect(to).await?);
+    let lanes = |node| try_join_all((0..LANES.min(slots.len())).map(move |_| nodes.connect(node)));
+    let (mut source, mut target) = (lanes(from).await?, lanes(to).await?);
+    source.iter_mut().chain(&mut target).for_each(|lane| lane.set_patience(PATIENCE));
     let slots: Vec<Slot> = slots.iter().collect();
     for batch in slots.chunks(SLOTS_PER_BATCH) {
         set_slots(&mut target, batch, "IMPORTING", from.id).await.context("the target")?;
         set_slots(&mut source, batch, "MIGRATING", to.id).await.context("the source")?;
-        source.set_patience(PATIENCE);
-        move_keys(&mut source, batch, to, &nodes.passwords.current).await.context("the source")?;
+        move_keys(&mut source[0], batch, to, &nodes.passwords.current).await.context("the source")?;
         set_slots(&mut target, batch, "NODE", to.id).await.context("the target")?;
         // A source that hears of losing its last slot may already be following the target.
         tolerate(set_slots(&mut source, batch, "NODE", to.id).await, "only with masters").context("the source")?;
@@ -38,8 +42,14 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
     Ok(())
 }
 
-async fn set_slots(node: &mut Connection, slots: &[Slot], state: &str, id: NodeId) -> Result<()> {
-    node.pipeline(slots.iter().map(|slot| Command::new("CLUSTER SETSLOT").arg(slot).arg(state).arg(id))).await.map(drop)
+/// Every lane is heard out, so that none has replies left over.
+async fn set_slots(lanes: &mut [Connection], slots: &[Slot], state: &str, id: NodeId) -> Result<()> {
+    let command = |slot: &Slot| Command::new("CLUSTER SETSLOT").arg(slot).arg(state).arg(id);
+    let mut calls = Vec::new();
+    for (share, lane) in slots.chunks(slots.len().div_ceil(lanes.len())).zip(lanes) {
+        calls.push(lane.pipeline(share.iter().map(command).collect::<Vec<_>>()));
+    }
+    join_all(calls).await.into_iter().try_for_each(|replies| replies.map(drop))
 }
 
 /// This ends, because the source sends new keys of a migrating slot to the target.
