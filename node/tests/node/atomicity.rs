@@ -17,9 +17,11 @@ const LIBRARY: &str = "#!lua name=bank\\nredis.register_function('transfer', fun
     redis.call('set', keys[1], redis.call('get', keys[1]) - args[1]) \
     redis.call('set', keys[2], redis.call('get', keys[2]) + args[1]) end)";
 
-/// It declares no keys, and reads before it writes.
+/// It declares no keys, and reads before it writes. Its pause, like the others, gives a race time to show.
 const TRANSFER: &str = "local from, to = redis.call('get', ARGV[1]), redis.call('get', ARGV[2]) \
-    redis.call('set', ARGV[1], from - ARGV[3]) redis.call('set', ARGV[2], to + ARGV[3])";
+    redis.call('set', ARGV[1], from - ARGV[3]) for i = 1, 2e4 do end redis.call('set', ARGV[2], to + ARGV[3])";
+
+const COUNT: &str = "local n = redis.call('get', KEYS[1]) for i = 1, 2e4 do end redis.call('set', KEYS[1], n + 1)";
 
 const SUM: &str = "local sum = 0 for _, key in ipairs(KEYS) do sum = sum + redis.call(ARGV[1], key) end return sum";
 
@@ -58,7 +60,7 @@ impl Group {
             run(client, &format!("RPUSH {list} {index}"));
             run(client, &format!("SADD {set} {index}"));
         }
-        run(client, &format!("SET {} here", self.key("place", 0)));
+        run(client, &format!("MSET {} here {} 0", self.key("place", 0), self.key("counter", 0)));
     }
 
     /// Accounts sum to zero, copies are equal, and no token or place is ever lost or doubled.
@@ -80,7 +82,10 @@ impl Group {
     fn transfer(self, client: &mut Client, rng: &mut Rng) {
         let ((from, to), amount) = (self.pair("account", rng), rng.i64(1..100));
         match rng.u8(..4) {
-            0 => transact(client, &[format!("DECRBY {from} {amount}"), format!("INCRBY {to} {amount}")]),
+            0 => {
+                let steps = [format!("DECR {from}"), format!("INCR {to}")];
+                transact(client, &steps.map(|step| vec![step; amount as usize]).concat())
+            }
             1 => run(client, &format!("EVAL \"{TRANSFER}\" 0 {from} {to} {amount}")),
             2 => run(client, &format!("FCALL transfer 2 {from} {to} {amount}")),
             _ => {
@@ -92,6 +97,22 @@ impl Group {
                 )
             }
         };
+    }
+
+    /// Adds one, by a command that takes one part's lock, or by a script or a transaction that races with those.
+    fn count(self, client: &mut Client, rng: &mut Rng) {
+        let counter = self.key("counter", 0);
+        match rng.u8(..4) {
+            0 => _ = run(client, &format!("EVAL \"{COUNT}\" 1 {counter}")),
+            1 => {
+                let reads = vec![format!("GET {counter}"); 20];
+                let spanning = ["PING".into(), format!("INCR {counter}")];
+                let reply = client.pipeline([&["MULTI".into()], &reads[..], &spanning, &["EXEC".into()]].concat());
+                let seen = numbers(&reply[reply.len() - 1].replace("PONG, ", ""));
+                assert_eq!(seen[0] + 1, seen[reads.len()], "{seen:?}");
+            }
+            _ => _ = run(client, &format!("INCR {counter}")),
+        }
     }
 
     fn shuffle(self, client: &mut Client, rng: &mut Rng) {
@@ -150,6 +171,7 @@ struct Stress {
     primary: Node,
     done: AtomicBool,
     steps: AtomicUsize,
+    counted: AtomicUsize,
 }
 
 impl Stress {
@@ -171,9 +193,13 @@ impl Stress {
     fn write(&self, seed: u64) -> Vec<String> {
         let mut jobs = Vec::new();
         self.repeat(&self.primary, seed, |group, client, rng| {
-            match rng.u8(..5) {
+            match rng.u8(..7) {
                 0 | 1 => group.transfer(client, rng),
                 2 | 3 => group.shuffle(client, rng),
+                4 | 5 => {
+                    group.count(client, rng);
+                    self.counted.fetch_add(1, Relaxed);
+                }
                 _ => {
                     let job = format!("{seed}/{}", jobs.len());
                     run(client, &format!("RPUSH {} {job}", group.key("queue", rng.usize(..WIDTH))));
@@ -197,7 +223,7 @@ impl Stress {
     }
 
     fn let_run(&self) {
-        for _ in 0..if is_soak() { 1000 } else { 20 } {
+        for _ in 0..if is_soak() { 400 } else { 12 } {
             let goal = self.steps.load(Relaxed) + 250;
             wait_until("the writers get on", || self.steps.load(Relaxed) >= goal || self.done.load(Relaxed));
         }
@@ -240,7 +266,7 @@ fn stress(mode: Mode) {
     let groups = || (0..GROUPS).map(|group| Group(mode, group));
     groups().for_each(|group| group.fill(&mut client));
 
-    let stress = &Stress { mode, primary, done: false.into(), steps: 0.into() };
+    let stress = &Stress { mode, primary, done: false.into(), steps: 0.into(), counted: 0.into() };
     let [mut queued, mut taken] = thread::scope(|scope| {
         let ending = Ending(&stress.done);
         let writers: Vec<_> = (0..WRITERS).map(|seed| scope.spawn(move || stress.write(seed))).collect();
@@ -259,6 +285,8 @@ fn stress(mode: Mode) {
         group.audit(&mut client);
         taken.extend(std::iter::from_fn(|| take_job(group, &mut client)));
     }
+    let counters = groups().map(|group| run(&mut client, &format!("GET {}", group.key("counter", 0))));
+    assert_eq!(counters.map(|counter| counter.parse::<usize>().unwrap()).sum::<usize>(), stress.counted.load(Relaxed));
     queued.sort_unstable();
     taken.sort_unstable();
     assert!(queued == taken, "{} jobs were queued, and {} taken", queued.len(), taken.len());
