@@ -49,14 +49,32 @@ fn parse_hexadecimal(text: &str) -> Option<f64> {
 
 /// Writes the shortest text that reads back as `value`, with an exponent where Redis uses one.
 pub fn format_double(value: f64) -> String {
+    with_double(value, str::to_owned)
+}
+
+/// Lends the text of `format_double`. The usual scores, which need no exponent, need no allocation either.
+#[inline]
+pub fn with_double<R>(value: f64, take: impl FnOnce(&str) -> R) -> R {
+    let whole = value as i64;
+    if (whole as f64).to_bits() == value.to_bits() && whole.unsigned_abs() <= 1 << 62 {
+        return take(itoa::Buffer::new().format(whole));
+    }
+    let mut buffer = zmij::Buffer::new();
+    if (1e-3..1e15).contains(&value.abs()) {
+        let text = buffer.format_finite(value);
+        if value.abs() < 1e4 || text.bytes().rev().take(7).any(|byte| byte == b'.') {
+            return take(text);
+        }
+    }
+    take(&format_unusual(value))
+}
+
+fn format_unusual(value: f64) -> String {
     if value.is_nan() {
         return "nan".into();
     }
     if value.is_infinite() || value == 0.0 {
         return value.to_string();
-    }
-    if value.fract() == 0.0 && value.abs() <= (i64::MAX / 2) as f64 {
-        return itoa::Buffer::new().format(value as i64).into();
     }
     let scientific = format!("{value:e}");
     let Some((mantissa, Ok(exponent))) = scientific.split_once('e').map(|(m, e)| (m, e.parse::<i32>())) else {
@@ -89,6 +107,16 @@ mod tests {
         }
         for text in ["", " 1", "1 ", "nan", "1e999", "1e-999", "0x", "one"] {
             assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn the_quick_way_to_write_a_fraction_agrees_with_the_general_one() {
+        for digits in [1u64, 37, 9999, 1_234_567, 99_999_999_999, 123_456_789_012_345] {
+            for exponent in -25..0 {
+                let value: f64 = format!("-{digits}e{exponent}").parse().unwrap();
+                assert_eq!(format_double(value), format_unusual(value));
+            }
         }
     }
 

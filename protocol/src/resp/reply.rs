@@ -1,7 +1,7 @@
 //! Encoding of replies.
 
 use super::{Protocol, put_bulk, put_header, put_line};
-use crate::number::format_double;
+use crate::number::with_double;
 
 /// A buffer of encoded replies. RESP3's types fall back to what Redis sends in their place under RESP2.
 #[derive(Clone, Debug, Default)]
@@ -152,7 +152,7 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
-        self.number_as_text(b',', format_double(value).as_bytes());
+        with_double(value, |digits| self.double_text(digits));
     }
 
     /// Adds a double that the caller has formatted.

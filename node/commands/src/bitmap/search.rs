@@ -9,6 +9,10 @@ use crate::args::{self, Keyword};
 use crate::spec::{Flags, KeyUse};
 use crate::{Args, Command, Error, Keyspace, Result, command};
 
+/// Words that are worked on side by side, as vector instructions can.
+type Lanes = [u64; LANES];
+const LANES: usize = 4;
+
 pub fn commands() -> Vec<Command> {
     vec![
         command("bitcount", -2, bitcount)
@@ -59,10 +63,33 @@ fn split(string: &[u8], bits: Range<usize>) -> (Range<usize>, &[[u8; 8]], Range<
     (bits.start..aligned, words, aligned + words.len() * 64..bits.end)
 }
 
+/// Adds three words bit by bit. Returns the carries, and leaves the sums in the first.
+#[inline]
+fn add_bits(sums: &mut Lanes, a: Lanes, b: Lanes) -> Lanes {
+    let carries = std::array::from_fn(|lane| sums[lane] & a[lane] | (sums[lane] ^ a[lane]) & b[lane]);
+    *sums = std::array::from_fn(|lane| sums[lane] ^ a[lane] ^ b[lane]);
+    carries
+}
+
+/// A tree of adders (Harley and Seal's method) leaves one word in eight to be counted. The x86-64 baseline has no
+/// instruction for that.
+fn count_in_words(words: &[[u8; 8]]) -> usize {
+    let ones_in = |lanes: Lanes| lanes.iter().map(|word| word.count_ones() as usize).sum::<usize>();
+    let (blocks, rest) = words.as_chunks::<{ 8 * LANES }>();
+    let ([mut ones, mut twos, mut fours], mut eights) = ([[0; LANES]; 3], 0);
+    for block in blocks {
+        let row = |row: usize| std::array::from_fn(|lane| u64::from_ne_bytes(block[row * LANES + lane]));
+        let [a, b, c, d] = [0, 2, 4, 6].map(|first| add_bits(&mut ones, row(first), row(first + 1)));
+        let (low, high) = (add_bits(&mut twos, a, b), add_bits(&mut twos, c, d));
+        eights += ones_in(add_bits(&mut fours, low, high));
+    }
+    let in_rest: usize = rest.iter().map(|word| u64::from_ne_bytes(*word).count_ones() as usize).sum();
+    8 * eights + 4 * ones_in(fours) + 2 * ones_in(twos) + ones_in(ones) + in_rest
+}
+
 fn count(string: &[u8], bits: Range<usize>) -> usize {
     let (head, words, tail) = split(string, bits);
-    let in_words: usize = words.iter().map(|word| u64::from_ne_bytes(*word).count_ones() as usize).sum();
-    in_words + head.chain(tail).filter(|&offset| bit(string, offset)).count()
+    count_in_words(words) + head.chain(tail).filter(|&offset| bit(string, offset)).count()
 }
 
 fn find(string: &[u8], bits: Range<usize>, wanted: bool) -> Option<usize> {
@@ -107,6 +134,15 @@ fn bitpos(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn long_strings_are_counted_exactly() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        for length in (0..3000).step_by(97) {
+            let string: Vec<_> = (0..length).map(|_| rng.u8(..)).collect();
+            assert_eq!(count(&string, 0..length * 8), string.iter().map(|byte| byte.count_ones() as usize).sum());
+        }
+    }
 
     #[test]
     fn words_give_the_same_answers_as_single_bits() {

@@ -52,7 +52,10 @@ pub fn of_histogram(histogram: &Histogram) -> i64 {
 }
 
 pub fn of_registers(registers: &Registers) -> i64 {
-    let mut histogram = [0; _];
-    registers.iter().for_each(|&value| histogram[usize::from(value & 63)] += 1);
-    of_histogram(&histogram)
+    // Neighbours often have one value, and would wait for each other on a single counter.
+    let mut lanes: [Histogram; 4] = [[0; _]; _];
+    for four in registers.as_chunks::<4>().0 {
+        lanes.iter_mut().zip(four).for_each(|(lane, value)| lane[usize::from(value & 63)] += 1);
+    }
+    of_histogram(&std::array::from_fn(|value| lanes.iter().map(|lane| lane[value]).sum()))
 }

@@ -11,6 +11,10 @@ pub(super) fn put(out: &mut Vec<u8>, mut number: u64) {
 
 #[inline]
 pub(super) fn take(bytes: &mut &[u8]) -> u64 {
+    if let [byte @ ..0x80, rest @ ..] = *bytes {
+        *bytes = rest;
+        return u64::from(*byte);
+    }
     let (mut number, mut shift) = (0, 0);
     loop {
         let byte = bytes[0];

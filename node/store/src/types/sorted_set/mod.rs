@@ -101,9 +101,7 @@ impl SortedSet {
     /// The members with these ranks, as far as there are any.
     pub fn range(&self, ranks: Range<usize>) -> Iter<'_> {
         Iter(match &self.0 {
-            Form::Packed(packed) => {
-                Walk::Packed(SmallVec::from_iter(packed.iter().take(ranks.end).skip(ranks.start)).into_iter())
-            }
+            Form::Packed(packed) => Walk::Packed(SmallVec::from_iter(packed.range(ranks)).into_iter()),
             Form::Large(large) => Walk::Large(large.range(ranks)),
         })
     }

@@ -22,7 +22,7 @@ pub(super) struct Place {
 
 impl Packed {
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self { bytes: bytes.to_vec(), len: Members(bytes).count() }
+        Self { bytes: bytes.to_vec(), len: Records(bytes).count() }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -37,31 +37,36 @@ impl Packed {
         self.bytes.capacity()
     }
 
-    pub fn iter(&self) -> Members<'_> {
-        Members(&self.bytes)
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], f64)> {
+        self.range(0..self.len)
     }
 
-    /// The first member that passes the test.
-    fn find_by(&self, mut test: impl FnMut(&[u8], f64) -> bool) -> Option<Place> {
-        let (mut members, mut rank) = (self.iter(), 0);
+    pub fn range(&self, ranks: Range<usize>) -> impl Iterator<Item = (&[u8], f64)> {
+        Records(&self.bytes).take(ranks.end).skip(ranks.start).map(|(name, digits)| (name, decode(digits)))
+    }
+
+    /// The first member that passes a test of its name and the digits of its score.
+    fn find_by(&self, mut test: impl FnMut(&[u8], &[u8]) -> bool) -> Option<Place> {
+        let (mut records, mut rank) = (Records(&self.bytes), 0);
         loop {
-            let start = self.bytes.len() - members.0.len();
-            let (name, score) = members.next()?;
-            if test(name, score) {
-                return Some(Place { rank, score, span: start..self.bytes.len() - members.0.len() });
+            let start = self.bytes.len() - records.0.len();
+            let (name, digits) = records.next()?;
+            if test(name, digits) {
+                return Some(Place { rank, score: decode(digits), span: start..self.bytes.len() - records.0.len() });
             }
             rank += 1;
         }
     }
 
     pub fn find(&self, name: &[u8]) -> Option<Place> {
-        self.find_by(|other, _| other == name)
+        // Names tend to share their start, so the last byte spares most calls to compare them.
+        self.find_by(|other, _| other.last() == name.last() && other == name)
     }
 
     /// Adds a member that is absent.
     pub fn insert(&mut self, name: &[u8], score: f64) {
         let end = self.bytes.len();
-        let next = self.find_by(|other, other_score| precedes(score, other_score, || name < other));
+        let next = self.find_by(|other, digits| precedes(score, decode(digits), || name < other));
         // As in Redis, a small set does not keep the sign of a zero.
         let bits = (score + 0.0).to_bits();
         let digits = &bits.to_be_bytes()[..8 - bits.trailing_zeros() as usize / 8];
@@ -80,29 +85,29 @@ impl Packed {
 
     /// The ranks must exist.
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        let mut members = self.iter();
+        let mut records = Records(&self.bytes);
         let [start, end] = [ranks.start, ranks.len()].map(|count| {
-            members.by_ref().take(count).for_each(drop);
-            self.bytes.len() - members.0.len()
+            records.by_ref().take(count).for_each(drop);
+            self.bytes.len() - records.0.len()
         });
         self.bytes.drain(start..end);
         self.len -= ranks.len();
     }
 }
 
-#[derive(Clone)]
-pub(super) struct Members<'a>(&'a [u8]);
+#[inline]
+fn decode(digits: &[u8]) -> f64 {
+    f64::from_bits(digits.iter().rev().fold(0, |bits, &digit| bits >> 8 | u64::from(digit) << 56))
+}
 
-impl<'a> Iterator for Members<'a> {
-    type Item = (&'a [u8], f64);
+/// Each name with the digits of its score, which are decoded only where they are needed.
+struct Records<'a>(&'a [u8]);
+
+impl<'a> Iterator for Records<'a> {
+    type Item = (&'a [u8], &'a [u8]);
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        if self.0.is_empty() {
-            return None;
-        }
-        let (name, digits) = (varint::take_bytes(&mut self.0), varint::take_bytes(&mut self.0));
-        let bits = digits.iter().rev().fold(0, |bits, &digit| bits >> 8 | u64::from(digit) << 56);
-        Some((name, f64::from_bits(bits)))
+        (!self.0.is_empty()).then(|| (varint::take_bytes(&mut self.0), varint::take_bytes(&mut self.0)))
     }
 }
