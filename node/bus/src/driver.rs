@@ -17,7 +17,7 @@ use tracing::info;
 
 use crate::file::NodesFile;
 use crate::handle::{Outcome, Request};
-use crate::link::{Event, Origin};
+use crate::link::{Event, Origin, Target};
 use crate::links::Links;
 use crate::{Filter, Host, Options, entropy, fresh_id};
 
@@ -75,8 +75,8 @@ impl<H: Host> Driver<H> {
             keepalive: cluster.keepalive(),
             cluster,
             host,
+            links: Links::new(listeners, options.secret.clone(), sender)?,
             options,
-            links: Links::new(listeners, sender)?,
             file: Some(file),
             requests,
             deferred: VecDeque::new(),
@@ -125,9 +125,10 @@ impl<H: Host> Driver<H> {
                     self.cluster.receive(link, &message);
                 }
             }
-            Event::Closed(link, closure) => {
-                self.links.close(link);
-                self.cluster.closed(link, closure);
+            Event::Closed(link, cause) => {
+                self.links.ended(link, &cause);
+                let refused = cause.kind() == std::io::ErrorKind::ConnectionRefused;
+                self.cluster.closed(link, if refused { Closure::Refused } else { Closure::Other });
             }
             Event::Resolved(node, ips) => {
                 self.links.looked_up(node);
@@ -139,7 +140,7 @@ impl<H: Host> Driver<H> {
     fn accept(&mut self, stream: TcpStream) {
         if let (Ok(peer), Ok(local), true) = (stream.peer_addr(), stream.local_addr(), self.links.has_room()) {
             let [peer, local] = [peer, local].map(|end| end.ip().to_canonical().to_string());
-            self.links.open(self.cluster.accepted(peer, local), Origin::Accepted(stream));
+            self.links.open(self.cluster.accepted(peer.clone(), local), peer, Origin::Accepted(stream));
         }
     }
 
@@ -156,6 +157,7 @@ impl<H: Host> Driver<H> {
                 if options.protocol != self.options.protocol {
                     self.cluster.configure(options.protocol.clone());
                 }
+                self.links.set_secret(&options.secret);
                 self.options = *options;
             }
             Request::Filter(filter) => self.filter = filter,
@@ -218,7 +220,7 @@ impl<H: Host> Driver<H> {
             Effect::ResumeWrites => self.host.resume_writes(),
             Effect::Deliver(publication) => self.host.deliver(publication),
             Effect::Connect { link, host, port } => {
-                self.links.open(link, Origin::Dial { host, port, source: self.options.source });
+                self.links.open(link, host.clone(), Origin::Dial(Target { host, port, source: self.options.source }));
             }
             Effect::Send { links, message } => self.send(links, &message),
             Effect::Close(link) => self.links.close(link),

@@ -2,9 +2,11 @@
 //!
 //! That thread never waits for the store, so a slow command never looks like a dead node.
 
+mod auth;
 mod driver;
 mod file;
 mod handle;
+mod keyring;
 mod link;
 mod links;
 mod saving;
@@ -35,13 +37,15 @@ pub trait Host: Send + 'static {
 }
 
 /// The settings that can change while the bus runs.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Default)]
 pub struct Options {
     pub protocol: Settings,
     /// `cluster-link-sendbuf-limit`. `None` is a built-in limit.
     pub link_limit: Option<usize>,
     /// The address that links are opened from.
     pub source: Option<IpAddr>,
+    /// `cluster-secret`.
+    pub secret: Option<Vec<u8>>,
 }
 
 /// Messages that are ignored, to test what their loss does.

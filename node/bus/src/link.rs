@@ -1,19 +1,21 @@
-//! One bus connection: a task that reads messages and writes packets.
+//! One bus connection: a task that opens it, and then reads messages and writes packets.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
+use slotwise_cluster::LinkId;
 use slotwise_cluster::codec::{self, PREFIX_LENGTH};
 use slotwise_cluster::message::Message;
-use slotwise_cluster::{Closure, LinkId};
 use slotwise_protocol::NodeId;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
-use tokio::sync::mpsc;
-use tracing::debug;
+use tokio::sync::{mpsc, watch};
+
+use crate::auth::{self, Seal, Session};
+use crate::keyring::{self, Keyring};
 
 /// The most memory that a packet's stated length reserves. Beyond it, memory is taken as the bytes come.
 const MAX_RESERVE: usize = 64 << 10;
@@ -23,83 +25,138 @@ pub enum Event {
     Accepted(TcpStream),
     Connected(LinkId),
     Received(LinkId, Box<Message>),
-    Closed(LinkId, Closure),
+    Closed(LinkId, io::Error),
     Resolved(NodeId, Vec<IpAddr>),
 }
 
 pub enum Origin {
     Accepted(TcpStream),
-    Dial { host: String, port: u16, source: Option<IpAddr> },
+    Dial(Target),
+}
+
+pub struct Target {
+    pub host: String,
+    pub port: u16,
+    pub source: Option<IpAddr>,
 }
 
 pub struct Link {
     pub id: LinkId,
     pub events: mpsc::Sender<Event>,
-    pub packets: mpsc::UnboundedReceiver<Bytes>,
-    /// The bytes in `packets`.
+    pub keyring: watch::Receiver<Keyring>,
+    /// The bytes that wait to be written.
     pub queued: Arc<AtomicUsize>,
+    /// The other end has shown itself to be a Slotwise node, so it reads compact packets.
+    pub is_native: AtomicBool,
 }
 
 impl Link {
-    pub async fn run(mut self, origin: Origin) {
-        let Err(error) = self.serve(origin).await else { return };
-        debug!("A bus link has ended: {error}");
-        let closure = if error.kind() == io::ErrorKind::ConnectionRefused { Closure::Refused } else { Closure::Other };
-        _ = self.events.send(Event::Closed(self.id, closure)).await;
+    pub async fn run(self, origin: Origin, packets: mpsc::UnboundedReceiver<Bytes>) {
+        if let Err(error) = self.serve(origin, packets).await {
+            _ = self.events.send(Event::Closed(self.id, error)).await;
+        }
     }
 
-    async fn serve(&mut self, origin: Origin) -> io::Result<()> {
-        let (mut stream, dialed) = match origin {
-            Origin::Accepted(stream) => (stream, false),
-            Origin::Dial { host, port, source } => (dial(&host, port, source).await?, true),
+    async fn serve(&self, origin: Origin, packets: mpsc::UnboundedReceiver<Bytes>) -> io::Result<()> {
+        let ring = self.keyring.borrow().clone();
+        let (mut stream, session) = match origin {
+            Origin::Accepted(stream) => admit(stream, &ring).await?,
+            Origin::Dial(target) => {
+                let opened = open(&target, &ring).await?;
+                _ = self.events.send(Event::Connected(self.id)).await;
+                opened
+            }
         };
-        stream.set_nodelay(true)?;
-        if dialed {
-            _ = self.events.send(Event::Connected(self.id)).await;
-        }
-        let (reader, writer) = stream.split();
+        let (key, seals) = session.map(|session| (session.secret, (session.sending, session.receiving))).unzip();
+        let ((sending, receiving), (reader, writer)) = (seals.unzip(), stream.split());
         tokio::select! {
-            ended = read_messages(BufReader::new(reader), self.id, &self.events) => ended,
-            ended = write_packets(BufWriter::new(writer), &mut self.packets, &self.queued) => ended,
+            ended = self.read(BufReader::new(reader), receiving) => ended,
+            ended = self.write(BufWriter::new(writer), sending, packets) => ended,
+            () = keyring::revoked(self.keyring.clone(), key) => Err(io::Error::other("its secret has been replaced")),
         }
+    }
+
+    async fn read(&self, mut reader: impl AsyncRead + Unpin, mut seal: Option<Seal>) -> io::Result<()> {
+        loop {
+            let mut prefix = [0; PREFIX_LENGTH];
+            reader.read_exact(&mut prefix).await?;
+            let length = codec::packet_length(&prefix).map_err(invalid)?;
+            let mut packet = Vec::with_capacity(length.min(MAX_RESERVE));
+            packet.extend_from_slice(&prefix);
+            (&mut reader).take((length - PREFIX_LENGTH) as u64).read_to_end(&mut packet).await?;
+            if packet.len() < length {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            } else if let Some(seal) = &mut seal {
+                let mut tag = [0; auth::TAG_LENGTH];
+                reader.read_exact(&mut tag).await?;
+                seal.check(&packet, &tag)?;
+            }
+            if let Some(message) = codec::decode(&packet.into()).map_err(invalid)? {
+                self.is_native.store(message.header.native.is_some(), Relaxed);
+                _ = self.events.send(Event::Received(self.id, Box::new(message))).await;
+            }
+        }
+    }
+
+    async fn write(
+        &self,
+        mut writer: impl AsyncWrite + Unpin,
+        mut seal: Option<Seal>,
+        mut packets: mpsc::UnboundedReceiver<Bytes>,
+    ) -> io::Result<()> {
+        while let Some(packet) = packets.recv().await {
+            let compact = if self.is_native.load(Relaxed) { codec::compact(&packet) } else { None };
+            let bytes = compact.as_deref().unwrap_or(&packet);
+            writer.write_all(bytes).await?;
+            if let Some(seal) = &mut seal {
+                writer.write_all(&seal.tag(bytes)).await?;
+            }
+            if packets.is_empty() {
+                writer.flush().await?;
+            }
+            self.queued.fetch_sub(packet.len(), Relaxed);
+        }
+        Ok(())
     }
 }
 
-async fn dial(host: &str, port: u16, source: Option<IpAddr>) -> io::Result<TcpStream> {
-    let address = lookup_host((host, port)).await?.min_by_key(SocketAddr::is_ipv6);
+fn invalid(cause: codec::Malformed) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+async fn admit(mut stream: TcpStream, ring: &Keyring) -> io::Result<(TcpStream, Option<Session>)> {
+    stream.set_nodelay(true)?;
+    let mut first = [0];
+    if stream.peek(&mut first).await? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    let session = if auth::GREETING.starts_with(&first) { Some(auth::answer(&mut stream, ring).await?) } else { None };
+    if session.is_none() && !ring.accepts(&None) {
+        return Err(auth::refusal("it has no cluster-secret"));
+    }
+    Ok((stream, session))
+}
+
+/// While the secret is being set or removed, a peer may have one or not.
+async fn open(target: &Target, ring: &Keyring) -> io::Result<(TcpStream, Option<Session>)> {
+    if ring.secrets().next().is_some() {
+        let mut stream = dial(target).await?;
+        match auth::call(&mut stream, ring).await {
+            Ok(session) => return Ok((stream, Some(session))),
+            Err(_) if ring.accepts(&None) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((dial(target).await?, None))
+}
+
+async fn dial(Target { host, port, source }: &Target) -> io::Result<TcpStream> {
+    let address = lookup_host((host.as_str(), *port)).await?.min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     if let Some(source) = source.filter(|source| source.is_ipv4() == address.is_ipv4()) {
         socket.bind(SocketAddr::new(source, 0))?;
     }
+    socket.set_nodelay(true)?;
     socket.connect(address).await
-}
-
-async fn read_messages(mut reader: impl AsyncRead + Unpin, id: LinkId, events: &mpsc::Sender<Event>) -> io::Result<()> {
-    loop {
-        let mut prefix = [0; PREFIX_LENGTH];
-        reader.read_exact(&mut prefix).await?;
-        let length = codec::packet_length(&prefix).map_err(io::Error::other)?;
-        let mut packet = Vec::with_capacity(length.min(MAX_RESERVE));
-        packet.extend_from_slice(&prefix);
-        (&mut reader).take((length - PREFIX_LENGTH) as u64).read_to_end(&mut packet).await?;
-        if let Some(message) = codec::decode(&packet.into()).map_err(io::Error::other)? {
-            _ = events.send(Event::Received(id, Box::new(message))).await;
-        }
-    }
-}
-
-async fn write_packets(
-    mut writer: impl AsyncWrite + Unpin,
-    packets: &mut mpsc::UnboundedReceiver<Bytes>,
-    queued: &AtomicUsize,
-) -> io::Result<()> {
-    while let Some(packet) = packets.recv().await {
-        writer.write_all(&packet).await?;
-        if packets.is_empty() {
-            writer.flush().await?;
-        }
-        queued.fetch_sub(packet.len(), Relaxed);
-    }
-    Ok(())
 }

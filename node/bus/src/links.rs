@@ -11,10 +11,12 @@ use slotwise_cluster::message::Message;
 use slotwise_cluster::{LinkId, LinkUsage, codec};
 use slotwise_protocol::NodeId;
 use tokio::net::{TcpListener, lookup_host};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
-use tracing::warn;
+use tokio::time::Instant;
+use tracing::{debug, warn};
 
+use crate::keyring::{Key, Keyring};
 use crate::link::{Event, Link, Origin};
 
 /// Two for each node of the largest cluster, and some for strangers.
@@ -25,11 +27,15 @@ const DEFAULT_LINK_LIMIT: usize = 64 << 20;
 const MAX_LOOKUPS: usize = 16;
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// A peer that is shut out tries again many times a second, so the log hears of one only this often.
+const COMPLAINT_PERIOD: Duration = Duration::from_secs(10);
 
 struct Queue {
     packets: mpsc::UnboundedSender<Bytes>,
     queued: Arc<AtomicUsize>,
     task: AbortHandle,
+    /// The other end's address, for the log.
+    peer: String,
 }
 
 pub struct Links {
@@ -37,27 +43,47 @@ pub struct Links {
     queues: BTreeMap<LinkId, Queue>,
     lookups: BTreeSet<NodeId>,
     overflows: u64,
+    keyring: watch::Sender<Keyring>,
+    complain_at: Instant,
 }
 
 impl Links {
-    pub fn new(listeners: Vec<std::net::TcpListener>, events: mpsc::Sender<Event>) -> io::Result<Self> {
+    pub fn new(listeners: Vec<std::net::TcpListener>, secret: Key, events: mpsc::Sender<Event>) -> io::Result<Self> {
         for listener in listeners {
             listener.set_nonblocking(true)?;
             tokio::spawn(accept(TcpListener::from_std(listener)?, events.clone()));
         }
-        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0 })
+        let (keyring, complain_at) = (watch::Sender::new(Keyring::new(secret)), Instant::now());
+        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0, keyring, complain_at })
+    }
+
+    pub fn set_secret(&self, secret: &Key) {
+        self.keyring.send_if_modified(|keyring| keyring.set(secret));
     }
 
     pub fn has_room(&self) -> bool {
         self.queues.len() < MAX_LINKS
     }
 
-    pub fn open(&mut self, id: LinkId, origin: Origin) {
+    pub fn open(&mut self, id: LinkId, peer: String, origin: Origin) {
         let (sender, packets) = mpsc::unbounded_channel();
         let queued = Arc::<AtomicUsize>::default();
-        let link = Link { id, events: self.events.clone(), packets, queued: queued.clone() };
-        let task = tokio::spawn(link.run(origin)).abort_handle();
-        self.queues.insert(id, Queue { packets: sender, queued, task });
+        let (events, keyring) = (self.events.clone(), self.keyring.subscribe());
+        let link = Link { id, events, keyring, queued: queued.clone(), is_native: false.into() };
+        let task = tokio::spawn(link.run(origin, packets)).abort_handle();
+        self.queues.insert(id, Queue { packets: sender, queued, task, peer });
+    }
+
+    /// A link has ended by itself.
+    pub fn ended(&mut self, id: LinkId, cause: &io::Error) {
+        let Some(Queue { peer, .. }) = self.queues.remove(&id) else { return };
+        let is_amiss = matches!(cause.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData);
+        if is_amiss && Instant::now() >= self.complain_at {
+            self.complain_at = Instant::now() + COMPLAINT_PERIOD;
+            warn!("Refusing a bus link with {peer}: {cause}");
+        } else {
+            debug!("The bus link with {peer} has ended: {cause}");
+        }
     }
 
     pub fn close(&mut self, id: LinkId) {

@@ -92,7 +92,8 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn receive_failure(&mut self, id: NodeId) {
+    pub(crate) fn receive_failure(&mut self, sender: NodeId, id: NodeId) {
+        self.peers.entry(id).and_modify(|peer| peer.contact.resigned |= id == sender);
         self.mark_failed(id);
         self.check_on(id);
     }
@@ -110,7 +111,8 @@ impl Cluster {
     pub(crate) fn note_life(&mut self, id: NodeId, fresh: bool) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         peer.contact.heard = self.now;
-        if fresh && peer.says(|native| !native.loading) {
+        peer.contact.resigned &= peer.is_voter() && peer.says(|native| native.recovering || native.leaving);
+        if fresh && !peer.contact.resigned && peer.says(|native| !native.loading) {
             self.absolve(id);
         }
     }

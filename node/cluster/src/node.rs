@@ -75,6 +75,8 @@ pub(crate) struct Contact {
     /// How many more links are to open with MEET, since it may not know us yet.
     pub introductions: u8,
     pub reads_all_extensions: bool,
+    /// It has declared itself failed, so that a Redis follower takes over.
+    pub resigned: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -19,7 +19,7 @@ impl Cluster {
         let fresh = self.note_header(header);
         match body {
             Body::Heartbeat(beat, heartbeat) => self.receive_heartbeat(link, header, *beat, heartbeat, fresh),
-            Body::Fail(failed) => self.receive_failure(*failed),
+            Body::Fail(failed) => self.receive_failure(header.sender, *failed),
             Body::Publish(publication) => self.pending.effects.push(Effect::Deliver(publication.clone())),
             Body::VoteRequest => {
                 self.note_rival(header);

@@ -135,7 +135,6 @@ inert! {
     }
     Refused "this version does not have the feature" {
         write_ack: &str = "primary", OneOf(&["primary", "replica"]), LIVE;
-        cluster_secret: Option<Secret> = "", Password, SECRET;
         gateway_port: u16 = "0", PORT, START;
         sentinel_port: u16 = "0", PORT, START;
         cluster_slot_stats_enabled: bool = "no", YesNo, LIVE;

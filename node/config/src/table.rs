@@ -87,7 +87,7 @@ working! {
     loglevel: LogLevel = "notice", Choice, LIVE;
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", FilePath, START;
-    /// The most seconds that a shutdown waits for lagging replicas.
+    /// The most seconds that a shutdown waits for its handover, and again for lagging replicas.
     shutdown_timeout: u64 = "10", Int(0, INT), LIVE;
     /// The SHUTDOWN options that SIGINT stands for.
     shutdown_on_sigint: ShutdownFlags = "default", SHUTDOWN, LIVE;
@@ -201,6 +201,8 @@ working! {
     cluster_config_file: String = "nodes.conf", ANY, START;
     /// The bus port. 0 means `port` + 10000.
     cluster_port: u16 = "0", PORT, START;
+    /// What nodes must prove to each other that they know, before a bus message counts.
+    cluster_secret: Option<Secret> = "", Password, SECRET;
     /// Milliseconds of silence after which a node is suspected.
     cluster_node_timeout: u64 = "15000", Int(0, LONG), LIVE;
     /// Milliseconds between pings to each node. 0 means half the node timeout.
@@ -219,7 +221,7 @@ working! {
     cluster_allow_reads_when_down: bool = "no", YesNo, LIVE;
     /// Serve sharded pub/sub while the cluster is down.
     cluster_allow_pubsubshard_when_down: bool = "yes", YesNo, LIVE;
-    /// The most unsent output of one bus link. 0 is no limit.
+    /// The most unsent output of one bus link. 0 means 64 MB.
     cluster_link_sendbuf_limit: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
     /// Seconds for which CLUSTER FORGET bans a node.
     cluster_blacklist_ttl: u64 = "60", Int(0, INT), LIVE;

@@ -133,6 +133,7 @@ fn options(config: &Config) -> Options {
     Options {
         protocol,
         link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
+        secret: config.cluster_secret.as_ref().map(|secret| secret.as_bytes().to_vec()),
         source: config.bind_source_addr.as_ref().and_then(|address| address.parse().ok()),
     }
 }

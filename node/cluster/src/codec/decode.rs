@@ -11,15 +11,21 @@ use crate::message::*;
 /// The length of the whole packet that starts with these bytes.
 pub fn packet_length(prefix: &[u8; PREFIX_LENGTH]) -> Result<usize, Malformed> {
     let mut reader = Reader(prefix);
-    if reader.array()? != SIGNATURE {
-        return Err(Malformed("signature"));
-    }
+    let allowed = match reader.array()? {
+        SIGNATURE => HEADER_LENGTH..=MAX_PACKET_LENGTH,
+        compact::SIGNATURE => PREFIX_LENGTH..=compact::MAX_LENGTH,
+        _ => return Err(Malformed("signature")),
+    };
     let length = reader.u32()? as usize;
-    if (HEADER_LENGTH..=MAX_PACKET_LENGTH).contains(&length) { Ok(length) } else { Err(Malformed("length")) }
+    if allowed.contains(&length) { Ok(length) } else { Err(Malformed("length")) }
 }
 
 /// Reads one whole packet. One of a version or a type that is not ours to read, such as a module's, is `None`.
 pub fn decode(packet: &Bytes) -> Result<Option<Message>, Malformed> {
+    if packet.starts_with(compact::SIGNATURE) { read(&compact::expand(packet)?.into()) } else { read(packet) }
+}
+
+fn read(packet: &Bytes) -> Result<Option<Message>, Malformed> {
     let mut reader = Reader(packet);
     if packet_length(reader.array()?)? != packet.len() {
         return Err(Malformed("length"));

@@ -1,5 +1,6 @@
 //! The bytes of the cluster bus: version 1 of Redis's format, big-endian.
 
+mod compact;
 mod decode;
 mod encode;
 #[cfg(test)]
@@ -7,6 +8,7 @@ mod tests;
 
 use std::fmt;
 
+pub use compact::compact;
 pub use decode::{decode, packet_length};
 pub use encode::encode;
 

@@ -51,7 +51,12 @@ fn samples() -> Vec<Message> {
 #[test]
 fn every_message_survives_the_wire() {
     for message in samples() {
-        assert_eq!(decode(&encode(&message).into()), Ok(Some(message)));
+        let packet = encode(&message);
+        let short = compact(&packet).unwrap();
+        assert!(short.len() < packet.len() / 4);
+        assert_eq!(packet_length(short.first_chunk().unwrap()), Ok(short.len()));
+        assert_eq!(decode(&short.into()), Ok(Some(message.clone())));
+        assert_eq!(decode(&packet.into()), Ok(Some(message)));
     }
 }
 
@@ -91,11 +96,11 @@ fn text_that_would_break_nodes_conf_is_refused() {
 #[test]
 fn damaged_packets_never_panic() {
     let mut rng = fastrand::Rng::with_seed(1);
-    let packets: Vec<_> = samples().iter().map(encode).collect();
+    let packets: Vec<_> = samples().iter().map(encode).flat_map(|packet| [compact(&packet).unwrap(), packet]).collect();
     let refused = (0..5000).filter(|round| {
         let mut packet = packets[round % packets.len()].clone();
         for _ in 0..3 {
-            let at = if rng.bool() { rng.usize(..40) } else { rng.usize(2128..packet.len()) };
+            let at = if rng.bool() { rng.usize(..40) } else { packet.len() - rng.usize(1..packet.len().min(500)) };
             packet[at] = rng.u8(..);
         }
         decode(&Bytes::from(packet)).is_err()

@@ -10,8 +10,7 @@ const COMPLAINTS: [&str; 7] =
     ["unknown extension", "unknown packet", "invalid", "padding", "Bad message", "corrupt", "CRITICAL"];
 
 /// The first three are primaries, and each has a follower of another kind.
-fn mixed(programs: [Program; 6]) -> Vec<Node> {
-    let options = "--cluster-announce-hostname localhost --cluster-allow-replica-migration no";
+fn mixed(programs: [Program; 6], options: &str) -> Vec<Node> {
     form(programs.map(|program| start(program, options)).into(), 3)
 }
 
@@ -25,7 +24,7 @@ fn expect_no_complaints(nodes: &[Node]) {
 }
 
 fn hand_over_and_move_slots(peer: Program) {
-    let nodes = mixed([Slotwise, peer, peer, peer, Slotwise, Slotwise]);
+    let nodes = mixed([Slotwise, peer, peer, peer, Slotwise, Slotwise], "--cluster-announce-hostname localhost");
     assert!(nodes.iter().all(|node| lines(node).iter().all(|line| line.hostname == "localhost")));
     let writer = Writer::start(&nodes);
     for follower in [3, 4, 0, 1] {
@@ -67,7 +66,8 @@ fn we_and_valkey_hand_over_and_move_slots_both_ways() {
 
 #[test]
 fn each_kind_takes_over_from_a_killed_primary_of_another() {
-    let mut nodes = mixed([Slotwise, Redis, Valkey, Redis, Slotwise, Slotwise]);
+    // No hostnames: Valkey takes one as a sign that Redis 7.0 reads all extensions, and Redis complains of those.
+    let mut nodes = mixed([Slotwise, Redis, Valkey, Redis, Slotwise, Slotwise], "");
     fill_and_copy(&nodes, 300);
     for (victim, successor) in [(0, 3), (1, 4), (2, 5), (5, 2)] {
         nodes.iter().for_each(|node| node.client().ok("CONFIG SET cluster-node-timeout 4000"));
@@ -83,7 +83,7 @@ fn each_kind_takes_over_from_a_killed_primary_of_another() {
 
 #[test]
 fn a_redis_follower_takes_over_when_we_shut_down_or_restart_empty() {
-    let mut nodes = mixed([Slotwise, Slotwise, Slotwise, Redis, Redis, Redis]);
+    let mut nodes = mixed([Slotwise, Slotwise, Slotwise, Redis, Redis, Redis], "");
     fill_and_copy(&nodes, 300);
     nodes[0].kill();
     nodes[0].launch();

@@ -5,4 +5,5 @@ mod failover;
 mod harness;
 mod mixed;
 mod routing;
+mod secret;
 mod tools;

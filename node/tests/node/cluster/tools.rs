@@ -16,7 +16,8 @@ fn redis_cli_creates_grows_reshards_and_shrinks_a_cluster_under_writes() {
     assert!(redis_cli(&format!("check {seed}")).contains("All 16384 slots covered"));
     let writer = Writer::start(&nodes);
 
-    nodes.extend([ours(""), ours("")]);
+    // redis-cli 7.0 gives up if a primary that it has just drained becomes a replica by itself.
+    nodes.extend([(); 2].map(|()| ours("--cluster-allow-replica-migration no")));
     let (first, new) = (id(&nodes[0]), id(&nodes[6]));
     redis_cli(&format!("add-node {} {seed}", nodes[6].address()));
     settle(&nodes[..7]);
@@ -49,7 +50,8 @@ fn redis_cli_fixes_a_half_moved_slot_and_an_unowned_one() {
     source.ok(&format!("MIGRATE 127.0.0.1 {} {{b}}1 0 60000", nodes[1].port()));
     redis_cli(&format!("fix {seed}"));
     settle(&nodes);
-    assert_eq!(nodes[1].run("MGET {b}1 {b}2"), "[one, two]");
+    assert!(nodes.iter().map(own_line).all(|line| line.migrating.is_empty() && line.importing.is_empty()));
+    assert_eq!(ClusterClient::new(&nodes).run("MGET {b}1 {b}2"), "[one, two]");
 
     nodes.iter().for_each(|node| node.client().ok("CLUSTER DELSLOTS 7"));
     let fix = format!("echo yes | redis-cli --cluster fix {seed}");
