@@ -81,6 +81,7 @@ pub(crate) struct Pending {
     pub announce: bool,
     pub lost_slots: Option<Box<SlotSet>>,
     pub effects: Vec<Effect>,
+    pub departed: bool,
 }
 
 /// What the server was last told.
@@ -217,6 +218,7 @@ impl Cluster {
             effects.push(pause.map_or(Effect::ResumeWrites, Effect::PauseWrites));
         }
         effects.extend(pending.effects);
+        effects.extend(pending.departed.then_some(Effect::Departed));
         effects
     }
 

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use crate::health::Standing;
 use crate::message::{Body, Header, Holding};
 use crate::node::Node;
-use crate::{Cluster, Effect, Millis, PauseId};
+use crate::{Cluster, Millis, PauseId};
 
 /// How long a follower tries to take over.
 const ATTEMPT: Millis = 5000;
@@ -141,7 +141,13 @@ impl Cluster {
     }
 
     pub(crate) fn pursue_handover(&mut self) {
-        if self.handover.take_if(|handover| self.now >= handover.offer_until + PAUSE_MARGIN).is_some() {
+        // A follower that is shutting down has dropped its bid.
+        let has_withdrawn = |id| self.peers.get(&id).is_some_and(|peer| peer.says(|native| native.leaving));
+        let is_over = |handover: &mut Handover| {
+            self.now >= handover.offer_until + PAUSE_MARGIN
+                || (!handover.volunteered && has_withdrawn(handover.successor))
+        };
+        if self.handover.take_if(is_over).is_some() {
             warn!("No follower has taken over, so writes go on");
         }
         let Some(handover) = &mut self.handover else { return };
@@ -165,9 +171,11 @@ impl Cluster {
         }
     }
 
-    /// Prepares to shut down: refuses promotion, and hands any slots to a follower. Ends with [`Effect::Departed`].
+    /// Prepares to shut down: refuses promotion, and hands any slots to a follower. Ends with
+    /// [`Departed`](crate::Effect::Departed).
     pub fn leave(&mut self) {
         self.departure = Some(Departure::HandingOver { deadline: self.now + ATTEMPT });
+        self.takeover = None;
         self.pending.announce = true;
         if !self.me.is_voter() {
             self.depart();
@@ -199,7 +207,7 @@ impl Cluster {
 
     fn depart(&mut self) {
         self.departure = Some(Departure::Over);
-        self.pending.effects.push(Effect::Departed);
+        self.pending.departed = true;
     }
 
     /// The follower that can take over soonest. A choice is kept while it is sound, since voters stick to theirs.

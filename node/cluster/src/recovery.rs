@@ -30,7 +30,7 @@ pub(crate) struct Recovery {
 impl Cluster {
     /// The node has read its files, which end at this offset, and holds keys in these slots.
     pub fn loaded(&mut self, offset: u64, occupied: &SlotSet) {
-        self.loading = false;
+        (self.loading, self.replication.offset) = (false, offset);
         if self.me.is_primary() {
             self.account_for(occupied);
         } else if offset == 0 && occupied.is_empty() {

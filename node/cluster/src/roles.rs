@@ -21,6 +21,10 @@ impl Cluster {
             None => {
                 self.weigh_claim(&header.claim_of(header.sender));
                 self.resolve_epoch_collision(header);
+                // A primary with no slots has none to lose, so this is how it learns that it has been replaced.
+                if !self.me.is_voter() && self.handover.as_ref().is_some_and(|it| it.successor == header.sender) {
+                    self.follow(header.sender);
+                }
             }
         }
         self.find_head_of_shard(header.sender);

@@ -1,7 +1,6 @@
 //! The settings that have no effect, and those that are refused. Rows read as in `table`, in groups that share a
 //! reason. A default here is spelled as CONFIG GET shows it.
 
-use crate::Secret;
 use crate::compound::OOM_SCORES;
 use crate::kind::*;
 use crate::setting::*;

@@ -1,0 +1,105 @@
+//! What must hold at every step, and what must hold once the faults have ended.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use slotwise_cluster::message::{Body, Message, Publication};
+use slotwise_cluster::{Cluster, Millis};
+use slotwise_protocol::{Epoch, NodeId, NodeLine, Slot};
+
+use crate::network::Host;
+use crate::world::World;
+
+/// How long a cluster may take to settle, in simulated time.
+const CONVERGENCE: Millis = 60_000;
+
+#[derive(Default)]
+pub struct Checks {
+    pub votes: BTreeSet<(NodeId, Epoch)>,
+    /// The greatest epoch that each node has shown to others.
+    shown: BTreeMap<NodeId, Epoch>,
+    pub winners: Vec<NodeLine>,
+    /// Writes that a client was told had succeeded.
+    pub acknowledged: BTreeSet<(Slot, u64)>,
+    pub delivered: Vec<(Host, Publication)>,
+    pub messages: usize,
+}
+
+impl Checks {
+    pub fn sent(&mut self, Message { header, body }: &Message, copies: usize) {
+        self.messages += copies;
+        let (sender, epoch) = (header.sender, header.current_epoch);
+        let shown = self.shown.insert(sender, epoch).unwrap_or_default();
+        assert!(epoch >= shown, "{sender} went back from epoch {shown} to {epoch}");
+        assert!(*body != Body::Vote || self.votes.insert((sender, epoch)), "{sender} voted twice in epoch {epoch}");
+    }
+
+    pub fn promoted(&mut self, id: NodeId, cluster: &Cluster) {
+        let new = lines_of(cluster).remove(&id).unwrap();
+        let clashes = |old: &NodeLine| old.config_epoch == new.config_epoch && old.slots.overlaps(&new.slots);
+        assert!(!self.winners.iter().any(clashes), "epoch {} gave a slot to two winners", new.config_epoch);
+        self.winners.push(new);
+    }
+}
+
+fn lines_of(cluster: &Cluster) -> BTreeMap<NodeId, NodeLine> {
+    NodeLine::parse_all(&cluster.describe_nodes()).unwrap().into_iter().map(|line| (line.id, line)).collect()
+}
+
+impl World {
+    /// What a node knows of each node.
+    pub fn lines(&self, host: Host) -> BTreeMap<NodeId, NodeLine> {
+        self.machines[host].process.as_ref().map(|process| lines_of(&process.cluster)).unwrap_or_default()
+    }
+
+    /// Waits until the running nodes serve, agree on all roles and slots, and have copied their primaries.
+    #[track_caller]
+    pub fn converge(&mut self) {
+        let deadline = self.now + CONVERGENCE;
+        while let Err(reason) = self.agreement() {
+            if self.now > deadline {
+                let views =
+                    self.machines.iter().filter_map(|machine| Some(machine.running()?.cluster.describe_nodes()));
+                panic!("no convergence: {reason}\n{}", views.collect::<Vec<_>>().join("\n"));
+            }
+            self.run(100);
+        }
+    }
+
+    fn agreement(&self) -> Result<(), String> {
+        let running: Vec<_> =
+            (0..self.machines.len()).filter(|host| self.machines[*host].running().is_some()).collect();
+        for &host in &running {
+            let (machine, process) = (&self.machines[host], self.machines[host].running().unwrap());
+            let primary = process.upstream.as_ref().and_then(|up| self.machines.iter().find(|it| it.id == up.id));
+            let copied = |primary: &crate::process::Machine| process.linked && machine.log.0 == primary.log.0;
+            if !process.view.is_up() || process.paused.is_some() || !primary.is_none_or(copied) {
+                return Err(format!("{host} does not serve, or has not synced"));
+            }
+        }
+        let views: Vec<_> = running.iter().map(|host| self.lines(*host)).collect();
+        for (subject, own) in running.iter().zip(&views) {
+            let own = &own[&self.machines[*subject].id];
+            let agrees = |seen: &NodeLine| {
+                let healthy = seen.connected && !seen.flags.failed && !seen.flags.suspected;
+                healthy && (seen.primary, seen.config_epoch, &seen.slots) == (own.primary, own.config_epoch, &own.slots)
+            };
+            if let Some(at) = views.iter().position(|view| !view.get(&own.id).is_some_and(agrees)) {
+                return Err(format!("{} disagrees with {subject} about it", running[at]));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each key that is at the node which serves its slot.
+    pub fn data(&self) -> BTreeSet<(Slot, u64)> {
+        let served =
+            self.machines.iter().map(|it| it.log.keys().into_iter().filter(|(slot, _)| it.accepts_writes(*slot)));
+        served.flatten().collect()
+    }
+
+    #[track_caller]
+    pub fn expect_kept(&self, writes: &BTreeSet<(Slot, u64)>) {
+        let lost: Vec<_> = writes.difference(&self.data()).copied().collect();
+        assert!(lost.is_empty(), "{} writes were lost, such as {:?}", lost.len(), lost[0]);
+    }
+}

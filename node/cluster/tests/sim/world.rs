@@ -1,0 +1,297 @@
+//! The event loop: it drives each node as the bus thread and the replication link would.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::rc::Rc;
+
+use slotwise_cluster::{Closure, Cluster, Effect, LinkId, Millis, SavedState, Settings};
+use slotwise_protocol::NodeId;
+
+use crate::checks::Checks;
+use crate::network::{Host, Network, Segment, other_end};
+use crate::process::{Log, Machine, Operation, Process};
+use crate::sabotage::Sabotage;
+
+const START: Millis = 1_700_000_000_000;
+const REPLICATION_PERIOD: Millis = 10;
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Arrival(usize),
+    Tick(Host),
+    Replication,
+}
+
+pub struct World {
+    pub rng: fastrand::Rng,
+    pub now: Millis,
+    pub machines: Vec<Machine>,
+    pub network: Network,
+    pub checks: Checks,
+    pub sabotage: Option<Sabotage>,
+    /// How long a start spends loading, and a full sync lasts.
+    pub load_time: Millis,
+    pub sync_time: Millis,
+    /// The chance that a node dies just before or just after it saves.
+    pub crash_at_save: f64,
+    pub trace: bool,
+    events: BinaryHeap<Reverse<(Millis, Event)>>,
+    serial: u64,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            now: START,
+            machines: Vec::new(),
+            network: Network { jitter: 2, ..Network::default() },
+            checks: Checks::default(),
+            sabotage: None,
+            load_time: 0,
+            sync_time: 20,
+            crash_at_save: 0.0,
+            trace: std::env::var_os("SLOTWISE_SEED").is_some(),
+            events: [Reverse((START, Event::Replication))].into(),
+            serial: 0,
+        }
+    }
+
+    pub fn note(&self, what: impl FnOnce() -> String) {
+        if self.trace {
+            println!("{:>7} {}", self.now - START, what());
+        }
+    }
+
+    pub fn add_machine(&mut self, settings: Settings) -> Host {
+        let host = self.machines.len();
+        let id = NodeId::from_entropy(std::array::from_fn(|_| self.rng.u8(..)));
+        let ip = format!("10.0.{}.{}", host / 256, host % 256);
+        let (nodes_conf, log) = (String::new(), Log::default());
+        self.machines.push(Machine { id, ip, settings, nodes_conf, log, skew: 0, process: None });
+        self.start(host);
+        host
+    }
+
+    pub fn start(&mut self, host: Host) {
+        if self.machines[host].process.is_none() {
+            self.note(|| format!("{host} starts at offset {}", self.machines[host].log.offset()));
+            let machine = &mut self.machines[host];
+            let saved = SavedState::parse(machine.nodes_conf.as_bytes()).expect("a node can read its own file");
+            let now = self.now + machine.skew;
+            let cluster = Cluster::new(machine.settings.clone(), saved, machine.id, self.rng.u64(..), now);
+            machine.process = Some(Process::new(cluster, self.now + self.load_time));
+            self.drive(host, |_| ());
+        }
+    }
+
+    /// Ends the process. Unless the whole host goes `silently`, its connections are closed.
+    pub fn kill(&mut self, host: Host, silently: bool) {
+        let Some(process) = self.machines[host].process.take() else { return };
+        self.note(|| format!("{host} ends"));
+        for end in process.ends.into_values() {
+            self.network.ends[end].link = None;
+            if !silently {
+                self.transmit(other_end(end), Segment::Close(Closure::Other));
+            }
+        }
+    }
+
+    /// Resets a connection, and loses what was on its way.
+    pub fn reset(&mut self, end: usize) {
+        for end in [end, other_end(end)] {
+            self.network.ends[end].arriving.clear();
+            self.transmit(end, Segment::Close(Closure::Other));
+        }
+    }
+
+    /// Delivers what a cut or a freeze has held back.
+    pub fn release(&mut self) {
+        let held = (0..self.network.ends.len()).filter(|end| !self.network.ends[*end].arriving.is_empty());
+        self.events.extend(held.map(|end| Reverse((self.now + self.rng.u64(..3), Event::Arrival(end)))));
+        (0..self.machines.len()).for_each(|host| _ = self.drive(host, |_| ()));
+    }
+
+    pub fn run(&mut self, time: Millis) {
+        let end = self.now + time;
+        while self.events.peek().is_some_and(|Reverse((time, _))| *time <= end) {
+            let Some(Reverse((time, event))) = self.events.pop() else { break };
+            self.now = time;
+            match event {
+                Event::Arrival(end) => self.deliver(end),
+                Event::Tick(host) if self.machines[host].running().is_some_and(|it| it.tick_at == time) => {
+                    self.drive(host, |_| ());
+                }
+                Event::Tick(_) => {}
+                Event::Replication => {
+                    (0..self.machines.len()).for_each(|host| self.replicate(host));
+                    self.events.push(Reverse((time + REPLICATION_PERIOD, Event::Replication)));
+                }
+            }
+        }
+        self.now = end;
+    }
+
+    /// Gives a running node an input, and carries out the effects.
+    pub fn drive<T>(&mut self, host: Host, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
+        let mut replication = self.machines[host].replication();
+        self.sabotage.inspect(|sabotage| sabotage.report(&self.machines[host], &mut replication));
+        let Machine { process, log, skew, .. } = &mut self.machines[host];
+        let process = process.as_mut().filter(|process| !process.frozen)?;
+        process.cluster.advance(self.now + *skew, replication);
+        if process.loading_until.take_if(|until| *until <= self.now).is_some() {
+            process.cluster.loaded(log.offset(), &log.occupied());
+        }
+        let output = input(&mut process.cluster);
+        let effects = process.cluster.take_effects();
+        let tick_at = process.cluster.next_tick() - *skew;
+        if std::mem::replace(&mut process.tick_at, tick_at) != tick_at {
+            self.events.push(Reverse((tick_at, Event::Tick(host))));
+        }
+        effects.into_iter().for_each(|effect| self.carry_out(host, effect));
+        Some(output)
+    }
+
+    fn carry_out(&mut self, host: Host, effect: Effect) {
+        if !matches!(effect, Effect::Save(_) | Effect::Route(_) | Effect::Send { .. } | Effect::Connect { .. }) {
+            self.note(|| format!("{host} {effect:?}"));
+        }
+        let Machine { process: Some(process), nodes_conf, id, .. } = &mut self.machines[host] else { return };
+        match effect {
+            Effect::Save(text) => {
+                let crashes = self.rng.f64() < self.crash_at_save;
+                if !crashes || self.rng.bool() {
+                    *nodes_conf = Sabotage::save(self.sabotage, text);
+                }
+                if crashes {
+                    self.kill(host, false);
+                }
+            }
+            Effect::Promote => {
+                process.set_upstream(None);
+                self.checks.promoted(*id, &process.cluster);
+            }
+            Effect::Route(view) => process.view = view,
+            Effect::Follow(upstream) => {
+                process.set_upstream(Some(upstream));
+            }
+            Effect::DropKeys(slots) => {
+                let lost = self.machines[host].log.occupied().intersection(&slots);
+                lost.iter().for_each(|slot| self.append(host, Operation::Drop(slot)));
+            }
+            Effect::PauseWrites(id) => process.paused = Some(id),
+            Effect::ResumeWrites => process.paused = None,
+            Effect::Deliver(publication) => self.checks.delivered.push((host, publication)),
+            Effect::Connect { link, host: ip, .. } => self.connect(host, link, &ip),
+            Effect::Send { links, mut message } => {
+                self.checks.sent(&message, links.len());
+                self.sabotage.inspect(|sabotage| sabotage.alter(&mut message));
+                let ends: Vec<_> = links.iter().filter_map(|link| process.ends.get(link).copied()).collect();
+                let message = Rc::from(message);
+                ends.into_iter().for_each(|end| self.transmit(other_end(end), Segment::Data(Rc::clone(&message))));
+            }
+            Effect::Close(link) => {
+                if let Some(end) = process.ends.remove(&link) {
+                    self.network.ends[end].link = None;
+                    self.transmit(other_end(end), Segment::Close(Closure::Other));
+                }
+            }
+            Effect::Resolve { node, hostname } => {
+                let named = self.machines.iter().filter(|machine| machine.settings.hostname == hostname);
+                let ips: Vec<_> = named.map(|machine| machine.ip.parse().unwrap()).collect();
+                self.drive(host, |cluster| cluster.resolved(node, &ips));
+            }
+            Effect::Departed => self.kill(host, false),
+        }
+    }
+
+    pub fn append(&mut self, host: Host, operation: Operation) {
+        self.serial += 1;
+        self.machines[host].log.0.push((self.serial, operation));
+    }
+
+    fn host_at(&self, ip: &str) -> Option<Host> {
+        self.machines.iter().position(|machine| machine.ip == ip)
+    }
+
+    fn connect(&mut self, from: Host, link: LinkId, ip: &str) {
+        let Some(to) = self.host_at(ip) else { return };
+        let end = self.network.connection(from, link, to);
+        self.machines[from].process.as_mut().unwrap().ends.insert(link, end);
+        if self.network.rejects && !self.network.joins(from, to) {
+            // The refusal comes from the firewall, on the caller's side of the cut.
+            self.network.ends[other_end(end)].host = from;
+            self.transmit(end, Segment::Close(Closure::Refused));
+        } else {
+            self.transmit(other_end(end), Segment::Open);
+        }
+    }
+
+    fn transmit(&mut self, to: usize, segment: Segment) {
+        let time = self.network.push(to, segment, self.now + self.rng.u64(1..=self.network.jitter));
+        self.events.push(Reverse((time, Event::Arrival(to))));
+    }
+
+    fn deliver(&mut self, end: usize) {
+        let (host, caller) = (self.network.ends[end].host, self.network.ends[other_end(end)].host);
+        while !self.machines[host].process.as_ref().is_some_and(|process| process.frozen)
+            && let Some(segment) = self.network.pop(end, self.now)
+        {
+            match (segment, self.network.ends[end].link) {
+                (Segment::Open, _) => self.accept(end, host, caller),
+                (Segment::Accept, Some(link)) => _ = self.drive(host, |cluster| cluster.connected(link)),
+                (Segment::Data(message), Some(link)) => _ = self.drive(host, |cluster| cluster.receive(link, &message)),
+                (Segment::Close(closure), Some(link)) => {
+                    self.network.ends[end].link = None;
+                    self.machines[host].process.as_mut().unwrap().ends.remove(&link);
+                    self.drive(host, |cluster| cluster.closed(link, closure));
+                }
+                (Segment::Close(_), None) => {}
+                (_, None) => self.transmit(other_end(end), Segment::Close(Closure::Other)),
+            }
+        }
+    }
+
+    fn accept(&mut self, end: usize, host: Host, caller: Host) {
+        let (peer_ip, local_ip) = (self.machines[caller].ip.clone(), self.machines[host].ip.clone());
+        let link = self.drive(host, |cluster| cluster.accepted(peer_ip, local_ip));
+        if let Some((link, process)) = link.zip(self.machines[host].process.as_mut()) {
+            process.ends.insert(link, end);
+            self.network.ends[end].link = Some(link);
+            self.transmit(other_end(end), Segment::Accept);
+        } else {
+            self.transmit(other_end(end), Segment::Close(Closure::Refused));
+        }
+    }
+
+    /// The node that this follower can copy from now.
+    fn source_of(&self, host: Host) -> Option<Host> {
+        let process = self.machines[host].running().filter(|process| process.loading_until.is_none())?;
+        let upstream = process.upstream.as_ref()?;
+        let source = self.host_at(&upstream.address.as_ref()?.0)?;
+        let primary = self.machines[source].running()?;
+        let guarded = primary.view.is_recovering() && self.sabotage != Some(Sabotage::SyncFromRestartedPrimary);
+        let ready = primary.upstream.is_none() && primary.loading_until.is_none() && !guarded;
+        (ready && self.machines[source].id == upstream.id && self.network.joins(host, source)).then_some(source)
+    }
+
+    fn replicate(&mut self, host: Host) {
+        let source = self.source_of(host);
+        let resumes = source.is_some_and(|source| {
+            let log = &self.machines[host].log;
+            log.offset() > 0 && log.is_prefix_of(&self.machines[source].log)
+        });
+        let Some(process) = self.machines[host].process.as_mut().filter(|process| !process.frozen) else { return };
+        let Some(source) = source else { return (process.linked, process.synced_at) = (false, None) };
+        let synced_at = *process.synced_at.get_or_insert(self.now + if resumes { 0 } else { self.sync_time });
+        // The stream lags at random.
+        if self.now >= synced_at && (!process.linked || self.rng.bool()) {
+            (process.linked, process.synced_with) = (true, process.upstream.as_ref().map(|upstream| upstream.id));
+            let [follower, primary] = self.machines.get_disjoint_mut([host, source]).unwrap();
+            if !resumes {
+                follower.log.0.clear();
+            }
+            follower.log.0.extend_from_slice(&primary.log.0[follower.log.0.len()..]);
+        }
+    }
+}
