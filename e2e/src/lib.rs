@@ -17,7 +17,7 @@ pub use serde_json::json;
 pub use writer::Writer;
 
 /// Long enough for a machine that is doing much else.
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(500);
 
 /// Waits for `look` to succeed. If it never does, the test fails with its last error.
