@@ -20,7 +20,7 @@ const ASPECTS: [(usize, &str); 8] = [
 
 /// Where Valkey 9 has left Redis 7.2, which we follow.
 const DEPARTURES: &[(&str, &str)] = &[
-    ("flags", "exec multi watch client|reply client|caching client|getredir script|exists script|flush script|show"),
+    ("flags", "exec multi watch client|reply client|caching client|getredir"),
     ("flags", "wait waitaof"),
     ("categories", "wait waitaof"),
     ("arity", "script|debug cluster|replicate"),
