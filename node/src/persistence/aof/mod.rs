@@ -52,6 +52,8 @@ pub(super) struct State {
     pub rewrites: Rewrites,
     pub is_syncing: bool,
     pub slow_syncs: u64,
+    /// How often the data has been replaced. Offsets from before and after have nothing in common.
+    replacements: u64,
 }
 
 pub(super) struct Tail {
@@ -68,6 +70,7 @@ pub struct Progress {
     pub synced: Option<Offset>,
     released: u64,
     failure: Option<String>,
+    replacements: u64,
 }
 
 impl Default for Aof {
@@ -120,8 +123,13 @@ impl Aof {
             return Ok(());
         }
         let mut progress = self.progress();
-        let progress = progress.wait_for(|now| offset.0 <= now.released || now.failure.is_some()).await;
-        match progress.expect("the sender outlives this").clone() {
+        let before = progress.borrow().replacements;
+        let has_ended =
+            |now: &Progress| offset.0 <= now.released || now.failure.is_some() || now.replacements != before;
+        match progress.wait_for(has_ended).await.expect("the sender outlives this").clone() {
+            Progress { replacements, .. } if replacements != before => {
+                Err("ERR The command ran, but the node's data was replaced before it reached the AOF".into())
+            }
             Progress { released, failure: Some(cause), .. } if released < offset.0 => {
                 Err(format!("MISCONF Errors writing to the AOF file: {cause}. The command ran, but may be lost").into())
             }
@@ -140,6 +148,7 @@ impl Aof {
     /// Starts the AOF afresh, because the data was replaced. Until the new one is whole, the old one stays on disk.
     pub fn restart(&self, server: &Server) {
         let mut state = self.state.lock();
+        state.replacements += 1;
         self.abandon(&mut state);
         self.publish(server, &state);
     }
@@ -152,6 +161,11 @@ impl Aof {
             self.abandon(&mut state);
             (state.is_on, state.failure) = (config.appendonly, None);
             state.rewrites.retry_now();
+            // Only a write that is logged passes the gate. No reader starts before the next snapshot, so it does no harm
+            // if a running command is logged in part.
+            if state.is_on {
+                server.log.set_active(true);
+            }
         }
         self.publish(server, &state);
         self.wake_syncer.notify_one();
@@ -242,7 +256,8 @@ impl Aof {
         if server.conditions.get().contains(Conditions::AOF_FAILING) != state.failure.is_some() {
             server.conditions.set(Conditions::AOF_FAILING, state.failure.is_some());
         }
-        let progress = Progress { written, synced, released, failure: state.failure.clone() };
+        let progress =
+            Progress { written, synced, released, failure: state.failure.clone(), replacements: state.replacements };
         self.progress.send_if_modified(|current| std::mem::replace(current, progress) != *current);
     }
 }

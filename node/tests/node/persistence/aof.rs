@@ -171,3 +171,15 @@ fn a_rewrite_starts_at_an_exact_offset_while_clients_publish() {
     restart(&mut node);
     assert_eq!(node.client().pipeline(["SELECT 3", "GET count"].map(String::from))[1], written.to_string());
 }
+
+#[test]
+fn a_write_that_waits_for_the_aof_is_not_acknowledged_once_a_full_sync_has_undone_it() {
+    let (primary, node) = (Node::start("--repl-diskless-sync-delay 0"), Node::start("--appendfsync always"));
+    let (mut writer, mut client) = (node.client(), node.client());
+    populate(&node, 1);
+    client.ok("CONFIG SET appendonly yes rdb-key-save-delay 100000000");
+    writer.send("SET undone 1");
+    wait_until("the write has run", || client.run("EXISTS undone") == "1");
+    client.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    assert_eq!(writer.receive(), "-ERR The command ran, but the node's data was replaced before it reached the AOF");
+}
