@@ -35,8 +35,7 @@ pub struct Spool {
 /// What is in memory is older than what is in files.
 #[derive(Debug, Default)]
 struct Queue {
-    memory: VecDeque<Vec<u8>>,
-    memory_bytes: usize,
+    memory: VecDeque<u8>,
     files: VecDeque<Overflow>,
 }
 
@@ -55,9 +54,9 @@ impl Spool {
     /// Takes all the bytes, or none. Without a disk it still takes more as the earlier ones are popped.
     pub fn push(&self, bytes: &[u8]) -> io::Result<()> {
         let queue = &mut *self.queue.lock();
-        if queue.files.is_empty() && queue.memory_bytes < MAX_MEMORY {
-            queue.memory_bytes += bytes.len();
-            queue.memory.push_back(bytes.into());
+        if queue.files.is_empty() && queue.memory.len() + bytes.len() <= MAX_MEMORY {
+            queue.memory.reserve_exact(MAX_MEMORY - queue.memory.len());
+            queue.memory.extend(bytes);
             return Ok(());
         }
         match queue.files.back_mut().filter(|last| last.written < FILE_SIZE) {
@@ -67,20 +66,26 @@ impl Spool {
         .map_err(|cause| io::Error::other(format!("cannot write a temporary file in {}: {cause}", self.dir.display())))
     }
 
-    pub fn pop(&self) -> io::Result<Option<Vec<u8>>> {
+    /// Puts the oldest bytes in `piece`, which is empty if there are none. The caller reuses it: buffers that one thread
+    /// allocates and another frees stay resident for long.
+    pub fn pop(&self, piece: &mut Vec<u8>) -> io::Result<()> {
         let queue = &mut *self.queue.lock();
-        if let Some(piece) = queue.memory.pop_front() {
-            queue.memory_bytes -= piece.len();
-            return Ok(Some(piece));
+        match queue.files.front_mut().filter(|_| queue.memory.is_empty()) {
+            Some(first) => {
+                piece.resize((first.written - first.read).min(PIECE as u64) as usize, 0);
+                first.file.read_exact_at(piece, first.read)?;
+                first.read += piece.len() as u64;
+                if first.read == first.written {
+                    queue.files.pop_front();
+                }
+            }
+            None => {
+                let (oldest, _) = queue.memory.as_slices();
+                oldest[..oldest.len().min(PIECE)].clone_into(piece);
+                queue.memory.drain(..piece.len());
+            }
         }
-        let Some(first) = queue.files.front_mut() else { return Ok(None) };
-        let mut piece = vec![0; (first.written - first.read).min(PIECE as u64) as usize];
-        first.file.read_exact_at(&mut piece, first.read)?;
-        first.read += piece.len() as u64;
-        if first.read == first.written {
-            queue.files.pop_front();
-        }
-        Ok(Some(piece))
+        Ok(())
     }
 
     fn overflow(&self, bytes: &[u8]) -> io::Result<Overflow> {
@@ -113,6 +118,14 @@ impl Overflow {
 mod tests {
     use super::*;
 
+    fn pieces(spool: &Spool) -> impl Iterator<Item = Vec<u8>> {
+        let mut piece = Vec::new();
+        std::iter::from_fn(move || {
+            spool.pop(&mut piece).unwrap();
+            (!piece.is_empty()).then(|| piece.clone())
+        })
+    }
+
     #[test]
     fn bytes_keep_their_order_between_memory_and_files() {
         let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
@@ -124,7 +137,7 @@ mod tests {
                 model.extend(&bytes);
             }
             assert_eq!(dir.path().read_dir().unwrap().count(), 0);
-            for piece in std::iter::from_fn(|| spool.pop().unwrap()).take(if round % 2 == 0 { 1000 } else { 10 }) {
+            for piece in pieces(&spool).take(if round % 2 == 0 { 1000 } else { 10 }) {
                 let rest = model.split_off(piece.len());
                 assert!(std::mem::replace(&mut model, rest) == piece);
             }
@@ -138,8 +151,8 @@ mod tests {
         let spool = Spool::new(dir.path().join("missing"), Appetite::Modest);
         spool.push(&vec![1; MAX_MEMORY]).unwrap();
         assert!(spool.push(b"next").unwrap_err().to_string().contains("missing"));
-        assert_eq!(spool.pop().unwrap().unwrap().len(), MAX_MEMORY);
+        assert_eq!(pieces(&spool).map(|piece| piece.len()).sum::<usize>(), MAX_MEMORY);
         spool.push(b"next").unwrap();
-        assert_eq!([spool.pop().unwrap(), spool.pop().unwrap()], [Some(b"next".into()), None]);
+        assert_eq!(pieces(&spool).collect::<Vec<_>>().concat(), b"next");
     }
 }

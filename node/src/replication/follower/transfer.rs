@@ -175,17 +175,13 @@ impl Read for Spooled<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         // A link that has failed is noticed afterwards, and then resumes.
         _ = self.wire.show_life();
-        loop {
-            let count = self.piece.read(buffer)?;
-            if count == 0
-                && let Some(piece) = self.spool.pop()?
-            {
-                self.piece = Cursor::new(piece);
-                continue;
-            }
-            let progress = &self.wire.term.server.persistence.loading;
-            progress.loaded_bytes.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
-            return Ok(count);
+        if self.piece.position() == self.piece.get_ref().len() as u64 {
+            self.spool.pop(self.piece.get_mut())?;
+            self.piece.set_position(0);
         }
+        let count = self.piece.read(buffer)?;
+        let progress = &self.wire.term.server.persistence.loading;
+        progress.loaded_bytes.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
+        Ok(count)
     }
 }

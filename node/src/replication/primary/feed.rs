@@ -35,6 +35,8 @@ pub(super) enum Start {
 pub(super) struct Outlet {
     pub server: &'static Server,
     pub follower: Arc<Follower>,
+    /// The one buffer for all that is sent from a spool or the log.
+    pub piece: Vec<u8>,
     socket: WriteHalf<Stream>,
 }
 
@@ -43,7 +45,7 @@ pub(super) async fn run(seat: Seat, start: Start, session: Session, stream: Stre
     session.client.status().suspended = false;
     announce(server);
     let (reading, socket) = tokio::io::split(stream);
-    let mut outlet = Outlet { server, follower: follower.clone(), socket };
+    let mut outlet = Outlet { server, follower: follower.clone(), piece: Vec::with_capacity(PIECE), socket };
     let killed = poll_fn(|context| {
         follower.client.listen(context.waker());
         if follower.client.is_killed() { Poll::Ready(()) } else { Poll::Pending }
@@ -72,7 +74,7 @@ impl Outlet {
     }
 
     async fn stream(&mut self, mut reader: Reader) -> anyhow::Result<()> {
-        let (server, mut piece) = (self.server, Vec::new());
+        let (server, mut piece) = (self.server, std::mem::take(&mut self.piece));
         loop {
             let grown = server.replication.log_grew.notified();
             piece.clear();

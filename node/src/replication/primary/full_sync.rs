@@ -101,10 +101,14 @@ async fn send_sized(
 /// Sends until it finds the spool empty.
 async fn send_all(outlet: &mut Outlet, spool: &Arc<Spool>) -> anyhow::Result<()> {
     loop {
-        let spool = spool.clone();
-        let piece = spawn_blocking(move || spool.pop()).await?.context("cannot read a temporary file")?;
-        let Some(piece) = piece else { return Ok(()) };
+        let (spool, mut piece) = (spool.clone(), std::mem::take(&mut outlet.piece));
+        let popping = spawn_blocking(move || spool.pop(&mut piece).map(|()| piece));
+        let piece = popping.await?.context("cannot read a temporary file")?;
         outlet.send(&piece).await?;
+        outlet.piece = piece;
+        if outlet.piece.is_empty() {
+            return Ok(());
+        }
     }
 }
 
