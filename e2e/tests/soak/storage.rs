@@ -10,7 +10,7 @@ fn volumes_grow_where_their_class_allows_it_and_never_shrink() {
         let class = json!({
             "apiVersion": "storage.k8s.io/v1",
             "kind": "StorageClass",
-            "metadata": {"name": namespace.name},
+            "metadata": {"name": namespace.name, "annotations": {"defaultVolumeType": "local"}},
             "provisioner": "rancher.io/local-path",
             "volumeBindingMode": "WaitForFirstConsumer",
             "allowVolumeExpansion": expands,
