@@ -32,6 +32,8 @@ pub struct Replication {
     pub synced_with: Option<NodeId>,
     /// Whether that primary's stream is being applied.
     pub linked: bool,
+    /// Whether clients are told to wait while data is loaded, as from a full sync.
+    pub loading: bool,
     /// How long the stream has brought nothing.
     pub silence: Millis,
     /// The pause that has taken hold: no write is under way, so `offset` is final.

@@ -52,7 +52,7 @@ pub struct Native {
     pub holding: Holding,
     /// The sender is applying its primary's stream.
     pub linked: bool,
-    /// The sender is still reading its files.
+    /// The sender is reading its files, or a full sync.
     pub loading: bool,
     /// The sender is a restarted primary that does not serve yet.
     pub recovering: bool,

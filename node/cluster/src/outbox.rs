@@ -51,7 +51,7 @@ impl Cluster {
             sequence: self.sequence,
             holding: self.holding,
             linked: self.is_linked(),
-            loading: self.loading,
+            loading: self.loading || (self.replication.loading && !self.me.is_primary()),
             recovering: self.is_recovering(),
             leaving: self.departure.is_some(),
             handing_over: false,

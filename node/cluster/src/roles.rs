@@ -114,7 +114,13 @@ impl Cluster {
         self.me.primary().is_some() && self.replication.synced_with == self.me.primary()
     }
 
+    /// A follower may empty itself to make room for a full sync.
+    fn has_discarded_data(&self) -> bool {
+        !self.me.is_primary() && !self.loading && self.replication.loading && self.replication.offset == 0
+    }
+
     pub(crate) fn observe(&mut self, replication: Replication) {
+        self.pending.announce |= replication.loading != self.replication.loading;
         self.replication = replication;
         if self.has_synced() {
             self.in_touch_at = Some(self.now.saturating_sub(replication.silence));
@@ -122,6 +128,9 @@ impl Cluster {
                 self.holding = Holding::Current;
                 self.changed_myself();
             }
+        } else if self.has_discarded_data() && self.holding != Holding::Nothing {
+            self.holding = Holding::Nothing;
+            self.changed_myself();
         }
         (self.me.native, self.me.offset) = (Some(self.native()), self.my_offset());
     }

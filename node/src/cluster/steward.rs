@@ -174,6 +174,7 @@ impl Host for Steward {
             offset: offset.0,
             synced_with: following.filter(|_| silence.is_some()),
             linked,
+            loading: self.server.conditions.get().contains(Conditions::LOADING),
             silence: silence.unwrap_or_default().as_millis() as u64,
             paused,
         }

@@ -106,6 +106,6 @@ impl Machine {
             return Replication::default();
         };
         let Process { synced_with, linked, paused, .. } = *process;
-        Replication { offset: self.log.offset(), synced_with, linked, silence: 0, paused }
+        Replication { offset: self.log.offset(), synced_with, linked, loading: false, silence: 0, paused }
     }
 }

@@ -28,6 +28,28 @@ fn a_follower_serves_reads_only_when_asked_to() {
 }
 
 #[test]
+fn a_follower_is_hidden_and_unfit_while_it_loads_a_full_sync() {
+    let nodes = form(vec![ours("--repl-backlog-size 1"), ours("")], 1);
+    let (follower, mut client) = (id(&nodes[1]), nodes[0].client());
+    // A follower with little data would load the new beside it, and go on serving.
+    client.ok("CONFIG SET rdbcompression no");
+    client.run("SETRANGE ballast 18000000 x");
+    fill_and_copy(&nodes, 300);
+    wait_until("it is listed", || client.run("CLUSTER SLOTS").contains(&follower));
+    nodes[1].client().ok("CONFIG SET key-load-delay 1000000");
+    nodes[1].freeze();
+    assert_eq!(client.run("CLIENT KILL TYPE replica"), "1");
+    wait_until("the link is gone", || client.info("connected_slaves").as_deref() == Some("0"));
+    (0..4).for_each(|_| _ = client.call(&[b"SET".as_slice(), b"past the backlog", &[0; 1 << 19]]).unwrap());
+    nodes[1].thaw();
+    wait_until("it is hidden", || !client.run("CLUSTER SLOTS").contains(&follower));
+    let file = nodes[1].dir().join("nodes.conf");
+    wait_until("it knows that it is empty", || {
+        std::fs::read_to_string(&file).unwrap().ends_with("slotwiseHolding 0\n")
+    });
+}
+
+#[test]
 fn a_killed_primary_is_replaced_without_a_timeout_and_returns_as_a_follower() {
     let mut nodes = three_pairs("--cluster-node-timeout 600000");
     fill_and_copy(&nodes, 300);
