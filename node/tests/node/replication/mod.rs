@@ -2,6 +2,7 @@
 
 mod bad_primary;
 mod churn;
+mod container;
 mod full_sync;
 mod peers;
 mod relay;
