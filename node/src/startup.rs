@@ -31,6 +31,8 @@ fn start(config: Config) -> anyhow::Result<()> {
     // This honours the CPU quota of a container.
     let threads = NonZero::new(config.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
     info!("Slotwise {VERSION} is starting with {threads} worker threads");
+    // Its first reading calibrates it, which no command should wait for.
+    crate::clock::stopwatch();
     let workers = (0..threads).map(start_worker).collect::<Result<_, _>>()?;
     let mut control = Builder::new_current_thread();
     // Loading runs scripts and functions on one of its threads.

@@ -6,7 +6,6 @@ mod prefetch;
 mod scope;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use slotwise_commands::{Args, Error, Expiry, Keyspace, Result, Wait};
 use slotwise_protocol::resp::Reply;
@@ -22,6 +21,9 @@ use crate::server::{Live, Server};
 use crate::stats::Lane;
 use crate::table::{Handler, Row};
 use crate::{blocking, clock};
+
+/// How long one reading of the time of day serves a batch's commands.
+const NOW_LASTS_NANOSECONDS: u64 = 200_000;
 
 /// A request with what is known of it before it runs.
 #[derive(Clone, Copy, Debug)]
@@ -67,15 +69,15 @@ pub struct Call<'c> {
     /// Keys that have changed and that clients wait for.
     pub(crate) ready: Vec<(DbIndex, Box<[u8]>)>,
     /// When the last command ended. One reading of the clock serves as its end and the next one's start.
-    lap: Instant,
+    lap: u64,
     /// When `now` was read.
-    now_read: Instant,
+    now_read: u64,
 }
 
 impl<'c> Call<'c> {
     #[inline]
     pub fn new(session: &'c mut Session, reply: &'c mut Reply) -> Self {
-        let (server, lap) = (session.server, Instant::now());
+        let (server, lap) = (session.server, clock::stopwatch());
         Self {
             server,
             session,
@@ -153,16 +155,15 @@ impl<'c> Call<'c> {
         if self.session.tracking.tracker.is_some() {
             self.track(row, args);
         }
-        self.lap = Instant::now();
-        self.count(row, args, self.lap - start);
+        self.lap = clock::stopwatch();
+        self.count(row, args, self.lap.saturating_sub(start));
         outcome
     }
 
     /// Keeps the time since the last command out of the next one's duration.
     #[inline]
-    pub fn start_lap(&mut self) -> Instant {
-        self.lap = Instant::now();
-        self.lap
+    pub fn start_lap(&mut self) {
+        self.lap = clock::stopwatch();
     }
 
     /// Shows other threads the session as it is now, without waiting for the end of the batch.
@@ -171,8 +172,8 @@ impl<'c> Call<'c> {
     }
 
     #[inline]
-    fn count(&mut self, row: &Row, args: &Args, duration: Duration) {
-        let (counters, nanoseconds) = (&self.lane.commands[row.id], duration.as_nanos() as u64);
+    fn count(&mut self, row: &Row, args: &Args, nanoseconds: u64) {
+        let counters = &self.lane.commands[row.id];
         counters.calls.add(1);
         counters.nanoseconds.add(nanoseconds);
         self.session.commands_run += 1;
@@ -199,7 +200,7 @@ impl<'c> Call<'c> {
         if self.session.tracking.is_concerned() {
             self.invalidate(own_changes);
         }
-        if self.lap - self.now_read > Duration::from_micros(200) {
+        if self.lap.abs_diff(self.now_read) > NOW_LASTS_NANOSECONDS {
             (self.now, self.now_read) = (clock::now(), self.lap);
         }
     }

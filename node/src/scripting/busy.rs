@@ -64,7 +64,8 @@ impl<'a> Watch<'a> {
             0 => Duration::MAX,
             millis => Duration::from_millis(millis),
         };
-        let (server, origin, start) = (call.server, call.session.origin, call.start_lap());
+        call.start_lap();
+        let (server, origin, start) = (call.server, call.session.origin, Instant::now());
         Self { server, family, name, request, origin, start, threshold, has_written: false, handed_over: None }
     }
 

@@ -138,7 +138,8 @@ impl Caller<'_, '_> {
                 self.call.route_in_script(row, request.args, scope, self.declared)?;
             }
         }
-        if self.watch.is_killed(self.call.start_lap(), row.spec.flags.contains(Flags::WRITE)) {
+        self.call.start_lap();
+        if self.watch.is_killed(Instant::now(), row.spec.flags.contains(Flags::WRITE)) {
             return Err("ERR Script killed by user with SCRIPT KILL...".into());
         }
         Ok(row)
