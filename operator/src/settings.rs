@@ -110,9 +110,9 @@ impl Settings {
         let value = String::from_utf8_lossy(&setting.value(&parse(&line(name, value))?)).into_owned();
         if !setting.flags.contains(Flags::START_ONLY) {
             self.live.insert(name.into(), value);
-        } else if value.starts_with('-') || value.contains('$') {
+        } else if value == "-" || value.starts_with("--") || value.contains('$') {
             // It goes on the command line, where it could pass for an option or a variable.
-            return Err("the value may not start with `-` or hold `$`".into());
+            return Err("the value may not start with `--`, be `-` or hold `$`".into());
         } else {
             self.at_start.insert(name.into(), value);
         }
