@@ -1,12 +1,16 @@
 //! Starts nodes and their peers for tests, and talks to them. Everything here panics on failure.
 
 mod client;
+pub mod cluster;
+mod namespace;
+mod network;
 mod node;
 mod port;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, render};
+pub use network::{Cut, Host, Network};
 pub use node::{Node, Program};
 pub use port::Port;
 pub use slotwise_protocol::resp::Frame;

@@ -1,14 +1,15 @@
-//! A server process with a folder and a loopback port of its own.
+//! A server process with a folder and a loopback port of its own, or on a host of a test network.
 
 use std::env;
 use std::fs::{self, File};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{Client, Port, wait_for};
+use crate::{Client, Host, Port, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
@@ -35,10 +36,11 @@ impl Program {
 /// It is killed when dropped, and its log is printed if the test has failed.
 #[derive(Debug)]
 pub struct Node {
-    /// The next launch takes these three as they then are.
+    /// The next launch takes these four as they then are.
     pub program: Program,
     pub options: Vec<String>,
     pub environment: Vec<(&'static str, String)>,
+    pub host: Option<Host>,
     port: Port,
     dir: TempDir,
     child: Option<Child>,
@@ -58,12 +60,20 @@ impl Node {
         node
     }
 
+    #[track_caller]
+    pub fn start_on(host: Host, program: Program, options: &str) -> Self {
+        let mut node = Self::prepare(program, &format!("--protected-mode no {options}"));
+        node.host = Some(host);
+        node.launch();
+        node
+    }
+
     /// A node that does not run yet. It has no `save` rules unless the options give some, and ours has two threads.
     pub fn prepare(program: Program, options: &str) -> Self {
         let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
         let options = words.into_iter().map(|word| String::from_utf8(word).unwrap()).collect();
         let dir = TempDir::with_prefix("slotwise-").unwrap();
-        Self { program, options, environment: Vec::new(), port: Port::reserve(), dir, child: None }
+        Self { program, options, environment: Vec::new(), host: None, port: Port::reserve(), dir, child: None }
     }
 
     /// Starts the process, and waits until it has loaded its data.
@@ -89,24 +99,35 @@ impl Node {
     pub fn spawn(&mut self) {
         assert!(self.child.is_none(), "the node is running already");
         let log = File::options().create(true).append(true).open(self.dir().join("log")).unwrap();
-        let mut command = Command::new(self.program.path());
+        let mut command = match &self.host {
+            Some(host) => host.command(&self.program.path()),
+            None => Command::new(self.program.path()),
+        };
         let has_file = self.options.first().is_some_and(|word| !word.starts_with("--"));
         let (file, options) = self.options.split_at(has_file.into());
         command.envs(self.environment.iter().cloned());
-        command.args(file).args(["--bind", "127.0.0.1", "--port", &self.port().to_string(), "--save", ""]);
+        command.args(file).args(["--bind", &self.ip().to_string(), "--port", &self.port().to_string(), "--save", ""]);
         if self.program == Program::Slotwise {
             command.args(["--threads", "2"]);
         }
         command.args(options).current_dir(self.dir()).stdin(Stdio::null()).stderr(log.try_clone().unwrap()).stdout(log);
-        self.child = Some(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
+        let child = match &self.host {
+            Some(host) => host.enter(|| command.spawn()),
+            None => command.spawn(),
+        };
+        self.child = Some(child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
     }
 
     pub fn port(&self) -> u16 {
-        self.port.number
+        if self.host.is_some() { Host::PORT } else { self.port.number }
+    }
+
+    pub fn ip(&self) -> Ipv4Addr {
+        self.host.as_ref().map_or(Ipv4Addr::LOCALHOST, Host::ip)
     }
 
     pub fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.port())
+        format!("{}:{}", self.ip(), self.port())
     }
 
     pub fn dir(&self) -> &Path {
@@ -122,9 +143,10 @@ impl Node {
         String::from_utf8_lossy(&fs::read(self.dir().join("log")).unwrap_or_default()).into_owned()
     }
 
+    /// A connection from the node's own host, which no cut affects.
     #[track_caller]
     pub fn client(&self) -> Client {
-        Client::connect(self.port()).unwrap()
+        self.host.as_ref().map_or_else(|| Client::connect(self.port()), |host| host.connect(host)).unwrap()
     }
 
     /// Runs one command on a connection of its own.
@@ -144,8 +166,13 @@ impl Node {
     /// Sends SIGTERM, and waits for the end.
     #[track_caller]
     pub fn terminate(&mut self) -> ExitStatus {
-        self.signal(Signal::TERM);
+        self.ask_to_end();
         self.wait()
+    }
+
+    /// Sends SIGTERM, and does not wait.
+    pub fn ask_to_end(&self) {
+        self.signal(Signal::TERM);
     }
 
     pub fn freeze(&self) {
@@ -178,7 +205,7 @@ impl Drop for Node {
             eprintln!(
                 "--- {:?} on {}\n{}",
                 self.program,
-                self.port(),
+                self.address(),
                 lines[lines.len().saturating_sub(40)..].join("\n")
             );
         }

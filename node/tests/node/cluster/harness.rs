@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::JoinHandle;
 
-use slotwise_protocol::{NodeLine, Slot};
-use slotwise_testkit::{Client, Node, Program, render, wait_for, wait_until};
+pub use slotwise_testkit::cluster::*;
+use slotwise_testkit::{Client, Network, Node, Program, render, wait_for, wait_until};
 
 /// The node timeout is long, so that a busy machine causes no failover.
 const OPTIONS: &str = "--cluster-enabled yes --cluster-node-timeout 20000 --repl-diskless-sync-delay 0 \
@@ -21,82 +21,14 @@ pub fn ours(options: &str) -> Node {
     start(Program::Slotwise, options)
 }
 
-pub fn id(node: &Node) -> String {
-    node.run("CLUSTER MYID")
-}
-
-pub fn lines(node: &Node) -> Vec<NodeLine> {
-    NodeLine::parse_all(&node.run("CLUSTER NODES")).unwrap()
-}
-
-/// What `observer` knows of the node with this id.
-pub fn line_about(observer: &Node, id: &str) -> Option<NodeLine> {
-    lines(observer).into_iter().find(|line| line.id.as_str() == id)
-}
-
-pub fn own_line(node: &Node) -> NodeLine {
-    lines(node).into_iter().find(|line| line.flags.myself).unwrap()
-}
-
-pub fn cluster_info(node: &Node, field: &str) -> String {
-    node.client().field("CLUSTER INFO", field).unwrap_or_default()
-}
-
-/// A key of the slot.
-pub fn key_in(slot: u16) -> String {
-    (0..).map(|number| format!("k{number}")).find(|key| Slot::of_key(key.as_bytes()).number() == slot).unwrap()
+/// A node of ours on a new host.
+pub fn ours_on(network: &Network, options: &str) -> Node {
+    Node::start_on(network.add_host(), Program::Slotwise, &format!("{OPTIONS} {options}"))
 }
 
 /// `count` primaries of ours that share the slots evenly.
 pub fn primaries(count: usize, options: &str) -> Vec<Node> {
     form((0..count).map(|_| ours(options)).collect(), count)
-}
-
-/// Makes the first `shards` nodes primaries, and deals the others out to them as followers.
-pub fn form(nodes: Vec<Node>, shards: usize) -> Vec<Node> {
-    for (at, node) in nodes.iter().enumerate() {
-        node.client().ok(&format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
-        if at < shards {
-            let (first, end) = (at * Slot::COUNT / shards, (at + 1) * Slot::COUNT / shards);
-            node.client().ok(&format!("CLUSTER ADDSLOTSRANGE {first} {}", end - 1));
-        }
-    }
-    nodes[1..].iter().for_each(|node| meet(&nodes[0], node));
-    settle(&nodes);
-    for (at, follower) in nodes.iter().enumerate().skip(shards) {
-        follower.client().ok(&format!("CLUSTER REPLICATE {}", id(&nodes[at % shards])));
-    }
-    settle(&nodes);
-    nodes
-}
-
-pub fn meet(node: &Node, other: &Node) {
-    node.client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", other.port()));
-}
-
-/// Waits until these nodes are up, each sees the others as they see themselves, and the followers have synced.
-#[track_caller]
-pub fn settle<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
-    let nodes: Vec<_> = nodes.into_iter().collect();
-    wait_until("the nodes agree", || {
-        let truth: Vec<_> = nodes.iter().map(|node| own_line(node)).collect();
-        nodes.iter().zip(&truth).all(|(node, own)| {
-            let seen = lines(node);
-            let agrees = |real: &NodeLine| {
-                let same =
-                    |line: &NodeLine| (line.id, line.primary, &line.slots) == (real.id, real.primary, &real.slots);
-                seen.iter().any(|line| same(line) && line.connected && !line.flags.failed && !line.flags.suspected)
-            };
-            truth.iter().all(agrees)
-                && cluster_info(node, "cluster_state") == "ok"
-                && (own.primary.is_none() || node.client().info("master_link_status").as_deref() == Some("up"))
-        })
-    });
-}
-
-#[track_caller]
-pub fn await_primary(node: &Node) {
-    wait_until("the follower has taken over", || !own_line(node).slots.is_empty());
 }
 
 pub fn offset(node: &Node) -> u64 {
