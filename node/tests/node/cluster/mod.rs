@@ -1,6 +1,8 @@
 //! Clusters of real processes.
 
+mod addresses;
 mod commands;
+mod elections;
 mod failover;
 mod harness;
 mod mixed;

@@ -1,6 +1,8 @@
 //! Redirections, and messages across nodes.
 
-use slotwise_testkit::{Node, wait_until};
+use std::time::{Duration, Instant};
+
+use slotwise_testkit::{Client, Node, is_soak, wait_until};
 
 use super::harness::*;
 
@@ -62,25 +64,48 @@ fn an_open_slot_is_served_where_its_keys_are() {
     wait_until("the old owner has dropped the slot's keys", || old.run("DBSIZE") == "0");
 }
 
-#[test]
-fn waiters_and_shard_subscribers_are_sent_after_their_slot() {
-    let [source, target] = two_shards("");
-    let mut waiters = ["BLPOP {b}l 0", "BZPOPMIN {b}z 0", "XREAD BLOCK 0 STREAMS {b}s $"].map(|line| {
-        let mut client = source.client();
+/// Clients that wait for a list, a sorted set and a stream of slot 3300.
+fn block_three(node: &Node) -> [Client; 3] {
+    let waiters = ["BLPOP {b}l 0", "BZPOPMIN {b}z 0", "XREAD BLOCK 0 STREAMS {b}s $"].map(|line| {
+        let mut client = node.client();
         client.send(line);
         client
     });
+    wait_until("all wait", || node.client().info("blocked_clients").as_deref() == Some("3"));
+    waiters
+}
+
+#[track_caller]
+fn expect_one_redirection(waiters: &mut [Client], owner: &Node) {
+    for waiter in waiters {
+        assert_eq!(waiter.receive(), format!("-MOVED 3300 {}", owner.address()));
+        assert_eq!(waiter.run("PING"), "PONG");
+    }
+}
+
+#[test]
+fn waiters_and_shard_subscribers_are_sent_after_their_slot() {
+    let [source, target] = two_shards("");
+    let mut waiters = block_three(&source);
     let mut subscriber = source.client();
     assert_eq!(subscriber.run("SSUBSCRIBE b"), "[ssubscribe, b, 1]");
-    wait_until("all wait", || source.client().info("blocked_clients").as_deref() == Some("3"));
 
     open_slot(3300, &source, &target);
     target.client().ok(&format!("CLUSTER SETSLOT 3300 NODE {}", id(&target)));
-    for waiter in &mut waiters {
-        assert_eq!(waiter.receive(), format!("-MOVED 3300 {}", target.address()));
-        assert_eq!(waiter.run("PING"), "PONG");
-    }
+    expect_one_redirection(&mut waiters, &target);
     assert_eq!(subscriber.receive(), "[sunsubscribe, b, 0]");
+}
+
+#[test]
+fn waiters_are_sent_once_to_the_follower_that_takes_over() {
+    let nodes = form((0..4).map(|_| ours("")).collect(), 3);
+    for (order, old, new) in [("", 0, 3), ("FORCE", 3, 0), ("TAKEOVER", 0, 3)] {
+        let mut waiters = block_three(&nodes[old]);
+        nodes[new].client().ok(&format!("CLUSTER FAILOVER {order}"));
+        expect_one_redirection(&mut waiters, &nodes[new]);
+        settle(&nodes);
+        waiters.iter_mut().for_each(|waiter| assert_eq!(waiter.run("PING"), "PONG"));
+    }
 }
 
 #[test]
@@ -109,14 +134,33 @@ fn published_messages_reach_other_nodes_and_notifications_do_not() {
 
 #[test]
 fn a_stalled_peer_costs_bounded_memory_and_no_other_peer() {
-    let nodes = primaries(3, "--cluster-link-sendbuf-limit 8mb");
-    let (mut publisher, payload) = (nodes[0].client(), vec![b'x'; 1 << 20]);
+    const MESSAGE: usize = 256 << 10;
+    const PUBLISHED: usize = 512 << 20;
+    let nodes = primaries(3, "--cluster-node-timeout 5000");
+    let (mut publisher, mut subscriber, payload) = (nodes[0].client(), nodes[1].client(), vec![b'x'; MESSAGE]);
+    let (ids, began) = ([0, 1, 2].map(|at| id(&nodes[at])), Instant::now());
+    let is_doubted = |by: usize, about: usize| {
+        let flags = line_about(&nodes[by], &ids[about]).unwrap().flags;
+        flags.suspected || flags.failed
+    };
+    subscriber.run("SUBSCRIBE news");
     nodes[2].freeze();
-    wait_until("the link is closed", || {
-        publisher.call(&[b"PUBLISH".as_slice(), b"news", &payload]).unwrap();
-        cluster_info(&nodes[0], "total_cluster_links_buffer_limit_exceeded") != "0"
-    });
-    assert!(!line_about(&nodes[0], &id(&nodes[1])).unwrap().flags.suspected);
+    let least = Duration::from_secs(if is_soak() { 30 } else { 0 });
+    for batch in 0.. {
+        for _ in 0..16 {
+            publisher.call(&[b"PUBLISH".as_slice(), b"news", &payload]).unwrap();
+            assert_eq!(subscriber.receive().len(), "[message, news, ]".len() + MESSAGE);
+        }
+        assert!(!is_doubted(0, 1) && !is_doubted(1, 0), "a healthy peer is suspected");
+        if batch * 16 * MESSAGE >= PUBLISHED && began.elapsed() > least && is_doubted(0, 2) {
+            break;
+        }
+        assert!(began.elapsed() < 5 * slotwise_testkit::PATIENCE, "the stalled peer is never suspected");
+    }
+    assert_ne!(cluster_info(&nodes[0], "total_cluster_links_buffer_limit_exceeded"), "0");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", nodes[0].pid())).unwrap();
+    let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap();
+    assert!(peak.parse::<usize>().unwrap() << 10 < PUBLISHED / 2, "it held {peak} kB");
     nodes[2].thaw();
     settle(&nodes);
 }
