@@ -35,6 +35,7 @@ pub struct Waiter {
     pub request: Stored,
     pub scope: Scope,
     pub reads_copies: bool,
+    pub over_tls: bool,
     db: DbIndex,
     protocol: Protocol,
     wait: Wait,
@@ -119,8 +120,8 @@ pub fn block(call: &mut Call, row: &'static Row, args: &Args, mut wait: Wait, on
     let patience = wait.deadline.map(|deadline| Duration::from_millis(deadline.saturating_sub(call.now).max(0) as u64));
     let (client, db, protocol) = (call.session.client.id, call.session.db, call.reply.protocol());
     let (scope, ending) = (Scope::of(row, args), Mutex::new(Some(sender)));
-    let reads_copies = call.session.reads_copies;
-    let waiter = Arc::new(Waiter { client, request, scope, reads_copies, db, protocol, wait, ending });
+    let (reads_copies, over_tls) = (call.session.reads_copies, call.session.over_tls);
+    let waiter = Arc::new(Waiter { client, request, scope, reads_copies, over_tls, db, protocol, wait, ending });
     let waiters = &call.server.waiters;
     waiter.wait.keys.iter().for_each(|key| waiters.by_key.add(db, key, waiter.clone()));
     waiters.by_client.lock().insert(client, waiter.clone());

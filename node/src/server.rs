@@ -17,6 +17,7 @@ use crate::cluster::ClusterCell;
 use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::logging;
+use crate::net::tls::Tls;
 use crate::pause::Pauses;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
@@ -39,6 +40,7 @@ pub struct Server {
     pub persistence: Persistence,
     pub replication: Replication,
     pub clients: Clients,
+    pub tls: Tls,
     pub watches: Watches,
     pub waiters: Waiters,
     pub pubsub: PubSub,
@@ -73,6 +75,7 @@ impl Server {
             persistence: Persistence::default(),
             replication: Replication::default(),
             clients: Clients::default(),
+            tls: Tls::new(&config)?,
             watches: Watches::default(),
             waiters: Waiters::default(),
             pubsub: PubSub::default(),
@@ -107,7 +110,7 @@ impl Server {
 
     /// Hands the settings to the parts that do not read them for themselves.
     fn apply_settings(&'static self, config: &Config) {
-        self.cluster.get().inspect(|cluster| cluster.apply_settings(config));
+        self.cluster.get().inspect(|cluster| cluster.apply_settings(self, config));
         self.admin.apply_settings(self, config);
         logging::set_level(config.loglevel);
         self.tracking.trim(self, config.tracking_table_max_keys);

@@ -72,6 +72,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     server.conditions.set(Conditions::LOADING, true);
     crate::cluster::start(server)?;
     net::listen(server)?;
+    net::tls::watch_files(server)?;
     crate::http::listen(server)?;
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;

@@ -61,11 +61,11 @@ pub fn refusal(cause: &str) -> io::Error {
 
 pub async fn call(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), ring: &Keyring) -> io::Result<Session> {
     let mut nonces: Nonces = [entropy(), [0; 32]];
-    stream.write_all(&[GREETING.as_slice(), &nonces[0]].concat()).await?;
+    send(stream, &[GREETING.as_slice(), &nonces[0]].concat()).await?;
     stream.read_exact(&mut nonces[1]).await?;
     let mut proofs: [Tag; 2] = [entropy(), entropy()];
     proofs.iter_mut().zip(ring.secrets()).for_each(|(proof, secret)| *proof = derive(secret, CALLER[0], &nonces));
-    stream.write_all(proofs.as_flattened()).await?;
+    send(stream, proofs.as_flattened()).await?;
     let mut answer: Tag = [0; TAG_LENGTH];
     stream.read_exact(&mut answer).await?;
     let secret = proven(ring, CALLED[0], &nonces, &[answer])?;
@@ -79,12 +79,17 @@ pub async fn answer(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), ring: &K
         return Err(io::ErrorKind::InvalidData.into());
     }
     stream.read_exact(&mut nonces[0]).await?;
-    stream.write_all(&nonces[1]).await?;
+    send(stream, &nonces[1]).await?;
     let mut proofs: [Tag; 2] = [[0; TAG_LENGTH]; 2];
     stream.read_exact(proofs.as_flattened_mut()).await?;
     let secret = proven(ring, CALLER[0], &nonces, &proofs)?;
-    stream.write_all(&derive(secret, CALLED[0], &nonces)).await?;
+    send(stream, &derive(secret, CALLED[0], &nonces)).await?;
     Ok(session(secret, &nonces, CALLED[1], CALLER[1]))
+}
+
+async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+    stream.write_all(bytes).await?;
+    stream.flush().await
 }
 
 /// The secret that the first of the proofs to be right was made with.

@@ -8,15 +8,15 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use slotwise_cluster::message::Message;
-use slotwise_cluster::{Closure, Cluster, Effect, Millis, Query, View};
-use slotwise_protocol::resp::{Protocol, Reply};
+use slotwise_cluster::{Closure, Cluster, Effect, Millis, View};
+use slotwise_protocol::resp::Reply;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tracing::info;
 
 use crate::file::NodesFile;
-use crate::handle::{Outcome, Request};
+use crate::handle::{Outcome, Question, Request};
 use crate::link::{Event, Origin, Target};
 use crate::links::Links;
 use crate::{Filter, Host, Options, entropy, fresh_id};
@@ -75,7 +75,7 @@ impl<H: Host> Driver<H> {
             keepalive: cluster.keepalive(),
             cluster,
             host,
-            links: Links::new(listeners, options.secret.clone(), sender)?,
+            links: Links::new(listeners, &options, sender)?,
             options,
             file: Some(file),
             requests,
@@ -146,9 +146,7 @@ impl<H: Host> Driver<H> {
 
     fn take_request(&mut self, request: Request) {
         match request {
-            Request::Query(query, protocol, answer) => {
-                self.due.push(Due::Report(self.report(&query, protocol), answer))
-            }
+            Request::Query(question, answer) => self.due.push(Due::Report(self.report(&question), answer)),
             Request::Change(change, keys, answer) => {
                 self.due.push(Due::Outcome(self.cluster.change(&change, keys), answer))
             }
@@ -179,9 +177,9 @@ impl<H: Host> Driver<H> {
         }
     }
 
-    pub fn report(&self, query: &Query, protocol: Protocol) -> Reply {
-        let mut reply = Reply::new(protocol);
-        self.cluster.query(query, &self.links, &mut reply);
+    pub fn report(&self, question: &Question) -> Reply {
+        let mut reply = Reply::new(question.protocol);
+        self.cluster.query(&question.query, question.over_tls, &self.links, &mut reply);
         reply
     }
 

@@ -23,9 +23,16 @@ const MAX_PUBLISH_BACKLOG: usize = 256 << 20;
 /// A reply's status or error.
 pub type Outcome = Result<String, String>;
 
+pub struct Question {
+    pub query: Query,
+    pub protocol: Protocol,
+    /// Which kind of port the answer is to name.
+    pub over_tls: bool,
+}
+
 /// A client has at most one command under way, so the queue needs no limit except for published messages.
 pub enum Request {
-    Query(Query, Protocol, oneshot::Sender<Reply>),
+    Query(Question, oneshot::Sender<Reply>),
     Change(Change, KeyCounts, oneshot::Sender<Outcome>),
     Publish(Publication, Backlogged),
     Configure(Box<Options>),
@@ -74,8 +81,8 @@ impl Bus {
         Ok(Self { requests, backlog: Arc::default() })
     }
 
-    pub fn query(&self, query: Query, protocol: Protocol) -> impl Future<Output = Reply> + use<> {
-        self.ask(move |answer| Request::Query(query, protocol, answer))
+    pub fn query(&self, query: Query, protocol: Protocol, over_tls: bool) -> impl Future<Output = Reply> + use<> {
+        self.ask(move |answer| Request::Query(Question { query, protocol, over_tls }, answer))
     }
 
     /// The answer comes once the change is saved and its view is in use.

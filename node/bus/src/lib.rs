@@ -46,6 +46,8 @@ pub struct Options {
     pub source: Option<IpAddr>,
     /// `cluster-secret`.
     pub secret: Option<Vec<u8>>,
+    /// Set under `tls-cluster`.
+    pub tls: Option<slotwise_tls::Current>,
 }
 
 /// Messages that are ignored, to test what their loss does.

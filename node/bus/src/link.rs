@@ -10,7 +10,8 @@ use slotwise_cluster::LinkId;
 use slotwise_cluster::codec::{self, PREFIX_LENGTH};
 use slotwise_cluster::message::Message;
 use slotwise_protocol::NodeId;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
+use slotwise_tls::{Current, Stream};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::sync::{mpsc, watch};
 
@@ -44,6 +45,7 @@ pub struct Link {
     pub id: LinkId,
     pub events: mpsc::Sender<Event>,
     pub keyring: watch::Receiver<Keyring>,
+    pub tls: Option<Current>,
     /// The bytes that wait to be written.
     pub queued: Arc<AtomicUsize>,
     /// The other end has shown itself to be a Slotwise node, so it reads compact packets.
@@ -59,18 +61,18 @@ impl Link {
 
     async fn serve(&self, origin: Origin, packets: mpsc::UnboundedReceiver<Bytes>) -> io::Result<()> {
         let ring = self.keyring.borrow().clone();
-        let (mut stream, session) = match origin {
-            Origin::Accepted(stream) => admit(stream, &ring).await?,
+        let (stream, session) = match origin {
+            Origin::Accepted(stream) => admit(stream, &ring, self.tls.as_ref()).await?,
             Origin::Dial(target) => {
-                let opened = open(&target, &ring).await?;
+                let opened = open(&target, &ring, self.tls.as_ref()).await?;
                 _ = self.events.send(Event::Connected(self.id)).await;
                 opened
             }
         };
         let (key, seals) = session.map(|session| (session.secret, (session.sending, session.receiving))).unzip();
-        let ((sending, receiving), (reader, writer)) = (seals.unzip(), stream.split());
+        let ((sending, receiving), (reader, writer)) = (seals.unzip(), tokio::io::split(stream));
         tokio::select! {
-            ended = self.read(BufReader::new(reader), receiving) => ended,
+            ended = self.read(reader, receiving) => ended,
             ended = self.write(BufWriter::new(writer), sending, packets) => ended,
             () = keyring::revoked(self.keyring.clone(), key) => Err(io::Error::other("its secret has been replaced")),
         }
@@ -124,13 +126,16 @@ fn invalid(cause: codec::Malformed) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
-async fn admit(mut stream: TcpStream, ring: &Keyring) -> io::Result<(TcpStream, Option<Session>)> {
-    stream.set_nodelay(true)?;
-    let mut first = [0];
-    if stream.peek(&mut first).await? == 0 {
-        return Err(io::ErrorKind::UnexpectedEof.into());
-    }
-    let session = if auth::GREETING.starts_with(&first) { Some(auth::answer(&mut stream, ring).await?) } else { None };
+type Opened = (BufReader<Stream>, Option<Session>);
+
+async fn admit(socket: TcpStream, ring: &Keyring, tls: Option<&Current>) -> io::Result<Opened> {
+    socket.set_nodelay(true)?;
+    let mut stream = BufReader::new(match tls {
+        Some(tls) => Box::pin(tls.get()?.accept_node(socket)).await?,
+        None => Box::new(socket),
+    });
+    let first = *stream.fill_buf().await?.first().ok_or(io::ErrorKind::UnexpectedEof)?;
+    let session = if first == auth::GREETING[0] { Some(auth::answer(&mut stream, ring).await?) } else { None };
     if session.is_none() && !ring.accepts(&None) {
         return Err(auth::refusal("it has no cluster-secret"));
     }
@@ -138,19 +143,19 @@ async fn admit(mut stream: TcpStream, ring: &Keyring) -> io::Result<(TcpStream, 
 }
 
 /// While the secret is being set or removed, a peer may have one or not.
-async fn open(target: &Target, ring: &Keyring) -> io::Result<(TcpStream, Option<Session>)> {
+async fn open(target: &Target, ring: &Keyring, tls: Option<&Current>) -> io::Result<Opened> {
     if ring.secrets().next().is_some() {
-        let mut stream = dial(target).await?;
+        let mut stream = dial(target, tls).await?;
         match auth::call(&mut stream, ring).await {
             Ok(session) => return Ok((stream, Some(session))),
             Err(_) if ring.accepts(&None) => {}
             Err(error) => return Err(error),
         }
     }
-    Ok((dial(target).await?, None))
+    Ok((dial(target, tls).await?, None))
 }
 
-async fn dial(Target { host, port, source }: &Target) -> io::Result<TcpStream> {
+async fn dial(Target { host, port, source }: &Target, tls: Option<&Current>) -> io::Result<BufReader<Stream>> {
     let address = lookup_host((host.as_str(), *port)).await?.min_by_key(SocketAddr::is_ipv6);
     let address = address.ok_or(io::ErrorKind::AddrNotAvailable)?;
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
@@ -158,5 +163,9 @@ async fn dial(Target { host, port, source }: &Target) -> io::Result<TcpStream> {
         socket.bind(SocketAddr::new(source, 0))?;
     }
     socket.set_nodelay(true)?;
-    socket.connect(address).await
+    let socket = socket.connect(address).await?;
+    Ok(BufReader::new(match tls {
+        Some(tls) => Box::pin(tls.get()?.connect(socket, host)).await?,
+        None => Box::new(socket),
+    }))
 }

@@ -10,12 +10,14 @@ use bytes::Bytes;
 use slotwise_cluster::message::Message;
 use slotwise_cluster::{LinkId, LinkUsage, codec};
 use slotwise_protocol::NodeId;
+use slotwise_tls::Current;
 use tokio::net::{TcpListener, lookup_host};
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 use tracing::{debug, warn};
 
+use crate::Options;
 use crate::keyring::{Key, Keyring};
 use crate::link::{Event, Link, Origin};
 
@@ -44,17 +46,23 @@ pub struct Links {
     lookups: BTreeSet<NodeId>,
     overflows: u64,
     keyring: watch::Sender<Keyring>,
+    tls: Option<Current>,
     complain_at: Instant,
 }
 
 impl Links {
-    pub fn new(listeners: Vec<std::net::TcpListener>, secret: Key, events: mpsc::Sender<Event>) -> io::Result<Self> {
+    pub fn new(
+        listeners: Vec<std::net::TcpListener>,
+        options: &Options,
+        events: mpsc::Sender<Event>,
+    ) -> io::Result<Self> {
         for listener in listeners {
             listener.set_nonblocking(true)?;
             tokio::spawn(accept(TcpListener::from_std(listener)?, events.clone()));
         }
-        let (keyring, complain_at) = (watch::Sender::new(Keyring::new(secret)), Instant::now());
-        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0, keyring, complain_at })
+        let (keyring, complain_at) = (watch::Sender::new(Keyring::new(options.secret.clone())), Instant::now());
+        let tls = options.tls.clone();
+        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0, keyring, tls, complain_at })
     }
 
     pub fn set_secret(&self, secret: &Key) {
@@ -69,7 +77,7 @@ impl Links {
         let (sender, packets) = mpsc::unbounded_channel();
         let queued = Arc::<AtomicUsize>::default();
         let (events, keyring) = (self.events.clone(), self.keyring.subscribe());
-        let link = Link { id, events, keyring, queued: queued.clone(), is_native: false.into() };
+        let link = Link { id, events, keyring, tls: self.tls.clone(), queued: queued.clone(), is_native: false.into() };
         let task = tokio::spawn(link.run(origin, packets)).abort_handle();
         self.queues.insert(id, Queue { packets: sender, queued, task, peer });
     }

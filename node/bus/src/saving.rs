@@ -73,7 +73,7 @@ impl<H: Host> Driver<H> {
         waiting.extend(std::iter::from_fn(|| self.requests.try_recv().ok()));
         for request in waiting {
             match (request, refusal("Nothing was changed")) {
-                (Request::Query(query, protocol, answer), _) => _ = answer.send(self.report(&query, protocol)),
+                (Request::Query(question, answer), _) => _ = answer.send(self.report(&question)),
                 (Request::Change(_, _, answer), Some(error)) => _ = answer.send(Err(error)),
                 (Request::Leave(departed), Some(_)) => _ = departed.send(()),
                 (Request::Publish(..), _) if withdrawn => {}

@@ -136,7 +136,7 @@ impl Cluster {
             told: Told::default(),
         };
         if let Some(saved) = saved {
-            cluster.restore(saved);
+            cluster.restore(saved, settings.tls);
         }
         cluster.configure(settings);
         cluster
@@ -157,6 +157,7 @@ impl Cluster {
             self.ip_confirmed = false;
         }
         (self.me.address.port, self.me.address.bus_port) = (settings.port, settings.bus_port);
+        self.me.address.other_port = settings.other_port;
         self.me.hostname.clone_from(&settings.hostname);
         self.me.human_name.clone_from(&settings.human_name);
         self.me.no_failover = settings.replica_no_failover;
@@ -236,7 +237,8 @@ impl Cluster {
     fn upstream(&self) -> Option<Upstream> {
         let id = self.me.primary()?;
         let primary = self.peers.get(&id).filter(|primary| primary.has_address());
-        Some(Upstream { id, address: primary.map(|primary| (primary.address.ip.clone(), primary.address.port)) })
+        let port = |primary: &Node| self.settings.client_port(&primary.address, self.settings.tls_replication);
+        Some(Upstream { id, address: primary.map(|primary| (primary.address.ip.clone(), port(primary))) })
     }
 
     /// Notes a change to what nodes.conf holds.

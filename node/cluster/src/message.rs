@@ -38,7 +38,10 @@ pub struct Header {
 pub struct Address {
     /// Empty while it is not known.
     pub ip: String,
+    /// The client port of the same kind as the bus: with TLS under `tls-cluster`, and else without.
     pub port: u16,
+    /// The client port of the other kind, or 0.
+    pub other_port: u16,
     pub bus_port: u16,
 }
 

@@ -123,12 +123,24 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
     Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding })
 }
 
+/// The client port of the bus's kind, and the other. Redis names one kind, and the address then holds the other.
+fn ports_of(line: &NodeLine, tls: bool) -> (u16, u16) {
+    let named = |key| line.aux(key).and_then(|port| port.parse::<u16>().ok());
+    let (plain, encrypted) = (named("tcp-port"), named("tls-port"));
+    match if tls { (encrypted, plain) } else { (plain, encrypted) } {
+        // The file is from before `tls-cluster` changed. The address is the best guess, until the node is heard from.
+        (Some(0), _) => (line.port, 0),
+        (Some(port), other) => (port, other.unwrap_or(line.port)),
+        (None, other) => (line.port, other.unwrap_or(0)),
+    }
+}
+
 impl Cluster {
     /// Suspicions and failures are not restored: they are found out afresh.
-    pub(crate) fn restore(&mut self, SavedState { myself, peers, variables }: SavedState) {
-        self.me = self.node_from(&myself);
+    pub(crate) fn restore(&mut self, SavedState { myself, peers, variables }: SavedState, tls: bool) {
+        self.me = self.node_from(&myself, tls);
         (self.migrating, self.importing) = (myself.migrating, myself.importing);
-        self.peers = peers.iter().map(|line| (line.id, self.node_from(line))).collect();
+        self.peers = peers.iter().map(|line| (line.id, self.node_from(line, tls))).collect();
         let followed: Vec<_> = self.nodes().filter_map(Node::primary).collect();
         self.nodes_mut().for_each(|node| node.wants_followers = followed.contains(&node.id));
         self.last_vote = variables.last_vote;
@@ -137,9 +149,9 @@ impl Cluster {
         self.holding = variables.holding.unwrap_or(Holding::Current);
     }
 
-    fn node_from(&mut self, line: &NodeLine) -> Node {
+    fn node_from(&mut self, line: &NodeLine, tls: bool) -> Node {
         let shard = line.aux("shard-id").and_then(|shard| shard.parse().ok()).unwrap_or_else(|| self.random_id());
-        let port = line.aux("tcp-port").and_then(|port| port.parse().ok()).filter(|port| *port != 0);
+        let (port, other_port) = ports_of(line, tls);
         let ip = if line.flags.no_address { String::new() } else { line.ip.clone() };
         Node {
             hostname: line.hostname.clone(),
@@ -148,7 +160,7 @@ impl Cluster {
             config_epoch: line.config_epoch,
             slots: line.slots.clone().into(),
             no_failover: line.flags.no_failover,
-            ..Node::new(line.id, shard, Address { ip, port: port.unwrap_or(line.port), bus_port: line.bus_port })
+            ..Node::new(line.id, shard, Address { ip, port, other_port, bus_port: line.bus_port })
         }
     }
 
@@ -160,6 +172,10 @@ impl Cluster {
             line.config_epoch = node.config_epoch;
             if !node.human_name.is_empty() {
                 line.aux.push(("nodename".into(), node.human_name.clone()));
+            }
+            if self.settings.tls || node.address.other_port != 0 {
+                let port = |over_tls| self.settings.client_port(&node.address, over_tls).to_string();
+                line.aux.extend([("tcp-port".into(), port(false)), ("tls-port".into(), port(true))]);
             }
             line.aux.push(("shard-id".into(), self.head_of(node).shard.to_string()));
             let _ = writeln!(file, "{line}");

@@ -1,6 +1,7 @@
 //! What the protocol takes from the node's configuration.
 
 use crate::Millis;
+use crate::message::Address;
 
 /// How redirections and `CLUSTER SLOTS` name a node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -14,8 +15,14 @@ pub enum EndpointKind {
 /// Each field is the `cluster-*` setting of that name. Empty text means that it is not set.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// The client port that the node announces.
+    /// The client port that the node announces, of the same kind as the bus.
     pub port: u16,
+    /// Its client port of the other kind, or 0.
+    pub other_port: u16,
+    /// `tls-cluster`.
+    pub tls: bool,
+    /// `tls-replication`.
+    pub tls_replication: bool,
     /// The bus port that the node announces.
     pub bus_port: u16,
     pub announce_ip: String,
@@ -39,6 +46,9 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             port: 6379,
+            other_port: 0,
+            tls: false,
+            tls_replication: false,
             bus_port: 16379,
             announce_ip: String::new(),
             hostname: String::new(),
@@ -60,6 +70,11 @@ impl Default for Settings {
 impl Settings {
     /// No duration is taken to be longer than this (about 35 years), so that sums of them cannot overflow.
     const LONGEST: Millis = 1 << 40;
+
+    /// A node's client port with TLS, or the one without. It is 0 if the node has no such port.
+    pub(crate) fn client_port(&self, address: &Address, over_tls: bool) -> u16 {
+        if over_tls == self.tls { address.port } else { address.other_port }
+    }
 
     pub(crate) fn bounded(mut self) -> Self {
         self.node_timeout = self.node_timeout.clamp(1, Self::LONGEST);

@@ -1,24 +1,25 @@
 //! What workers need to route a command.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
 use slotwise_protocol::{NodeId, Slot, SlotRange, SlotSet};
 
 use crate::node::Node;
 use crate::{Cluster, EndpointKind};
 
-/// Where a client is sent. It prints as in `MOVED` and `ASK`.
+/// Where a client is sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endpoint {
     pub id: NodeId,
     pub host: String,
-    pub port: u16,
+    pub plain_port: u16,
+    pub tls_port: u16,
 }
 
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.host, self.port)
+impl Endpoint {
+    /// As `MOVED` and `ASK` name it.
+    pub fn for_client(&self, over_tls: bool) -> String {
+        format!("{}:{}", self.host, if over_tls { self.tls_port } else { self.plain_port })
     }
 }
 
@@ -141,6 +142,7 @@ impl Cluster {
             EndpointKind::Hostname => &node.hostname,
             EndpointKind::Unknown => "",
         };
-        Endpoint { id: node.id, host: host.to_owned(), port: node.address.port }
+        let [plain_port, tls_port] = [false, true].map(|over_tls| self.settings.client_port(&node.address, over_tls));
+        Endpoint { id: node.id, host: host.to_owned(), plain_port, tls_port }
     }
 }

@@ -52,6 +52,7 @@ inert! {
         events_per_io_thread: u32 = "2", Int(0, INT), LIVE;
         prefetch_batch_max_size: u8 = "16", Int(0, 128), LIVE;
         max_new_connections_per_cycle: u16 = "10", Int(1, 1000), LIVE;
+        max_new_tls_connections_per_cycle: u16 = "1", Int(1, 1000), LIVE;
         server_cpulist: String = "", ANY, START, "server_cpulist";
         bio_cpulist: String = "", ANY, START, "bio_cpulist";
         dynamic_hz: bool = "yes", YesNo, LIVE;
@@ -98,7 +99,14 @@ inert! {
         syslog_ident: String = "redis", ANY, START;
         syslog_facility: &str = "local0", FACILITIES, START;
         oom_score_adj_values: [i16; 3] = "0 200 800", OOM_SCORES, LIVE;
-        max_new_tls_connections_per_cycle: u16 = "1", Int(1, 1000), LIVE;
+    }
+    WithoutEffect "TLS sessions are never resumed" {
+        tls_session_caching: bool = "yes", YesNo, LIVE;
+        tls_session_cache_size: u32 = "20480", Int(0, INT), LIVE;
+        tls_session_cache_timeout: u32 = "300", Int(0, INT), LIVE;
+    }
+    WithoutEffect "the TLS files are always watched" {
+        tls_auto_reload_interval: u32 = "0", Int(0, INT), LIVE;
     }
     WithoutEffect "Redis 7 ignores them too" {
         list_max_ziplist_entries: String = "", ANY, START | HIDDEN;
@@ -106,31 +114,13 @@ inert! {
         lua_replicate_commands: String = "", ANY, START | HIDDEN;
     }
 
-    Refused "this version has no TLS" {
-        tls_port: u16 = "0", PORT, LIVE;
-        tls_cluster: bool = "no", YesNo, LIVE;
-        tls_replication: bool = "no", YesNo, LIVE;
-        tls_auth_clients: &str = "yes", OneOf(&["no", "yes", "optional"]), LIVE;
-        tls_cert_file: String = "", ANY, LIVE;
-        tls_key_file: String = "", ANY, LIVE;
+    Refused "the node reads only unencrypted keys" {
         tls_key_file_pass: String = "", ANY, SECRET;
-        tls_client_cert_file: String = "", ANY, LIVE;
-        tls_client_key_file: String = "", ANY, LIVE;
         tls_client_key_file_pass: String = "", ANY, SECRET;
+    }
+    Refused "under TLS 1.2 the node always offers ECDHE with AES-GCM or ChaCha20-Poly1305, and nothing else" {
         tls_dh_params_file: String = "", ANY, LIVE;
-        tls_ca_cert_file: String = "", ANY, LIVE;
-        tls_ca_cert_dir: String = "", ANY, LIVE;
-        tls_protocols: String = "", ANY, LIVE;
         tls_ciphers: String = "", ANY, LIVE;
-        tls_ciphersuites: String = "", ANY, LIVE;
-        tls_prefer_server_ciphers: bool = "no", YesNo, LIVE;
-        tls_session_caching: bool = "yes", YesNo, LIVE;
-        tls_session_cache_size: u32 = "20480", Int(0, INT), LIVE;
-        tls_session_cache_timeout: u32 = "300", Int(0, INT), LIVE;
-        tls_auth_clients_user: String = "off", ANY, LIVE;
-        tls_auto_reload_interval: u32 = "0", Int(0, INT), LIVE;
-        cluster_announce_tls_port: u16 = "0", PORT, LIVE;
-        cluster_announce_client_tls_port: u16 = "0", PORT, LIVE;
     }
     Refused "this version does not have the feature" {
         write_ack: &str = "primary", OneOf(&["primary", "replica"]), LIVE;
@@ -143,6 +133,8 @@ inert! {
     }
     Refused "they belong to features of Valkey 8.1 and later that the node lacks" {
         cluster_announce_client_port: u16 = "0", PORT, LIVE;
+        cluster_announce_client_tls_port: u16 = "0", PORT, LIVE;
+        tls_auth_clients_user: String = "off", ANY, LIVE;
         cluster_config_save_behavior: String = "sync", ANY, LIVE;
         cluster_databases: u32 = "1", Int(1, INT), START;
         cluster_manual_failover_timeout: u32 = "5000", Int(1, INT), LIVE;

@@ -68,6 +68,7 @@ impl Config {
         let in_groups = |size| words.chunks(size).map(|group| line(name, group.iter().copied()));
         match name {
             // A password that came from a file of its own stays there.
+            "cluster-secret" if self.cluster_secret_file.is_some() => Vec::new(),
             "requirepass" if self.requirepass_file.is_some() => Vec::new(),
             "masterauth" if self.masterauth_file.is_some() => Vec::new(),
             "replicaof" if self.cluster_enabled => Vec::new(),

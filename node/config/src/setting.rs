@@ -132,6 +132,7 @@ impl Config {
         let (password, file) = match assigned.trim_end_matches("-file") {
             "requirepass" => (&mut self.requirepass, &mut self.requirepass_file),
             "masterauth" => (&mut self.masterauth, &mut self.masterauth_file),
+            "cluster-secret" => (&mut self.cluster_secret, &mut self.cluster_secret_file),
             _ => return Ok(()),
         };
         match file {

@@ -111,6 +111,33 @@ working! {
     /// Who may run DEBUG.
     enable_debug_command: Enablement = "no", Choice, START;
 
+    /// The client port with TLS. 0 is off.
+    tls_port: u16 = "0", PORT, START;
+    /// The node's certificate, followed by those that lead to its authority.
+    tls_cert_file: Option<PathBuf> = "", FilePath, LIVE;
+    /// The key of that certificate.
+    tls_key_file: Option<PathBuf> = "", FilePath, LIVE;
+    /// The certificate for calling other nodes. Empty means `tls-cert-file`.
+    tls_client_cert_file: Option<PathBuf> = "", FilePath, LIVE;
+    /// The key of that certificate.
+    tls_client_key_file: Option<PathBuf> = "", FilePath, LIVE;
+    /// The authorities that the certificates of clients and other nodes must lead to.
+    tls_ca_cert_file: Option<PathBuf> = "", FilePath, LIVE;
+    /// A directory of more authorities, prepared by `openssl rehash`.
+    tls_ca_cert_dir: Option<PathBuf> = "", FilePath, LIVE;
+    /// Whether clients must show a certificate. On the bus, nodes always must.
+    tls_auth_clients: TlsAuthClients = "yes", Choice, LIVE;
+    /// Use TLS on the bus and to move keys.
+    tls_cluster: bool = "no", YesNo, START;
+    /// Use TLS on a replica's next link to its primary.
+    tls_replication: bool = "no", YesNo, LIVE;
+    /// `TLSv1.2`, `TLSv1.3`, or both with a space between. Empty means both.
+    tls_protocols: String = "", ANY, LIVE;
+    /// The cipher suites of TLS 1.3, with colons between. Empty means all three.
+    tls_ciphersuites: String = "", ANY, LIVE;
+    /// Choose the cipher suite by the node's order, not the client's.
+    tls_prefer_server_ciphers: bool = "no", YesNo, LIVE;
+
     /// The directory of the data files, and the start of every relative path.
     dir: PathBuf = ".", Directory, PROTECTED | LOADED;
     /// When to write an RDB file. Empty means never.
@@ -199,10 +226,12 @@ working! {
     cluster_enabled: bool = "no", YesNo, START;
     /// The file in which the node keeps its view of the cluster.
     cluster_config_file: String = "nodes.conf", ANY, START;
-    /// The bus port. 0 means `port` + 10000.
+    /// The bus port. 0 means 10000 above `port`, or under `tls-cluster` above `tls-port`.
     cluster_port: u16 = "0", PORT, START;
     /// What nodes must prove to each other that they know, before a bus message counts.
     cluster_secret: Option<Secret> = "", Password, SECRET;
+    /// A file whose content, less a final line end, is `cluster-secret`.
+    cluster_secret_file: Option<PathBuf> = "", FilePath, PROTECTED;
     /// Milliseconds of silence after which a node is suspected.
     cluster_node_timeout: u64 = "15000", Int(0, LONG), LIVE;
     /// Milliseconds between pings to each node. 0 means half the node timeout.
@@ -229,6 +258,8 @@ working! {
     cluster_announce_ip: Option<String> = "", Text(announced_address), LIVE;
     /// The client port that the node announces.
     cluster_announce_port: u16 = "0", PORT, LIVE;
+    /// The TLS port that the node announces.
+    cluster_announce_tls_port: u16 = "0", PORT, LIVE;
     /// The bus port that the node announces.
     cluster_announce_bus_port: u16 = "0", PORT, LIVE;
     /// The host name that the node announces.

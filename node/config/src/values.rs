@@ -79,6 +79,8 @@ choices! {
     /// Who may do something dangerous.
     Enablement { No = "no", Yes = "yes", Local = "local" }
 
+    TlsAuthClients { Yes = "yes", No = "no", Optional = "optional" }
+
     EndpointType { Ip = "ip", Hostname = "hostname", UnknownEndpoint = "unknown-endpoint" }
 
     PropagationErrorBehavior { Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas" }

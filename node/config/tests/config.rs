@@ -78,7 +78,10 @@ fn a_bad_line_is_named_with_its_cause() {
         ("user\u{a0}a\u{a0}>hunter2", "line 1: 'user' must be followed by a plain space and its value"),
         ("dir \"x", "line 1: Unbalanced quotes in configuration line"),
         ("maxmemory 1tb", "line 1: 'maxmemory 1tb': argument must be a memory value"),
-        ("tls-port 1", "line 1: 'tls-port 1': tls-port is not supported: this version has no TLS"),
+        (
+            "tls-key-file-pass x",
+            "line 1: 'tls-key-file-pass': tls-key-file-pass is not supported: the node reads only unencrypted keys",
+        ),
         ("loadmodule x.so", "line 1: loadmodule is not supported: the node has no modules"),
         ("user a\nuser a", "line 2: Duplicate user found: 'a' can only be defined once"),
     ] {

@@ -6,7 +6,7 @@ use std::io;
 use parking_lot::Mutex;
 use slotwise_commands::spec::group;
 use slotwise_commands::{Args, Error, Result};
-use slotwise_config::{Permit, read_text};
+use slotwise_config::{Config, Permit, SetError, read_text};
 use tracing::{info, warn};
 
 use super::{EVERYWHERE, STEERING, files};
@@ -46,7 +46,16 @@ fn set(call: &mut Call, args: &Args) -> Result {
     let changes: Vec<_> = pairs.iter().map(|&[name, value]| (name, value)).collect();
     let permit =
         Permit { local_client: call.session.client.is_local(), loading: call.conditions.contains(Conditions::LOADING) };
-    call.server.reconfigure(|config| config.with(&changes, permit)).map_err(|error| error.to_string())?;
+    let about_tls = changes.iter().map(|(name, _)| name.to_ascii_lowercase()).find(|name| name.starts_with(b"tls-"));
+    let change = |config: &Config| {
+        let changed = config.with(&changes, permit)?;
+        if let Some(name) = about_tls.map(|name| String::from_utf8_lossy(&name).into_owned()) {
+            let outcome = call.server.tls.configure(&changed);
+            outcome.map_err(|cause| SetError::Invalid { name, cause: format!("{cause:#}") })?;
+        }
+        Ok(changed)
+    };
+    call.server.reconfigure(change).map_err(|error: SetError| error.to_string())?;
     call.live = call.server.live();
     call.reply.ok();
     Ok(())

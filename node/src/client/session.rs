@@ -67,6 +67,8 @@ pub struct Session {
     pub asking: bool,
     /// `READONLY`: it may read from a follower.
     pub reads_copies: bool,
+    /// It came to the TLS port, and so is sent to those of other nodes.
+    pub over_tls: bool,
     pub transaction: Option<Transaction>,
     pub watched: Vec<Watched>,
     pub tracking: SessionTracking,
@@ -100,6 +102,7 @@ impl Session {
             touches: true,
             asking: false,
             reads_copies: false,
+            over_tls: false,
             transaction: None,
             watched: Vec::new(),
             tracking: SessionTracking::default(),

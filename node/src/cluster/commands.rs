@@ -122,7 +122,7 @@ fn ask_bus(call: &mut Call, args: &Args) -> Result {
 }
 
 fn report(call: &mut Call, cluster: &Cluster, query: Query) -> Result {
-    let answer = cluster.bus.query(query, call.reply.protocol());
+    let answer = cluster.bus.query(query, call.reply.protocol(), call.session.over_tls);
     finish_with(call, answer, |call, reply| {
         call.reply.raw(reply.as_bytes());
         Ok(())

@@ -38,14 +38,15 @@ pub fn start(server: &'static Server) -> anyhow::Result<()> {
     let config = &server.live().config;
     if !config.cluster_enabled {
         return Ok(());
-    } else if config.port == 0 {
-        bail!("a cluster node needs a port");
+    } else if main_port(config) == 0 {
+        bail!("a cluster node needs a port, or under tls-cluster a tls-port");
     }
     let port = bus_port(config).context("the bus port, 10000 above port, would be too high: set cluster-port")?;
     let listeners = net::bind_all(config, port)?.into_iter().map(Into::into).collect();
     let routes = Arc::<Routes>::default();
     let steward = Steward::start(server, routes.clone())?;
-    let bus = Bus::start(&config.path(&config.cluster_config_file), listeners, options(config), steward.clone())?;
+    let bus =
+        Bus::start(&config.path(&config.cluster_config_file), listeners, options(server, config), steward.clone())?;
     futures::executor::block_on(steward.caught_up());
     _ = server.cluster.set(Cluster { bus, routes, steward });
     Ok(())
@@ -75,8 +76,8 @@ impl Cluster {
         self.routes.view().primary()
     }
 
-    pub fn apply_settings(&self, config: &Config) {
-        self.bus.configure(options(config));
+    pub fn apply_settings(&self, server: &Server, config: &Config) {
+        self.bus.configure(options(server, config));
     }
 
     /// Passes a client's message on to the other nodes.
@@ -103,14 +104,25 @@ impl Call<'_> {
     }
 }
 
-fn bus_port(config: &Config) -> Option<u16> {
-    if config.cluster_port == 0 { config.port.checked_add(BUS_PORT_OFFSET) } else { Some(config.cluster_port) }
+/// The client port of the same kind as the bus.
+fn main_port(config: &Config) -> u16 {
+    if config.tls_cluster { config.tls_port } else { config.port }
 }
 
-fn options(config: &Config) -> Options {
+fn bus_port(config: &Config) -> Option<u16> {
+    if config.cluster_port == 0 { main_port(config).checked_add(BUS_PORT_OFFSET) } else { Some(config.cluster_port) }
+}
+
+fn options(server: &Server, config: &Config) -> Options {
     let announced = |announced: u16, own: u16| if announced == 0 { own } else { announced };
+    let plain = announced(config.cluster_announce_port, config.port);
+    let encrypted = announced(config.cluster_announce_tls_port, config.tls_port);
+    let (port, other_port) = if config.tls_cluster { (encrypted, plain) } else { (plain, encrypted) };
     let protocol = Settings {
-        port: announced(config.cluster_announce_port, config.port),
+        port,
+        other_port,
+        tls: config.tls_cluster,
+        tls_replication: config.tls_replication,
         bus_port: announced(config.cluster_announce_bus_port, bus_port(config).unwrap_or_default()),
         announce_ip: config.cluster_announce_ip.clone().unwrap_or_default(),
         hostname: config.cluster_announce_hostname.clone().unwrap_or_default(),
@@ -134,6 +146,7 @@ fn options(config: &Config) -> Options {
         protocol,
         link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
         secret: config.cluster_secret.as_ref().map(|secret| secret.as_bytes().to_vec()),
+        tls: config.tls_cluster.then(|| server.tls.current.clone()),
         source: config.bind_source_addr.as_ref().and_then(|address| address.parse().ok()),
     }
 }

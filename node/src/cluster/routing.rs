@@ -66,7 +66,9 @@ impl Call<'_> {
             Route::Migrating(_) | Route::Importing(_) if row.spec.name == "migrate" => {}
             Route::Migrating(target) if !is_channel => match self.presence(row, args) {
                 Presence { missing: 0, .. } => {}
-                Presence { here: 0, .. } => return Err(format!("ASK {slot} {target}").into()),
+                Presence { here: 0, .. } => {
+                    return Err(format!("ASK {slot} {}", target.for_client(self.session.over_tls)).into());
+                }
                 _ => return Err(TRY_AGAIN),
             },
             Route::Importing(_) if self.session.asking || flags.contains(Flags::ASKING) => {
@@ -76,7 +78,9 @@ impl Call<'_> {
                 }
             }
             Route::Primary(_) if (self.session.reads_copies || is_channel) && !flags.contains(Flags::WRITE) => {}
-            Route::Importing(owner) | Route::Primary(owner) | Route::Other(owner) => return Err(moved(slot, owner)),
+            Route::Importing(owner) | Route::Primary(owner) | Route::Other(owner) => {
+                return Err(moved(slot, owner, self.session.over_tls));
+            }
             Route::Mine | Route::Migrating(_) | Route::Unassigned => {}
         }
         // Read after the view, since the bus sets this before it publishes one with a new role.
@@ -131,7 +135,7 @@ pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Er
     let route = view.route(slot);
     check_state(view, route, flags, config).err().or_else(|| match route {
         Route::Primary(_) if waiter.reads_copies && !flags.contains(Flags::WRITE) => None,
-        Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner)),
+        Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner, waiter.over_tls)),
         _ => None,
     })
 }
@@ -152,6 +156,6 @@ fn check_state(view: &View, route: Route, flags: Flags, config: &Config) -> Resu
     }
 }
 
-fn moved(slot: Slot, owner: &Endpoint) -> Error {
-    format!("MOVED {slot} {owner}").into()
+fn moved(slot: Slot, owner: &Endpoint, over_tls: bool) -> Error {
+    format!("MOVED {slot} {}", owner.for_client(over_tls)).into()
 }

@@ -168,8 +168,9 @@ impl Connection {
     }
 
     fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        // TLS may still hold the end of what was written.
         if self.output.is_empty() {
-            return Poll::Ready(Ok(()));
+            return Pin::new(&mut self.stream).poll_flush(context);
         }
         let (lane, buffer) = (self.session.server.stats.lane(), self.output.buffer());
         let unsent = buffer.len() - self.sent;
@@ -191,7 +192,7 @@ impl Connection {
         let mut status = self.session.client.status();
         (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
         status.bytes_sent += (unsent - status.unsent_output) as u64;
-        if buffer.is_empty() { Poll::Ready(Ok(())) } else { Poll::Pending }
+        if buffer.is_empty() { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
     }
 }
 

@@ -12,10 +12,11 @@ use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotwise_config::Config;
 use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tracing::{debug, warn};
 
-use super::{Stream, connection};
+use super::connection;
 use crate::admin::acl::{self, Acl};
 use crate::client::{Ends, Origin, Session};
 use crate::server::Server;
@@ -28,15 +29,19 @@ pub fn listen(server: &'static Server) -> anyhow::Result<()> {
     let config = &server.live().config;
     let most = getrlimit(Resource::Nofile).maximum;
     _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let sockets = if config.port == 0 { Vec::new() } else { bind_all(config, config.port)? };
+    let bind = |port| if port == 0 { Ok(Vec::new()) } else { bind_all(config, port) };
+    let (plain, encrypted) = (bind(config.port)?, bind(config.tls_port)?);
     if let Some(path) = config.unixsocket.as_ref().map(|name| config.path(name)) {
         let socket = bind_unix(config, &path).with_context(|| format!("cannot listen on {}", path.display()))?;
         tokio::spawn(accept(server, Listener::Unix(UnixListener::from_std(socket.into())?)));
-    } else if sockets.is_empty() {
-        bail!("Configured to not listen anywhere: set port or unixsocket");
+    } else if plain.is_empty() && encrypted.is_empty() {
+        bail!("Configured to not listen anywhere: set port, tls-port or unixsocket");
     }
-    for socket in sockets {
+    for socket in plain {
         tokio::spawn(accept(server, Listener::Tcp(TcpListener::from_std(socket.into())?)));
+    }
+    for socket in encrypted {
+        tokio::spawn(accept(server, Listener::Tls(TcpListener::from_std(socket.into())?)));
     }
     Ok(())
 }
@@ -98,6 +103,7 @@ pub fn keep_alive(socket: SockRef, config: &Config) -> io::Result<()> {
 
 enum Listener {
     Tcp(TcpListener),
+    Tls(TcpListener),
     Unix(UnixListener),
 }
 
@@ -105,7 +111,7 @@ impl Listener {
     /// The socket belongs to no runtime yet.
     async fn accept(&self) -> io::Result<Socket> {
         Ok(match self {
-            Self::Tcp(listener) => listener.accept().await?.0.into_std()?.into(),
+            Self::Tcp(listener) | Self::Tls(listener) => listener.accept().await?.0.into_std()?.into(),
             Self::Unix(listener) => listener.accept().await?.0.into_std()?.into(),
         })
     }
@@ -117,7 +123,7 @@ async fn accept(server: &'static Server, listener: Listener) {
         match listener.accept().await {
             Ok(socket) => {
                 let _in_worker = worker.enter();
-                if let Err(error) = welcome(server, socket) {
+                if let Err(error) = welcome(server, socket, matches!(listener, Listener::Tls(_))) {
                     debug!("Error setting up a client's connection: {error}");
                 }
             }
@@ -129,28 +135,44 @@ async fn accept(server: &'static Server, listener: Listener) {
     }
 }
 
-fn welcome(server: &'static Server, mut socket: Socket) -> io::Result<()> {
+fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool) -> io::Result<()> {
     let (config, lane) = (&server.live().config, server.stats.lane());
     if server.clients.count() >= config.maxclients {
         lane.refused_connections.add(1);
-        return socket.write_all(b"-ERR max number of clients reached\r\n");
+        // Telling a TLS client why would take a handshake, and nothing would limit those.
+        return if over_tls { Ok(()) } else { socket.write_all(b"-ERR max number of clients reached\r\n") };
     }
     let ends = socket.peer_addr()?.as_socket().zip(socket.local_addr()?.as_socket());
     let ends = ends.map(|(peer, local)| Ends { peer, local });
     let mut session = Session::new(server, server.clients.add(ends, socket.as_raw_fd()), Origin::Client);
     session.log_out();
-    if Acl::shuts_out(config, &session) {
-        lane.refused_connections.add(1);
+    session.over_tls = over_tls;
+    let is_shut_out = Acl::shuts_out(config, &session);
+    if is_shut_out { &lane.refused_connections } else { &lane.connections }.add(1);
+    if is_shut_out && !over_tls {
         return socket.write_all(acl::DENIED);
+    } else if ends.is_none() {
+        tokio::spawn(connection::serve(session, Box::new(UnixStream::from_std(socket.into())?)));
+        return Ok(());
     }
-    let stream: Stream = if ends.is_some() {
-        socket.set_tcp_nodelay(true)?;
-        keep_alive((&socket).into(), config)?;
-        Box::new(TcpStream::from_std(socket.into())?)
+    socket.set_tcp_nodelay(true)?;
+    keep_alive((&socket).into(), config)?;
+    let socket = TcpStream::from_std(socket.into())?;
+    if over_tls {
+        tokio::spawn(serve_over_tls(session, socket, is_shut_out));
     } else {
-        Box::new(UnixStream::from_std(socket.into())?)
-    };
-    lane.connections.add(1);
-    tokio::spawn(connection::serve(session, stream));
+        tokio::spawn(connection::serve(session, Box::new(socket)));
+    }
     Ok(())
+}
+
+/// The session counts towards `maxclients` from before the handshake.
+async fn serve_over_tls(session: Session, socket: TcpStream, is_shut_out: bool) {
+    let tls = &session.server.tls;
+    // Boxed, so that a connection does not keep the room of its handshake.
+    match Box::pin(async { tls.current.get()?.accept_client(socket).await }).await {
+        Ok(mut stream) if is_shut_out => _ = stream.write_all(acl::DENIED).await,
+        Ok(stream) => connection::serve(session, stream).await,
+        Err(error) => debug!("The TLS handshake of client id={} has failed: {error}", session.client.id),
+    }
 }

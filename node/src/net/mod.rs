@@ -1,17 +1,13 @@
-//! Sockets: listening, and the life of a connection.
+//! Sockets: listening, calling, and the life of a connection.
 
 mod connection;
+mod dial;
 mod input;
 mod listener;
+pub mod tls;
 
-use tokio::io::{AsyncRead, AsyncWrite};
+pub use slotwise_tls::Stream;
 
+pub use self::dial::{Dialled, Purpose, dial};
 pub use self::input::{Input, MAX_BATCH};
 pub use self::listener::{bind_all, keep_alive, listen};
-
-pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
-
-/// A connection of any kind.
-pub type Stream = Box<dyn Duplex>;

@@ -1,5 +1,6 @@
 //! Starts nodes and their peers for tests, and talks to them. Everything here panics on failure.
 
+mod certificates;
 mod client;
 pub mod cluster;
 mod namespace;
@@ -9,6 +10,7 @@ mod port;
 
 use std::time::{Duration, Instant};
 
+pub use certificates::{Authority, Issued};
 pub use client::{Client, render};
 pub use network::{Cut, Host, Network};
 pub use node::{Node, Program};

@@ -12,5 +12,6 @@ mod persistence;
 mod pubsub;
 mod replication;
 mod scripting;
+mod tls;
 mod tracking;
 mod transactions;

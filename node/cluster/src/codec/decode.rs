@@ -70,15 +70,15 @@ impl<'a> Reader<'a> {
         let (ip, extensions) = (self.ip()?, self.u16()?);
         self.take(NATIVE_MARGIN)?;
         let native = Reader(self.take(NATIVE_LENGTH)?).native()?;
-        self.take(NATIVE_MARGIN + 2)?;
-        let (bus_port, flags) = (self.u16()?, self.u16()?);
+        self.take(NATIVE_MARGIN)?;
+        let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
         let &[state, message_flags, _, _] = self.array()?;
         if primary == Some(sender) {
             return Err(Malformed("primary"));
         }
         let header = Header {
             sender,
-            address: Address { ip, port, bus_port },
+            address: Address { ip, port, other_port, bus_port },
             primary,
             current_epoch,
             config_epoch,
@@ -133,9 +133,9 @@ impl<'a> Reader<'a> {
 
     fn gossip(&mut self) -> Result<Gossip, Malformed> {
         let (id, ping_sent, pong_received) = (self.id()?, self.u32()?, self.u32()?);
-        let address = Address { ip: self.ip()?, port: self.u16()?, bus_port: self.u16()? };
-        let word = self.u16()?;
-        self.take(4)?;
+        let (ip, port, bus_port, word) = (self.ip()?, self.u16()?, self.u16()?, self.u16()?);
+        let address = Address { ip, port, other_port: self.u16()?, bus_port };
+        self.take(2)?;
         let flags = NodeFlags {
             myself: false,
             primary: word & node_flag::PRIMARY != 0,

@@ -57,7 +57,7 @@ fn put_header(packet: &mut Vec<u8>, Message { header, body }: &Message) {
         None => packet.put_bytes(0, NATIVE_LENGTH),
     }
     packet.put_bytes(0, NATIVE_MARGIN);
-    packet.put_u16(0); // No TLS port.
+    packet.put_u16(header.address.other_port);
     packet.put_u16(header.address.bus_port);
     packet.put_u16(node_flags(sender_flags(header)));
     packet.put_u8(u8::from(!header.cluster_up));
@@ -92,7 +92,8 @@ fn put_gossip(packet: &mut Vec<u8>, entry: &Gossip) {
     packet.put_u16(entry.address.port);
     packet.put_u16(entry.address.bus_port);
     packet.put_u16(node_flags(entry.flags));
-    packet.put_u32(0); // No TLS port, and two unused bytes.
+    packet.put_u16(entry.address.other_port);
+    packet.put_u16(0);
 }
 
 fn put_ip(packet: &mut Vec<u8>, ip: &str) {

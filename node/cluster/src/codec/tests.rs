@@ -12,7 +12,7 @@ fn id(byte: u8) -> NodeId {
 
 fn samples() -> Vec<Message> {
     let slots = Arc::new(SlotRange::parse("1-9").into_iter().collect::<SlotSet>());
-    let address = Address { ip: "10.0.0.1".into(), port: 6379, bus_port: 16379 };
+    let address = Address { ip: "10.0.0.1".into(), port: 6379, other_port: 6380, bus_port: 16379 };
     let header = Header {
         sender: id(1),
         address: address.clone(),

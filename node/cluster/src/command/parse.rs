@@ -110,7 +110,7 @@ fn address(ip: &[u8], port: &[u8], bus_port: Option<&[u8]>) -> Result<Address, S
     let bus = bus_port.map_or(Ok(base.saturating_add(BUS_PORT_OFFSET.into())), |word| number(word, "bus"))?;
     let valid = |number: i64| u16::try_from(number).ok().filter(|port| *port != 0);
     match (echo(ip).parse::<IpAddr>(), valid(base), valid(bus)) {
-        (Ok(ip), Some(port), Some(bus_port)) => Ok(Address { ip: ip.to_string(), port, bus_port }),
+        (Ok(ip), Some(port), Some(bus_port)) => Ok(Address { ip: ip.to_string(), port, other_port: 0, bus_port }),
         _ => Err(format!("ERR Invalid node address specified: {}:{}", echo(ip), echo(port))),
     }
 }

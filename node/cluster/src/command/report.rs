@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{NodeId, SlotRange};
+use slotwise_protocol::{NodeId, NodeLine, SlotRange};
 
 use super::{LinkUsage, Query};
 use crate::links::Direction;
@@ -13,7 +13,8 @@ use crate::node::Node;
 use crate::{Cluster, EndpointKind};
 
 impl Cluster {
-    pub fn query(&self, query: &Query, usage: &impl LinkUsage, reply: &mut Reply) {
+    /// `over_tls` says how the client has connected, and so which ports it is told.
+    pub fn query(&self, query: &Query, over_tls: bool, usage: &impl LinkUsage, reply: &mut Reply) {
         match query {
             Query::CountFailureReports(name) => match self.find(name) {
                 Ok(node) => reply.count(self.count_reports(node)),
@@ -23,23 +24,32 @@ impl Cluster {
             Query::Links => self.report_links(usage, reply),
             Query::MyId => reply.bulk(self.me.id.as_bytes()),
             Query::MyShardId => reply.bulk(self.head_of(&self.me).shard.as_bytes()),
-            Query::Nodes => reply.verbatim(b"txt", self.describe_nodes()),
+            Query::Nodes => reply.verbatim(b"txt", self.describe_nodes_to(over_tls)),
             Query::Replicas(name) => match self.find(name) {
                 Ok(node) if node.is_primary() => {
-                    let lines = self.followers_of(node.id).map(|follower| self.line_of(follower).to_string());
+                    let lines =
+                        self.followers_of(node.id).map(|follower| self.line_for(follower, over_tls).to_string());
                     reply.bulks(lines.collect::<Vec<_>>());
                 }
                 Ok(_) => reply.error("ERR The specified node is not a master"),
                 Err(unknown) => reply.error(unknown),
             },
             Query::Shards => self.report_shards(reply),
-            Query::Slots => self.report_slots(reply),
+            Query::Slots => self.report_slots(over_tls, reply),
         }
     }
 
     /// The text of `CLUSTER NODES`.
     pub fn describe_nodes(&self) -> String {
-        self.nodes().map(|node| format!("{}\n", self.line_of(node))).collect()
+        self.describe_nodes_to(self.settings.tls)
+    }
+
+    fn describe_nodes_to(&self, over_tls: bool) -> String {
+        self.nodes().map(|node| format!("{}\n", self.line_for(node, over_tls))).collect()
+    }
+
+    fn line_for(&self, node: &Node, over_tls: bool) -> NodeLine {
+        NodeLine { port: self.settings.client_port(&node.address, over_tls), ..self.line_of(node) }
     }
 
     /// The text of `CLUSTER INFO`.
@@ -86,7 +96,7 @@ impl Cluster {
         }
     }
 
-    fn report_slots(&self, reply: &mut Reply) {
+    fn report_slots(&self, over_tls: bool, reply: &mut Reply) {
         let mut ranges: Vec<(SlotRange, &Node)> =
             self.voters().flat_map(|owner| owner.slots.set.ranges().map(move |range| (range, owner))).collect();
         ranges.sort_unstable_by_key(|(range, _)| *range);
@@ -99,15 +109,15 @@ impl Cluster {
             let followers = readable.get(&Some(owner.id)).map_or(&[][..], Vec::as_slice);
             reply.array(3 + followers.len());
             put_range(reply, range);
-            std::iter::once(&owner).chain(followers).for_each(|node| self.report_slot_server(node, reply));
+            std::iter::once(&owner).chain(followers).for_each(|node| self.report_slot_server(node, over_tls, reply));
         }
     }
 
-    fn report_slot_server(&self, node: &Node, reply: &mut Reply) {
+    fn report_slot_server(&self, node: &Node, over_tls: bool, reply: &mut Reply) {
         let kind = self.settings.endpoint_kind;
         reply.array(4);
         reply.bulk_or_null(Some(self.endpoint(node).host).filter(|_| kind != EndpointKind::Unknown));
-        reply.integer(node.address.port.into());
+        reply.integer(self.settings.client_port(&node.address, over_tls).into());
         reply.bulk(node.id.as_bytes());
         let ip = (kind != EndpointKind::Ip).then_some(("ip", &node.address.ip));
         let hostname =
@@ -136,11 +146,14 @@ impl Cluster {
     }
 
     fn report_shard_member(&self, node: &Node, reply: &mut Reply) {
-        reply.map(7 + usize::from(!node.hostname.is_empty()));
+        let endpoint = self.endpoint(node);
+        let ports = [("port", endpoint.plain_port), ("tls-port", endpoint.tls_port)];
+        let ports = ports.iter().filter(|(_, port)| *port != 0);
+        reply.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
         text_field(reply, "id", node.id.as_str());
-        number_field(reply, "port", node.address.port.into());
+        ports.for_each(|&(name, port)| number_field(reply, name, port.into()));
         text_field(reply, "ip", &node.address.ip);
-        text_field(reply, "endpoint", &self.endpoint(node).host);
+        text_field(reply, "endpoint", &endpoint.host);
         if !node.hostname.is_empty() {
             text_field(reply, "hostname", &node.hostname);
         }

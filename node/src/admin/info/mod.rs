@@ -39,6 +39,7 @@ type Source = fn(&Call, &mut Fields);
 /// Who writes into which section, in order. A part of the server adds a line for each section that it has fields for.
 const SOURCES: &[(&str, Source)] = &[
     ("Server", sections::server),
+    ("Server", crate::net::tls::info),
     //
     ("Clients", sections::clients),
     ("Clients", features::clients),

@@ -28,7 +28,7 @@ pub fn server(call: &Call, fields: &mut Fields) {
     fields.add("process_id", std::process::id());
     fields.add("process_supervised", service::manager(config).name());
     fields.add("run_id", &history.run_id);
-    fields.add("tcp_port", config.port);
+    fields.add("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
     fields.add("server_time_usec", clock::since_epoch().as_micros());
     fields.add("uptime_in_seconds", uptime);
     fields.add("uptime_in_days", uptime / 86_400);

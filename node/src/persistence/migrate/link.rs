@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slotwise_commands::{Args, Error};
-use slotwise_config::Config;
 use slotwise_protocol::resp::encode_request;
+use slotwise_tls::BlockingStream;
 use socket2::{Domain, Socket, Type};
+
+use crate::server::Server;
 
 const MAX_IDLE_LINKS: usize = 64;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -60,7 +62,7 @@ impl Failure {
 
 pub struct Link {
     target: Target,
-    stream: BufReader<TcpStream>,
+    stream: BufReader<BlockingStream>,
     unsent: Vec<u8>,
     /// The replies since it was last idle.
     answered: usize,
@@ -68,7 +70,8 @@ pub struct Link {
 }
 
 impl Link {
-    fn connect(target: &Target, config: &Config, timeout: Duration) -> io::Result<Self> {
+    fn connect(target: &Target, server: &Server, timeout: Duration) -> io::Result<Self> {
+        let config = &server.live().config;
         let source = config.bind_source_addr.as_ref().and_then(|address| address.parse::<IpAddr>().ok());
         let dial = |address: SocketAddr| {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -80,17 +83,18 @@ impl Link {
             io::Result::Ok(TcpStream::from(socket))
         };
         let mut addresses = (&*target.host, target.port.ok_or(ErrorKind::InvalidInput)?).to_socket_addrs()?;
-        let stream = BufReader::new(addresses.find_map(|address| dial(address).ok()).ok_or(ErrorKind::NotConnected)?);
+        let socket = addresses.find_map(|address| dial(address).ok()).ok_or(ErrorKind::NotConnected)?;
+        set_timeouts(&socket, timeout)?;
+        let stream = BufReader::new(match config.tls_cluster {
+            true => server.tls.current.get()?.connect_blocking(socket, &target.host)?,
+            false => BlockingStream::Plain(socket),
+        });
         Ok(Self { target: target.clone(), stream, unsent: Vec::new(), answered: 0, idle_since: Instant::now() })
     }
 
     /// Each step is answered before a key is sent, or the key could land in the wrong database.
     fn prepare(&mut self, timeout: Duration, is_new: bool) -> Result<(), Failure> {
-        let socket = self.stream.get_ref();
-        socket
-            .set_read_timeout(Some(timeout))
-            .and(socket.set_write_timeout(Some(timeout)))
-            .map_err(Failure::Writing)?;
+        set_timeouts(self.stream.get_ref().socket(), timeout).map_err(Failure::Writing)?;
         if !self.target.login.is_empty() {
             self.send(&[&[b"AUTH".to_vec()], &self.target.login[..]].concat())?;
             self.receive()?;
@@ -108,7 +112,8 @@ impl Link {
     }
 
     fn flush(&mut self) -> Result<(), Failure> {
-        self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent)).map_err(Failure::Writing)
+        let stream = self.stream.get_mut();
+        stream.write_all(&std::mem::take(&mut self.unsent)).and_then(|()| stream.flush()).map_err(Failure::Writing)
     }
 
     /// Only a whole `+OK` counts as success, since a key is deleted on the strength of it.
@@ -130,6 +135,10 @@ impl Link {
     }
 }
 
+fn set_timeouts(socket: &TcpStream, timeout: Duration) -> io::Result<()> {
+    socket.set_read_timeout(Some(timeout)).and(socket.set_write_timeout(Some(timeout)))
+}
+
 /// The links that are not in use, the oldest first.
 #[derive(Default)]
 pub struct Links(Mutex<Vec<Link>>);
@@ -147,7 +156,7 @@ impl Links {
     pub(super) fn with(
         &self,
         target: &Target,
-        config: &Config,
+        server: &Server,
         timeout: Duration,
         mut work: impl FnMut(&mut Link) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
@@ -158,7 +167,7 @@ impl Links {
                 outcome => return outcome.map(|()| self.keep(link)),
             }
         }
-        let mut link = Link::connect(target, config, timeout).or(Err(Failure::Connecting))?;
+        let mut link = Link::connect(target, server, timeout).or(Err(Failure::Connecting))?;
         link.prepare(timeout, true).and_then(|()| work(&mut link)).map(|()| self.keep(link))
     }
 

@@ -99,7 +99,7 @@ fn migrate(call: &mut Call, args: &Args) -> Result {
     let (links, mut taken) = (&call.server.persistence.links, Vec::new());
     // The thread's other connections move to another thread meanwhile.
     let outcome = tokio::task::block_in_place(|| {
-        links.with(&target, &call.live.config, timeout, |link| transfer(call, link, &entries, &options, &mut taken))
+        links.with(&target, call.server, timeout, |link| transfer(call, link, &entries, &options, &mut taken))
     });
     if !options.copy {
         remove(call, &taken);

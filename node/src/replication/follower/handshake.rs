@@ -56,7 +56,8 @@ fn check_identity(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
 
 fn introduce(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
     let config = &source.get_ref().term.server.live().config;
-    let port = if config.replica_announce_port == 0 { config.port } else { config.replica_announce_port }.to_string();
+    let own = if config.tls_replication && config.tls_port != 0 { config.tls_port } else { config.port };
+    let port = if config.replica_announce_port == 0 { own } else { config.replica_announce_port }.to_string();
     let mut options = vec![vec!["listening-port", &port], vec!["capa", "eof", "capa", "psync2"]];
     options.extend(config.replica_announce_ip.as_deref().map(|host| vec!["ip-address", host]));
     options.push(vec!["version", VALKEY_VERSION]);

@@ -1,20 +1,17 @@
 //! The connection to the primary, as blocking calls that end when it is silent or no longer wanted.
 
 use std::io::{self, BufRead, BufReader, Read};
-use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, ensure};
-use slotwise_config::{Address, Config};
+use anyhow::{Context, ensure};
+use slotwise_config::Address;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
 
 use super::Term;
 use crate::client::{Client, Ends};
-use crate::net::{self, Stream};
+use crate::net::{self, Dialled, Purpose, Stream};
 use crate::replication::spool::Spool;
 use crate::replication::{Link, timeout};
 
@@ -22,8 +19,6 @@ use crate::replication::{Link, timeout};
 pub(super) const TICK: Duration = Duration::from_millis(100);
 /// How often the primary is shown that we are alive.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
-/// A name may soon lead to another address, so a silent one is not waited for long.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_LINE: u64 = 4096;
 
 pub(super) struct Wire<'r> {
@@ -42,19 +37,9 @@ pub(super) struct Wire<'r> {
 
 impl<'r> Wire<'r> {
     pub fn connect(term: Term<'r>, address: &Address) -> anyhow::Result<Self> {
-        let config = &term.server.live().config;
-        let found = term.within(CONNECT_TIMEOUT, lookup_host((address.host.as_str(), address.port)));
-        let mut outcome = Err(anyhow!("its name has no address"));
-        for peer in found.context("its name is not resolved in time")?.context("its name cannot be resolved")? {
-            let attempt = term.within(CONNECT_TIMEOUT, dial(config, peer));
-            outcome = attempt.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into())).context("cannot connect");
-            if outcome.is_ok() || !term.is_current() {
-                break;
-            }
-        }
-        let socket = outcome?;
-        let ends = Ends { peer: socket.peer_addr()?, local: socket.local_addr()? };
-        let (descriptor, stream, spoke_at) = (socket.as_raw_fd(), Box::new(socket), Instant::now());
+        let dialling = net::dial(term.server, &address.host, address.port, Purpose::Replication);
+        let dialled = term.within(Duration::MAX, dialling).context("the node no longer follows it")?;
+        let (Dialled { stream, ends, descriptor }, spoke_at) = (dialled?, Instant::now());
         Ok(Self { term, ends, descriptor, is_syncing: false, copy: None, client: None, spoke_at, stream })
     }
 
@@ -143,16 +128,4 @@ pub(super) fn read_line(source: &mut BufReader<Wire>) -> anyhow::Result<Vec<u8>>
             return Ok(line.into());
         }
     }
-}
-
-async fn dial(config: &Config, peer: SocketAddr) -> io::Result<TcpStream> {
-    let socket = if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if let Some(source) = &config.bind_source_addr {
-        let invalid = |_| io::Error::other(format!("bind-source-addr '{source}' is not an IP address"));
-        socket.bind(SocketAddr::new(source.parse::<IpAddr>().map_err(invalid)?, 0))?;
-    }
-    let socket = socket.connect(peer).await?;
-    socket.set_nodelay(true)?;
-    net::keep_alive((&socket).into(), config)?;
-    Ok(socket)
 }

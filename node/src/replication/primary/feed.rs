@@ -93,11 +93,16 @@ impl Outlet {
 
     /// Fails if the follower takes nothing for `repl-timeout`.
     pub async fn send(&mut self, mut bytes: &[u8]) -> anyhow::Result<()> {
-        while !bytes.is_empty() {
-            let writing = tokio::time::timeout(timeout(self.server), self.socket.write(bytes));
-            match writing.await {
+        loop {
+            let step = async {
+                match bytes {
+                    [] => self.socket.flush().await.map(|()| None),
+                    _ => self.socket.write(bytes).await.map(Some),
+                }
+            };
+            match tokio::time::timeout(timeout(self.server), step).await {
                 Ok(count) => {
-                    let count = count?;
+                    let Some(count) = count? else { return Ok(()) };
                     ensure!(count > 0, "it takes no more");
                     self.server.replication.counters.output_bytes.fetch_add(count as u64, Relaxed);
                     bytes = &bytes[count..];
@@ -107,7 +112,6 @@ impl Outlet {
                 Err(_) => bail!("it has taken nothing for longer than repl-timeout"),
             }
         }
-        Ok(self.socket.flush().await?)
     }
 }
 

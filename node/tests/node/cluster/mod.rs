@@ -4,7 +4,7 @@ mod addresses;
 mod commands;
 mod elections;
 mod failover;
-mod harness;
+pub mod harness;
 mod mixed;
 mod routing;
 mod secret;
