@@ -48,6 +48,8 @@ pub struct Cluster {
     pub(crate) ip_confirmed: bool,
     /// Until when heartbeats name many nodes, because one has just joined.
     pub(crate) news_until: Millis,
+    /// When a peer was last added.
+    pub(crate) grew_at: Millis,
     pub(crate) random_ping_at: Millis,
 
     pub(crate) replication: Replication,
@@ -117,6 +119,7 @@ impl Cluster {
             sequence: 0,
             ip_confirmed: false,
             news_until: 0,
+            grew_at: 0,
             random_ping_at: now,
             replication: Replication::default(),
             loading: true,

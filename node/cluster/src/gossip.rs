@@ -2,13 +2,15 @@
 
 use slotwise_protocol::NodeId;
 
-use crate::message::{Gossip, Header};
+use crate::message::{Beat, Gossip, Header};
 use crate::node::{Node, Role};
-use crate::{Cluster, Millis};
+use crate::{Cluster, LinkId, Millis};
 
 const MIN_ENTRIES: usize = 3;
 /// The number of entries while a node's arrival is news, so that all meet within a few round trips.
 const NEWS_ENTRIES: usize = 128;
+/// With more peers than this, heartbeats between Slotwise nodes name few others while nothing changes.
+const MANY_PEERS: usize = 16;
 const RANDOM_PING_PERIOD: Millis = 1000;
 /// How often a follower pings its primary, so that the node timeout starts soon after the primary falls silent.
 const WATCH_PERIOD: Millis = 150;
@@ -49,6 +51,25 @@ impl Cluster {
     /// A tenth of the nodes at random, and all that seem to be in trouble.
     pub(crate) fn pick_gossip(&mut self) -> Vec<Gossip> {
         let wanted = if self.now < self.news_until { NEWS_ENTRIES } else { MIN_ENTRIES.max(self.peers.len() / 10) };
+        self.gossip_with(wanted)
+    }
+
+    /// Random entries are most of an idle bus's bytes, and tell a peer only of nodes that it has missed. It may have
+    /// missed some if the link is new or a node has joined lately. Otherwise one in each ping is enough: that still
+    /// names every node to it about twice in a node timeout, whatever their number.
+    pub(crate) fn pick_gossip_for(&mut self, receiver: NodeId, link: LinkId, beat: Beat) -> Vec<Gossip> {
+        let changed_at = self.links.get(&link).map_or(self.now, |link| link.created).max(self.grew_at);
+        let is_calm = self.now >= self.news_until && self.now - changed_at > self.settings.node_timeout;
+        let is_native = self.peers.get(&receiver).is_some_and(|peer| peer.native.is_some());
+        if is_calm && is_native && self.peers.len() > MANY_PEERS {
+            self.gossip_with(usize::from(beat != Beat::Pong))
+        } else {
+            self.pick_gossip()
+        }
+    }
+
+    /// All nodes that seem to be in trouble, and this many others.
+    fn gossip_with(&mut self, wanted: usize) -> Vec<Gossip> {
         let primary = self.me.primary();
         let is_urgent = |peer: &Node| !peer.is_fine() || (Some(peer.id) == primary && peer.contact.ping_sent.is_some());
         let (mut chosen, mut others): (Vec<&Node>, Vec<&Node>) =

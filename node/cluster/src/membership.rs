@@ -38,6 +38,7 @@ impl Cluster {
         let (id, has_room) = (node.id, self.peers.len() + 1 < MAX_NODES);
         if has_room {
             self.peers.insert(id, node);
+            self.grew_at = self.now;
             self.dial(id);
         }
         has_room

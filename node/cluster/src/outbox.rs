@@ -118,7 +118,9 @@ impl Cluster {
     /// A stranger hears nothing about other nodes.
     pub(crate) fn send_heartbeat(&mut self, link: LinkId, beat: Beat, receiver: NodeId) {
         let heartbeat = match self.peers.get(&receiver).map(|peer| peer.contact.reads_all_extensions) {
-            Some(all_extensions) => Heartbeat { gossip: self.pick_gossip(), ..self.introduction(all_extensions) },
+            Some(all_extensions) => {
+                Heartbeat { gossip: self.pick_gossip_for(receiver, link, beat), ..self.introduction(all_extensions) }
+            }
             None => self.introduction(false),
         };
         let offer = self.offer_to(receiver);

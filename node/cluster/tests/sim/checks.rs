@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use slotwise_cluster::message::{Body, Message, Publication};
-use slotwise_cluster::{Cluster, Millis};
+use slotwise_cluster::{Cluster, Millis, codec};
 use slotwise_protocol::{Epoch, NodeId, NodeLine, Slot};
 
 use crate::network::Host;
@@ -22,10 +22,16 @@ pub struct Checks {
     pub acknowledged: BTreeSet<(Slot, u64)>,
     pub delivered: Vec<(Host, Publication)>,
     pub messages: usize,
+    /// The bytes of the packets sent since this was set.
+    pub bytes: Option<usize>,
 }
 
 impl Checks {
-    pub fn sent(&mut self, Message { header, body }: &Message, copies: usize) {
+    pub fn sent(&mut self, message @ Message { header, body }: &Message, copies: usize) {
+        if let Some(bytes) = &mut self.bytes {
+            let packet = codec::encode(message);
+            *bytes += copies * codec::compact(&packet).unwrap_or(packet).len();
+        }
         self.messages += copies;
         let (sender, epoch) = (header.sender, header.current_epoch);
         let shown = self.shown.insert(sender, epoch).unwrap_or_default();

@@ -5,6 +5,7 @@
 mod checks;
 mod files;
 mod histories;
+mod large;
 mod network;
 mod process;
 mod sabotage;
