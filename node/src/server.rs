@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use slotwise_commands::Settings;
-use slotwise_config::{Config, MaxmemoryPolicy};
+use slotwise_config::{Config, MaxmemoryPolicy, WriteAck};
 use slotwise_replication::{Log, Offset};
 use slotwise_store::{Store, Thresholds, Usage};
 use tokio::runtime::Handle;
@@ -116,6 +116,7 @@ impl Server {
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);
         replication::review_quorum(self);
+        self.replication.gate.turn(config.write_ack == WriteAck::Replica);
         self.persistence.configure(self, config);
     }
 

@@ -60,9 +60,9 @@ fn start_worker(number: usize) -> anyhow::Result<Handle> {
 fn restore(server: &'static Server) -> anyhow::Result<()> {
     let restored = persistence::load(server)?;
     replication::restore(server, restored.position.as_ref());
-    let offset = server.log.end().0;
+    let (offset, files) = (server.log.end().0, restored.files());
     persistence::start(server, restored)?;
-    crate::cluster::loaded(server, offset);
+    crate::cluster::loaded(server, offset, files);
     server.conditions.set(Conditions::LOADING, false);
     Ok(())
 }

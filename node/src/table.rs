@@ -45,6 +45,8 @@ pub struct Row {
     pub spec: Spec,
     pub handler: Handler,
     pub lone_key: Option<usize>,
+    /// Whether its reply can tell of a write.
+    pub shows_data: bool,
     pub subcommands: Vec<usize>,
 }
 
@@ -174,6 +176,7 @@ fn all_rows() -> Vec<Row> {
         // A container alone has too few words, so its handler is never reached.
         handler: handler.unwrap_or(Handler::Server(help)),
         lone_key: spec.lone_key(),
+        shows_data: spec.flags.intersects(Flags::WRITE | Flags::READONLY) || spec.name.ends_with("keysinslot"),
         subcommands: (0..declared.len()).filter(|&child| is_child(&declared[child].0, spec)).collect(),
     };
     declared.iter().enumerate().map(row).collect()

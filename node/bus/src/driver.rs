@@ -105,6 +105,9 @@ impl<H: Host> Driver<H> {
             }
             self.cluster
                 .advance(self.started.1 + self.started.0.elapsed().as_millis() as Millis, self.host.replication());
+            if self.cluster.settings().replica_acks {
+                self.cluster.observe_feeds(&self.host.feeds());
+            }
             events.drain(..).for_each(|event| self.take_event(event));
             for _ in 0..BATCH {
                 let Some(request) = self.deferred.pop_front().or_else(|| self.requests.try_recv().ok()) else { break };
@@ -159,8 +162,8 @@ impl<H: Host> Driver<H> {
                 self.options = *options;
             }
             Request::Filter(filter) => self.filter = filter,
-            Request::Loaded(offset, occupied, done) => {
-                self.cluster.loaded(offset, &occupied);
+            Request::Loaded(offset, occupied, files, done) => {
+                self.cluster.loaded(offset, &occupied, files);
                 self.due.push(Due::Done(done));
             }
             Request::Leave(departed) => {
@@ -207,6 +210,7 @@ impl<H: Host> Driver<H> {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Save(_) => {}
+            Effect::Gate(gate) => self.host.gate(gate),
             Effect::Promote => self.host.promote(),
             Effect::Route(view) => {
                 self.view = view.clone();

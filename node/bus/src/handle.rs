@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Context;
 use slotwise_cluster::message::Publication;
-use slotwise_cluster::{Change, KeyCounts, Query};
+use slotwise_cluster::{Change, Files, KeyCounts, Query};
 use slotwise_protocol::SlotSet;
 use slotwise_protocol::resp::{Protocol, Reply};
 use tokio::sync::{mpsc, oneshot};
@@ -37,7 +37,7 @@ pub enum Request {
     Publish(Publication, Backlogged),
     Configure(Box<Options>),
     Filter(Filter),
-    Loaded(u64, Box<SlotSet>, oneshot::Sender<()>),
+    Loaded(u64, Box<SlotSet>, Files, oneshot::Sender<()>),
     Leave(oneshot::Sender<()>),
     Stay,
     /// Something that the host reports has changed.
@@ -91,8 +91,8 @@ impl Bus {
     }
 
     /// The data is loaded up to this offset, and has keys in these slots.
-    pub fn loaded(&self, offset: u64, occupied: SlotSet) -> impl Future<Output = ()> + use<> {
-        self.ask(move |answer| Request::Loaded(offset, Box::new(occupied), answer))
+    pub fn loaded(&self, offset: u64, occupied: SlotSet, files: Files) -> impl Future<Output = ()> + use<> {
+        self.ask(move |answer| Request::Loaded(offset, Box::new(occupied), files, answer))
     }
 
     /// Hands this node's slots to a follower, if it can. The answer comes when the process may end.

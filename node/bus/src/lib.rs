@@ -15,7 +15,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use slotwise_cluster::message::{Kind, Publication};
-use slotwise_cluster::{PauseId, Replication, Settings, Upstream, View};
+use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Settings, Upstream, View};
 use slotwise_protocol::{NodeId, SlotSet};
 
 pub use self::handle::Bus;
@@ -24,6 +24,8 @@ pub use self::handle::Bus;
 /// and none may wait for a lock that a command can hold.
 pub trait Host: Send + 'static {
     fn replication(&self) -> Replication;
+    fn feeds(&self) -> Feeds;
+    fn gate(&self, gate: Gate);
     /// Stop following, keep the data, and accept writes.
     fn promote(&self);
     fn follow(&self, upstream: Upstream);

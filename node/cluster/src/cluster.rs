@@ -9,12 +9,13 @@ use slotwise_protocol::{Epoch, NodeId, Slot, SlotSet};
 use crate::election::Candidacy;
 use crate::handover::{Departure, Handover, Takeover};
 use crate::health::Standing;
+use crate::in_sync::InSync;
 use crate::links::Link;
 use crate::message::{Address, Holding, Kind};
 use crate::node::{Node, Role};
 use crate::recovery::Recovery;
 use crate::slots::Import;
-use crate::{Effect, LinkId, Millis, PauseId, Replication, SavedState, Settings, Upstream};
+use crate::{Effect, Gate, LinkId, Millis, PauseId, Replication, SavedState, Settings, Upstream};
 
 /// The longest time between two ticks.
 const TICK: Millis = 100;
@@ -65,6 +66,7 @@ pub struct Cluster {
     pub(crate) handover: Option<Handover>,
     pub(crate) departure: Option<Departure>,
     pub(crate) recovery: Option<Recovery>,
+    pub(crate) in_sync: InSync,
     /// Why this node will not take over or serve, while there is a reason that an operator should hear.
     pub(crate) obstacle: Option<&'static str>,
 
@@ -91,6 +93,7 @@ pub(crate) struct Pending {
 struct Told {
     upstream: Option<Upstream>,
     pause: Option<PauseId>,
+    gate: Gate,
 }
 
 impl Cluster {
@@ -132,6 +135,7 @@ impl Cluster {
             handover: None,
             departure: None,
             recovery: None,
+            in_sync: InSync::default(),
             obstacle: None,
             sent: BTreeMap::new(),
             received: BTreeMap::new(),
@@ -164,6 +168,9 @@ impl Cluster {
         self.me.hostname.clone_from(&settings.hostname);
         self.me.human_name.clone_from(&settings.human_name);
         self.me.no_failover = settings.replica_no_failover;
+        if !self.loading {
+            self.in_sync.saved.syncs = settings.syncs_every_write;
+        }
         self.settings = settings;
         self.changed_myself();
     }
@@ -175,6 +182,7 @@ impl Cluster {
         self.now += gap;
         if gap > STALL {
             self.excuse_silence(gap);
+            self.excuse_lag();
             self.doubt_standing_after(gap);
         }
         self.observe(replication);
@@ -197,9 +205,11 @@ impl Cluster {
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.
     pub fn take_effects(&mut self) -> Vec<Effect> {
         self.pursue_recovery();
+        self.pursue_roster();
         self.pursue_departure();
         self.pursue_handover();
         self.pursue_election();
+        self.pending.view |= self.upstream() != self.told.upstream;
         if self.pending.view || self.standing != Standing::Member {
             self.assess_health();
         }
@@ -211,6 +221,11 @@ impl Cluster {
         let mut effects = Vec::new();
         if pending.save {
             effects.push(Effect::Save(self.nodes_conf()));
+        }
+        let gate = self.gate();
+        if gate != self.told.gate {
+            self.told.gate = gate.clone();
+            effects.push(Effect::Gate(gate));
         }
         if pending.view {
             self.push_role_and_view(&mut effects);
@@ -239,7 +254,7 @@ impl Cluster {
 
     fn upstream(&self) -> Option<Upstream> {
         let id = self.me.primary()?;
-        let primary = self.peers.get(&id).filter(|primary| primary.has_address());
+        let primary = self.peers.get(&id).filter(|primary| primary.has_address() && self.may_copy(primary));
         let port = |primary: &Node| self.settings.client_port(&primary.address, self.settings.tls_replication);
         Some(Upstream { id, address: primary.map(|primary| (primary.address.ip.clone(), port(primary))) })
     }

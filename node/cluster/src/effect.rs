@@ -38,6 +38,40 @@ pub struct Replication {
     pub silence: Millis,
     /// The pause that has taken hold: no write is under way, so `offset` is final.
     pub paused: Option<PauseId>,
+    /// How much of the log is as safe as `appendfsync` asks. `None` while the AOF has yet to catch up with a full sync.
+    pub held: Option<u64>,
+}
+
+/// How a primary's followers stand.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Feeds {
+    /// How much of the log they may be sent.
+    pub sent: u64,
+    /// What each one with a link has reported as [`Replication::held`].
+    pub held: Vec<(NodeId, u64)>,
+}
+
+/// What the data was loaded from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Files {
+    /// An AOF that was closed in good order.
+    Complete,
+    /// An AOF that may lack what had not been synced.
+    Appended,
+    /// A snapshot of any age, or nothing.
+    Other,
+}
+
+/// When output that depends on a write may leave a primary.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Gate {
+    /// At once, as in Redis.
+    Open,
+    /// Once all of these followers hold the write.
+    Await(Vec<NodeId>),
+    /// It is not this node's to say.
+    #[default]
+    Closed,
 }
 
 /// Something for the driver to do. Each effect may rely on those before it being done.
@@ -45,6 +79,8 @@ pub struct Replication {
 pub enum Effect {
     /// Replace nodes.conf with this text, durably. It comes first in a batch, since the rest tells others of it.
     Save(String),
+    /// It holds for every write that is logged after this effect.
+    Gate(Gate),
     /// Stop following, keep the data, and accept writes.
     Promote,
     /// Route commands by this view from now on.

@@ -59,15 +59,18 @@ impl Cluster {
         let obstacle = if called_for && !planned { self.unfitness() } else { None };
         if !called_for || obstacle.is_some() {
             self.candidacy = None;
+            self.resign();
             return self.set_obstacle(obstacle);
+        } else if !planned {
+            self.order_succession(false);
         }
         if self.candidacy.as_ref().is_none_or(|bid| (bid.claimed_epoch, bid.planned) != (epoch, planned)) {
             self.stand(epoch, planned);
         }
         match self.next_round() {
-            Some(due) if self.now >= due => self.request_votes(),
-            Some(due) => self.wake_at(due),
-            None => {}
+            Some(due) if self.now < due => self.wake_at(due),
+            Some(_) if self.may_stand(planned) => self.request_votes(),
+            _ => {}
         }
     }
 
@@ -79,7 +82,7 @@ impl Cluster {
         let recent = self.in_touch_at.is_some_and(|at| self.now - at <= limit);
         match self.holding {
             Holding::Nothing => Some(NO_DATA),
-            _ if !recent && settings.replica_validity_factor > 0 => Some(OLD_DATA),
+            _ if !recent && settings.replica_validity_factor > 0 && !self.is_bound_by_roster() => Some(OLD_DATA),
             _ => None,
         }
     }
@@ -106,7 +109,7 @@ impl Cluster {
             return Some(bid.next_round);
         }
         let siblings = || self.peers.values().filter(|peer| peer.primary() == self.me.primary());
-        let merit = |node: &Node| (node.holding(), node.offset, Reverse(node.id));
+        let merit = |node: &Node| (node.says(|it| it.in_sync), node.holding(), node.offset, Reverse(node.id));
         let rank = siblings().filter(|peer| peer.is_electable() && merit(peer) > merit(&self.me)).count() as u64;
         let settled = !self.is_linked() && siblings().all(|it| !it.is_fine() || it.contact.acknowledged > bid.mark);
         Some(bid.next_round.max(bid.began + if settled { 0 } else { SETTLE }) + rank * RANK_STEP)
@@ -158,7 +161,7 @@ impl Cluster {
         let votes = ballot.votes.iter().filter(|voter| self.peers.get(voter).is_some_and(Node::is_voter)).count();
         if ballot.expires > self.now && votes >= self.majority() {
             self.me.config_epoch = epoch;
-            self.replace_primary();
+            self.replace_primary(false);
         }
     }
 }

@@ -14,7 +14,7 @@ const FAILURE_HOLD: u64 = 2;
 /// How many voters hear of a suspicion at once, beside the suspect's followers. One is enough to reach a verdict.
 const JUDGES: usize = 3;
 /// With fewer voters, the rest are no majority once one is gone.
-const MIN_VOTERS_TO_FAIL_OVER: usize = 3;
+pub(crate) const MIN_VOTERS_TO_FAIL_OVER: usize = 3;
 
 impl Cluster {
     pub(crate) fn detect_failures(&mut self) {

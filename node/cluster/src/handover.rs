@@ -70,6 +70,7 @@ impl Cluster {
         let stage = if forced { Stage::Ready } else { Stage::AwaitingPause };
         self.takeover = Some(Takeover { deadline: self.now + ATTEMPT, stage });
         self.candidacy = None;
+        self.order_succession(forced);
         if !forced {
             let primary = self.me.primary();
             self.send(self.links_to(|peer| Some(peer.id) == primary), Body::PauseRequest);
@@ -137,7 +138,7 @@ impl Cluster {
     pub(crate) fn offer_to(&self, follower: NodeId) -> Option<bool> {
         let handover = self.handover.as_ref().filter(|handover| handover.successor == follower)?;
         let holds = self.replication.paused == Some(handover.pause) && self.now < handover.offer_until;
-        holds.then_some(handover.volunteered)
+        (holds && self.is_drained()).then_some(handover.volunteered)
     }
 
     pub(crate) fn pursue_handover(&mut self) {
@@ -150,8 +151,9 @@ impl Cluster {
         if self.handover.take_if(is_over).is_some() {
             warn!("No follower has taken over, so writes go on");
         }
+        let is_drained = self.is_drained();
         let Some(handover) = &mut self.handover else { return };
-        if self.replication.paused != Some(handover.pause) {
+        if self.replication.paused != Some(handover.pause) || !is_drained {
             return self.wake_at(self.now + POLL);
         }
         if self.now >= handover.remind_at {
@@ -178,7 +180,7 @@ impl Cluster {
         self.takeover = None;
         self.pending.announce = true;
         if !self.me.is_voter() {
-            self.depart();
+            self.departure = Some(Departure::Lingering { until: self.now });
         }
     }
 
@@ -200,7 +202,8 @@ impl Cluster {
             Some(Departure::Telling { mark, deadline }) if self.now >= deadline || self.majority_has_answered(mark) => {
                 self.departure = Some(Departure::Lingering { until: self.now + LINGER });
             }
-            Some(Departure::Lingering { until }) if self.now >= until => self.depart(),
+            Some(Departure::Lingering { until }) if self.now >= until + ATTEMPT => self.depart(),
+            Some(Departure::Lingering { until }) if self.now >= until && !self.is_counted_on() => self.depart(),
             _ => {}
         }
     }
@@ -218,7 +221,8 @@ impl Cluster {
         let chosen = self.handover.as_ref().map(|handover| handover.successor);
         let within_reach = |peer: &&Node| peer.is_willing() && self.open_link(peer).is_some();
         let merit = |peer: &&Node| {
-            (peer.says(|native| native.linked), Some(peer.id) == chosen, peer.holding(), peer.offset, Reverse(peer.id))
+            let state = (peer.says(|native| native.linked), peer.says(|native| native.in_sync));
+            (state, Some(peer.id) == chosen, peer.holding(), peer.offset, Reverse(peer.id))
         };
         self.followers_of(self.me.id).filter(within_reach).max_by_key(merit).map(|peer| peer.id)
     }

@@ -57,7 +57,7 @@ impl Cluster {
     pub(crate) fn assess_health(&mut self) {
         self.assess_standing();
         let covered = !self.settings.require_full_coverage || self.is_covered();
-        let up = covered && self.standing == Standing::Member && !self.loading && self.recovery.is_none();
+        let up = covered && self.standing == Standing::Member && !self.loading && !self.is_recovering();
         if up != self.up {
             info!("Cluster state changed: {}", if up { "ok" } else { "fail" });
             self.up = up;

@@ -16,6 +16,7 @@ mod failure;
 mod gossip;
 mod handover;
 mod health;
+mod in_sync;
 mod links;
 mod membership;
 pub mod message;
@@ -33,7 +34,7 @@ mod voting;
 
 pub use cluster::Cluster;
 pub use command::{Change, Command, Failover, KeyCounts, LinkUsage, NodeName, Query, SlotAction};
-pub use effect::{Effect, LinkId, PauseId, Replication, Upstream};
+pub use effect::{Effect, Feeds, Files, Gate, LinkId, PauseId, Replication, Upstream};
 pub use links::Closure;
 pub use nodes_conf::{DamagedFile, SavedState};
 pub use settings::{EndpointKind, Settings};

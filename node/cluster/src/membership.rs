@@ -178,6 +178,7 @@ impl Cluster {
             }
         }
         if node.is_member() {
+            self.forget_rosters();
             self.changed();
         }
     }

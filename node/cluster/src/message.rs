@@ -5,6 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
 
+pub use crate::in_sync::{Note, Register, Roster, Term, Worth};
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub header: Header,
@@ -65,6 +67,10 @@ pub struct Native {
     pub handing_over: bool,
     /// The message shows only that the sender lives: it is waiting for its disk, and answers no ping.
     pub keepalive: bool,
+    /// The sender runs with `write-ack replica`, and has its shard's roster.
+    pub keeps_roster: bool,
+    /// The sender is an intact member of that roster.
+    pub in_sync: bool,
 }
 
 /// What a follower's data is worth to its shard, from least to most.
@@ -92,6 +98,8 @@ pub enum Body {
     Update(Claim),
     /// A follower asks its primary to pause writes for a planned failover.
     PauseRequest,
+    /// Only for Slotwise nodes.
+    Roster(Box<Note>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,12 +162,13 @@ pub enum Kind {
     Update = 7,
     PauseRequest = 8,
     ShardPublish = 10,
+    Roster = 0x5301,
 }
 
 impl Kind {
     pub fn from_number(number: u16) -> Option<Self> {
         use Kind::*;
-        let all = [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish];
+        let all = [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish, Roster];
         all.into_iter().find(|kind| *kind as u16 == number)
     }
 
@@ -176,6 +185,7 @@ impl Kind {
             Self::Update => "update",
             Self::PauseRequest => "mfstart",
             Self::ShardPublish => "publishshard",
+            Self::Roster => "in-sync",
         }
     }
 }
@@ -193,6 +203,7 @@ impl Body {
             Self::Vote => Kind::Vote,
             Self::Update(_) => Kind::Update,
             Self::PauseRequest => Kind::PauseRequest,
+            Self::Roster(_) => Kind::Roster,
         }
     }
 }

@@ -6,12 +6,18 @@ use std::fmt::{self, Write};
 use slotwise_protocol::{Epoch, NodeFlags, NodeId, NodeLine, SlotSet};
 
 use crate::Cluster;
+use crate::in_sync::{self, Register};
 use crate::membership::MAX_NODES;
 use crate::message::{Address, Holding};
 use crate::node::{Node, Role};
 
 /// A variable of our own, written only while a follower has not synced with its primary. Redis skips it.
 const HOLDING: &str = "slotwiseHolding";
+/// Those of `write-ack replica`. The first stands once for each shard, and the others only beside it.
+const REGISTER: &str = "slotwiseInSync";
+const INTACT: &str = "slotwiseIntact";
+const SYNCS: &str = "slotwiseSyncs";
+const TERM: &str = "slotwiseTerm";
 
 /// The contents of a sound nodes.conf.
 #[derive(Clone, Debug)]
@@ -21,11 +27,12 @@ pub struct SavedState {
     variables: Variables,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Variables {
     current_epoch: Epoch,
     last_vote: Epoch,
     holding: Option<Holding>,
+    in_sync: in_sync::Saved,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -120,7 +127,17 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
     };
     let epoch = |name: &str| find(name)?.map(Epoch).ok_or_else(|| format!("{name} is missing"));
     let holding = find(HOLDING)?.map(|value| if value == 0 { Holding::Nothing } else { Holding::Earlier });
-    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding })
+    let register = |[_, value]: &[&str; 2]| {
+        let read = value.split_once(':').and_then(|(shard, text)| shard.parse().ok().zip(Register::parse(text)));
+        read.ok_or_else(|| format!("invalid {REGISTER}"))
+    };
+    let in_sync = in_sync::Saved {
+        registers: pairs.iter().filter(|[key, _]| *key == REGISTER).map(register).collect::<Result<_, _>>()?,
+        intact: find(INTACT)? == Some(1),
+        syncs: find(SYNCS)? == Some(1),
+        term: find(TERM)?.unwrap_or(0),
+    };
+    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding, in_sync })
 }
 
 /// The client port of the bus's kind, and the other. Redis names one kind, and the address then holds the other.
@@ -147,6 +164,7 @@ impl Cluster {
         let epochs = self.nodes().map(|node| node.config_epoch);
         self.current_epoch = epochs.fold(variables.current_epoch.max(variables.last_vote), Epoch::max);
         self.holding = variables.holding.unwrap_or(Holding::Current);
+        self.in_sync.saved = variables.in_sync;
     }
 
     fn node_from(&mut self, line: &NodeLine, tls: bool) -> Node {
@@ -183,6 +201,13 @@ impl Cluster {
         let _ = write!(file, "vars currentEpoch {} lastVoteEpoch {}", self.current_epoch, self.last_vote);
         if !self.me.is_primary() && self.holding != Holding::Current {
             let _ = write!(file, " {HOLDING} {}", self.holding as u8);
+        }
+        let in_sync::Saved { registers, intact, syncs, term } = &self.in_sync.saved;
+        for (shard, register) in registers {
+            let _ = write!(file, " {REGISTER} {shard}:{register}");
+        }
+        if !registers.is_empty() {
+            let _ = write!(file, " {INTACT} {} {SYNCS} {} {TERM} {term}", u8::from(*intact), u8::from(*syncs));
         }
         file + "\n"
     }

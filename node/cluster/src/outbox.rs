@@ -56,6 +56,8 @@ impl Cluster {
             leaving: self.departure.is_some(),
             handing_over: false,
             keepalive: false,
+            keeps_roster: self.keeps_roster(),
+            in_sync: self.is_in_sync(),
         }
     }
 
@@ -63,6 +65,7 @@ impl Cluster {
     pub(crate) fn my_offset(&self) -> u64 {
         match self.recovery {
             Some(recovery) => recovery.offset,
+            None if self.is_yielding() => 0,
             None if self.me.is_primary() || self.holding > Holding::Nothing => self.replication.offset,
             None => 0,
         }

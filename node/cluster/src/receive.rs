@@ -28,6 +28,7 @@ impl Cluster {
             Body::Vote => self.count_vote(header),
             Body::Update(claim) => self.receive_update(claim),
             Body::PauseRequest => self.receive_pause_request(header.sender),
+            Body::Roster(note) => self.receive_note(link, header.sender, note),
         }
     }
 

@@ -6,17 +6,17 @@ use tracing::{info, warn};
 
 use crate::message::Holding;
 use crate::node::Node;
-use crate::{Cluster, Millis};
+use crate::{Cluster, Files, Millis};
 
 /// The least time for which a follower that stays away is waited for. Otherwise it is the node timeout.
-const MIN_PATIENCE: Millis = 2000;
+pub(crate) const MIN_PATIENCE: Millis = 2000;
 
 const FOLLOWER_AHEAD: &str = "this primary has restarted with less data than a follower, which is to take over. \
     CLUSTER FAILOVER TAKEOVER there needs no votes; CLUSTER FAILOVER FORCE here gives the follower's data up";
 const FOLLOWER_UNHEARD: &str = "this primary has restarted, and a follower that may hold more data has not answered. \
     CLUSTER FAILOVER FORCE here ends the wait";
 /// A wait is worth a warning after this long.
-const QUIET_WAIT: Millis = 500;
+pub(crate) const QUIET_WAIT: Millis = 500;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Recovery {
@@ -29,15 +29,17 @@ pub(crate) struct Recovery {
 
 impl Cluster {
     /// The node has read its files, which end at this offset, and holds keys in these slots.
-    pub fn loaded(&mut self, offset: u64, occupied: &SlotSet) {
+    pub fn loaded(&mut self, offset: u64, occupied: &SlotSet, files: Files) {
         (self.loading, self.replication.offset) = (false, offset);
+        self.judge_files(files);
         if self.me.is_primary() {
             self.account_for(occupied);
         } else if offset == 0 && occupied.is_empty() {
             self.holding = Holding::Nothing;
         }
         if self.me.is_voter() {
-            self.recovery = Some(Recovery { began: self.now, mark: self.sequence, offset });
+            // A roster has a stricter rule of its own.
+            self.recovery = (!self.keeps_roster()).then_some(Recovery { began: self.now, mark: self.sequence, offset });
             let me = self.me.id;
             self.ping_all(|peer| peer.primary() == Some(me));
             self.rejoin(self.now);
@@ -65,7 +67,7 @@ impl Cluster {
     }
 
     pub(crate) fn is_recovering(&self) -> bool {
-        self.recovery.is_some() || (self.loading && self.me.is_voter())
+        self.recovery.is_some() || self.is_barred() || (self.loading && self.me.is_voter())
     }
 
     pub(crate) fn pursue_recovery(&mut self) {

@@ -77,18 +77,19 @@ impl Cluster {
         primary.wants_followers = true;
         let shard = primary.shard;
         if self.me.is_primary() {
-            let served = !self.loading && self.recovery.is_none();
+            let served = !self.loading && self.recovery.is_none() && !self.is_barred();
             self.holding = if served || self.replication.offset > 0 { Holding::Current } else { Holding::Nothing };
             self.in_touch_at = self.handover.is_some().then_some(self.now).filter(|_| served);
         }
         self.holding = self.holding.min(if shard == old_shard { Holding::Earlier } else { Holding::Nothing });
         (self.me.role, self.me.shard) = (Role::Follower(Some(id)), shard);
         self.importing.clear();
+        self.resign();
         self.end_transitions();
     }
 
     /// Takes over the slots of our primary. The caller has given us the epoch for it.
-    pub(crate) fn replace_primary(&mut self) {
+    pub(crate) fn replace_primary(&mut self, by_order: bool) {
         let Some(old) = self.my_primary() else { return };
         info!("Taking over from {old} in epoch {}", self.me.config_epoch);
         let (slots, shard) = (old.claim().slots, old.shard);
@@ -97,6 +98,7 @@ impl Cluster {
         self.last_vote = self.current_epoch;
         self.assign(&slots, Some(self.me.id));
         self.end_transitions();
+        self.inherit_roster(by_order);
     }
 
     /// Whatever was under way belonged to the role that has just ended.
@@ -110,7 +112,7 @@ impl Cluster {
         self.has_synced() && self.replication.linked
     }
 
-    fn has_synced(&self) -> bool {
+    pub(crate) fn has_synced(&self) -> bool {
         self.me.primary().is_some() && self.replication.synced_with == self.me.primary()
     }
 

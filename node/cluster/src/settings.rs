@@ -40,6 +40,12 @@ pub struct Settings {
     pub migration_barrier: usize,
     pub require_full_coverage: bool,
     pub blacklist_ttl: Millis,
+    /// `write-ack replica`.
+    pub replica_acks: bool,
+    /// `write-ack-arbiter`.
+    pub has_arbiter: bool,
+    /// `appendonly yes` with `appendfsync always`.
+    pub syncs_every_write: bool,
 }
 
 impl Default for Settings {
@@ -63,6 +69,9 @@ impl Default for Settings {
             migration_barrier: 1,
             require_full_coverage: true,
             blacklist_ttl: 60_000,
+            replica_acks: false,
+            has_arbiter: false,
+            syncs_every_write: false,
         }
     }
 }

@@ -146,7 +146,9 @@ impl Cluster {
     /// may have been replaced waits: a new epoch would win its slots back from its successor.
     pub(crate) fn resolve_epoch_collision(&mut self, header: &Header) {
         let collides = self.me.is_primary() && header.config_epoch == self.me.config_epoch;
-        if collides && self.me.id < header.sender && !self.may_have_been_replaced() {
+        // Between a primary and its successor, a roster decides whichever of them wins here.
+        let is_mate = self.keeps_roster() && self.peers.get(&header.sender).is_some_and(|it| it.shard == self.me.shard);
+        if collides && self.me.id < header.sender && (is_mate || !self.may_have_been_replaced()) {
             self.take_new_epoch();
         }
     }

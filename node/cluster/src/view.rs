@@ -49,6 +49,7 @@ pub struct View {
     primary: Option<NodeId>,
     up: bool,
     recovering: bool,
+    id: Option<NodeId>,
 }
 
 impl View {
@@ -78,6 +79,11 @@ impl View {
 
     pub fn is_up(&self) -> bool {
         self.up
+    }
+
+    /// This node's id.
+    pub fn id(&self) -> Option<NodeId> {
+        self.id
     }
 
     /// The node that this one follows.
@@ -120,7 +126,8 @@ impl Cluster {
             importing: self.importing.keys().copied().collect(),
             primary: self.me.primary(),
             up: self.up,
-            recovering: self.is_recovering(),
+            recovering: self.is_recovering() || self.awaits_roster(),
+            id: Some(self.me.id),
             ..View::default()
         };
         for owner in self.peers.values().filter(|peer| peer.is_voter()) {

@@ -224,6 +224,8 @@ impl Loader {
         let config = self.config;
         if config.cluster_enabled && config.replicaof.is_some() {
             return Err(Origin::whole("the settings").error("replicaof directive not allowed in cluster mode"));
+        } else if let Some(cause) = config.write_ack_refusal() {
+            return Err(Origin::whole("the settings").error(cause));
         }
         match config.users.first() {
             Some(user) if config.aclfile.is_some() => {

@@ -123,7 +123,6 @@ inert! {
         tls_ciphers: String = "", ANY, LIVE;
     }
     Refused "this version does not have the feature" {
-        write_ack: &str = "primary", OneOf(&["primary", "replica"]), LIVE;
         gateway_port: u16 = "0", PORT, START;
         sentinel_port: u16 = "0", PORT, START;
         cluster_slot_stats_enabled: bool = "no", YesNo, LIVE;

@@ -22,5 +22,5 @@ pub use setting::{Flags, Setting, Support};
 pub use table::Config;
 pub use values::{
     AppendFsync, Enablement, EndpointType, LogLevel, MaxmemoryPolicy, PropagationErrorBehavior, PubsubDefault, Secret,
-    Supervised, TlsAuthClients,
+    Supervised, TlsAuthClients, WriteAck,
 };

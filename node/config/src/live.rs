@@ -4,7 +4,7 @@ use std::fmt;
 
 use slotwise_protocol::glob;
 
-use crate::{Config, Flags, Setting};
+use crate::{Config, Flags, Setting, WriteAck};
 
 /// The circumstances of a CONFIG SET.
 #[derive(Clone, Copy, Debug, Default)]
@@ -79,6 +79,12 @@ impl Config {
                 .assign(&mut changed, &[value.to_vec()])
                 .map_err(|cause| invalid(&name.to_ascii_lowercase(), &cause))?;
         }
-        Ok(changed)
+        changed.write_ack_refusal().map_or(Ok(changed), |cause| Err(invalid(b"write-ack", cause)))
+    }
+
+    /// Outside a cluster nothing keeps a follower that lacks writes from being promoted.
+    pub(crate) fn write_ack_refusal(&self) -> Option<&'static str> {
+        (self.write_ack == WriteAck::Replica && !self.cluster_enabled)
+            .then_some("write-ack replica needs cluster-enabled")
     }
 }

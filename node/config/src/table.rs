@@ -232,6 +232,10 @@ working! {
     cluster_secret: Option<Secret> = "", Password, SECRET;
     /// A file whose content, less a final line end, is `cluster-secret`.
     cluster_secret_file: Option<PathBuf> = "", FilePath, PROTECTED;
+    /// With `replica`, a write is answered and seen only once [every in-sync follower](write-ack.md) has it. Needs cluster mode.
+    write_ack: WriteAck = "primary", Choice, LIVE;
+    /// Below three shards, a silent follower leaves the in-sync set only on `CLUSTER RELEASE`. The operator sets this.
+    write_ack_arbiter: bool = "no", YesNo, LIVE;
     /// Milliseconds of silence after which a node is suspected.
     cluster_node_timeout: u64 = "15000", Int(0, LONG), LIVE;
     /// Milliseconds between pings to each node. 0 means half the node timeout.

@@ -56,6 +56,7 @@ macro_rules! choices {
 }
 
 choices! {
+    WriteAck { Primary = "primary", Replica = "replica" }
     #[derive(PartialOrd, Ord)]
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
 

@@ -134,6 +134,7 @@ impl<'c> Call<'c> {
     #[inline]
     pub fn invoke(&mut self, row: &'static Row, args: &Args, key: Option<Key>) -> Result {
         let (start, reply_start) = (self.lap, self.reply.len());
+        self.session.saw_data |= row.shows_data;
         let outcome = match row.handler {
             Handler::Data(handler) => {
                 let may_block = self.may_suspend();
@@ -297,9 +298,13 @@ impl<'c> Call<'c> {
     /// Runs the rest of a command that was suspended.
     pub fn resume(&mut self, continuation: Continuation) {
         let start = self.reply.len();
-        if let (Err(error), Some(row)) = (continuation(self), self.session.last_command) {
-            self.reply.truncate(start);
-            self.fail(row, &error);
+        match (continuation(self), self.session.last_command) {
+            (Ok(()), Some(row)) => self.session.saw_data |= row.shows_data,
+            (Err(error), Some(row)) => {
+                self.reply.truncate(start);
+                self.fail(row, &error);
+            }
+            (_, None) => {}
         }
         self.withhold_reply(start);
         self.log_if_slow();

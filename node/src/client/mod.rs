@@ -5,7 +5,7 @@ mod session;
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 
 use futures::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
@@ -86,6 +86,7 @@ pub struct Client {
     status: Mutex<Status>,
     profile: Mutex<Profile>,
     has_mail: AtomicBool,
+    took_mail: AtomicBool,
     killed: AtomicBool,
     waker: AtomicWaker,
 }
@@ -103,6 +104,7 @@ impl Client {
             profile: Mutex::default(),
             unblocker: Mutex::default(),
             has_mail: AtomicBool::new(false),
+            took_mail: AtomicBool::new(false),
             killed: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
@@ -147,10 +149,25 @@ impl Client {
         if self.has_mail() {
             let mut status = self.status();
             self.has_mail.store(false, Ordering::Release);
+            self.took_mail.store(true, Ordering::Relaxed);
             let mail = std::mem::take(&mut status.mail);
             status.unsent_output += mail.len();
             into.raw(mail.as_bytes());
         }
+    }
+
+    /// Whether mail was collected since this was last asked.
+    pub fn took_mail(&self) -> bool {
+        self.took_mail.swap(false, Ordering::Relaxed)
+    }
+
+    /// Ends when the connection is killed. Only its own task may wait for this.
+    pub async fn killed(&self) {
+        std::future::poll_fn(|context| {
+            self.listen(context.waker());
+            if self.is_killed() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
 
     /// Closes the connection without sending what is left.

@@ -82,6 +82,8 @@ pub struct Session {
     pub written: Offset,
     /// Whether its output must pass the gate, for having written since it last did.
     pub unsettled: bool,
+    /// Output since the last passing of the gate may tell of any write.
+    pub saw_data: bool,
     pub(crate) record: Record,
 }
 
@@ -113,6 +115,7 @@ impl Session {
             last_command: None,
             written: Offset::default(),
             unsettled: false,
+            saw_data: false,
             record: Record::default(),
         }
     }

@@ -39,6 +39,7 @@ const ADMINISTRATION: &[Listing] = &[
     ("cluster|flushslots", 2, "", "Gives up all of this node's slots."),
     ("cluster|forget", 3, "node-id", "Removes a node, and bans it for a while."),
     ("cluster|meet", -4, "ip port [bus-port]", "Joins this node's cluster and another's."),
+    ("cluster|release", 3, "node-id", "Lets a silent replica leave the in-sync set, as the arbiter."),
     ("cluster|replicas", 3, "node-id", "Describes the replicas of a primary."),
     ("cluster|replicate", 3, "node-id", "Makes this node a replica of a primary."),
     ("cluster|reset", -2, "[HARD|SOFT]", "Forgets all slots and other nodes. HARD also takes a new id."),

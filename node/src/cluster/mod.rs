@@ -11,8 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use slotwise_bus::{Bus, Options};
 use slotwise_cluster::message::Publication;
-use slotwise_cluster::{EndpointKind, Settings};
-use slotwise_config::{Config, EndpointType};
+use slotwise_cluster::{EndpointKind, Files, Settings};
+use slotwise_config::{AppendFsync, Config, EndpointType, WriteAck};
 use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
 
 pub use self::commands::{commands, debug_subcommands};
@@ -53,13 +53,13 @@ pub fn start(server: &'static Server) -> anyhow::Result<()> {
 }
 
 /// Tells the cluster that the data is in place, and where its files' log ended. It waits for the store.
-pub fn loaded(server: &Server, offset: u64) {
+pub fn loaded(server: &Server, offset: u64, files: Files) {
     let Some(cluster) = server.cluster.get() else { return };
     let mut access = server.store.access();
     let has_keys = |slot: &Slot| access.focus(*slot).db(0).is_some_and(|db| !db.slot(*slot).is_empty());
     let occupied: SlotSet = Slot::all().filter(has_keys).collect();
     access.release();
-    futures::executor::block_on(cluster.bus.loaded(offset, occupied));
+    futures::executor::block_on(cluster.bus.loaded(offset, occupied, files));
 }
 
 /// Hands this node's slots to a follower if it can, and refuses promotion from now on.
@@ -71,6 +71,10 @@ pub async fn leave(server: &Server) {
 }
 
 impl Cluster {
+    pub fn id(&self) -> Option<NodeId> {
+        self.routes.view().id()
+    }
+
     /// The node that this one follows.
     pub fn primary(&self) -> Option<NodeId> {
         self.routes.view().primary()
@@ -141,6 +145,9 @@ fn options(server: &Server, config: &Config) -> Options {
         migration_barrier: config.cluster_migration_barrier,
         require_full_coverage: config.cluster_require_full_coverage,
         blacklist_ttl: config.cluster_blacklist_ttl * 1000,
+        replica_acks: config.write_ack == WriteAck::Replica,
+        has_arbiter: config.write_ack_arbiter,
+        syncs_every_write: config.appendonly && config.appendfsync == AppendFsync::Always,
     };
     Options {
         protocol,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use slotwise_bus::Host;
 use slotwise_cluster::message::Publication;
-use slotwise_cluster::{PauseId, Replication, Route, Upstream, View};
+use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Route, Upstream, View};
 use slotwise_config::Address;
 use slotwise_protocol::resp::Reply;
 use slotwise_protocol::{NodeId, Slot, SlotSet};
@@ -177,7 +177,16 @@ impl Host for Steward {
             loading: self.server.conditions.get().contains(Conditions::LOADING),
             silence: silence.unwrap_or_default().as_millis() as u64,
             paused,
+            held: self.server.persistence.aof.held(self.server).map(|held| held.0),
         }
+    }
+
+    fn feeds(&self) -> Feeds {
+        self.server.replication.feeds(self.server)
+    }
+
+    fn gate(&self, gate: Gate) {
+        self.server.replication.set_gate(self.server, gate);
     }
 
     fn promote(&self) {

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::mem::take;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
@@ -56,13 +57,24 @@ pub async fn serve(session: Session, stream: Stream) {
 
 impl Connection {
     async fn run(&mut self) -> io::Result<()> {
-        let mut continuation = None;
+        let gate = &self.session.server.replication.gate;
+        let (mut continuation, mut history) = (None, gate.history());
         loop {
             let earlier_output = self.output.len();
+            // A command that has waited may have been served long before its reply is collected.
+            if continuation.is_none() && self.session.suspension.is_none() {
+                history = gate.history();
+            }
             let has_more = self.work(continuation.take());
-            if std::mem::take(&mut self.session.unsettled)
-                && let Err(error) = self.session.server.settled(self.session.written).await
-            {
+            let (wrote, saw_data) = (take(&mut self.session.unsettled), take(&mut self.session.saw_data));
+            let outcome = if gate.is_on() && (self.session.client.took_mail() || wrote || saw_data) {
+                Box::pin(self.session.server.committed(&self.session.client, history)).await?
+            } else if wrote {
+                self.session.server.settled(self.session.written).await
+            } else {
+                Ok(())
+            };
+            if let Err(error) = outcome {
                 crate::persistence::retract(&mut self.output, earlier_output, &error);
             }
             match poll_fn(|context| self.poll_event(context, has_more)).await? {
@@ -184,7 +196,7 @@ impl Connection {
         }
         // Moving only the smaller half keeps a slow reader's output from being copied again and again.
         if self.sent * 2 >= buffer.len() {
-            buffer.drain(..std::mem::take(&mut self.sent));
+            buffer.drain(..take(&mut self.sent));
         }
         if buffer.is_empty() {
             buffer.shrink_to(2 * OUTPUT_STEP);

@@ -5,6 +5,7 @@ use std::thread::Builder;
 use std::time::Instant;
 
 use anyhow::Context;
+use slotwise_cluster::Files;
 use slotwise_config::ShutdownFlags;
 use slotwise_persistence::Replacement;
 use slotwise_persistence::aof::{Cut, Folder};
@@ -27,6 +28,17 @@ pub struct Restored {
     /// The replication id and offset at which it ends. The history may have gone further before the node stopped.
     pub position: Option<Position>,
     folder: Option<Folder>,
+    stopped_cleanly: bool,
+}
+
+impl Restored {
+    pub fn files(&self) -> Files {
+        match self.folder {
+            Some(_) if self.stopped_cleanly => Files::Complete,
+            Some(_) => Files::Appended,
+            None => Files::Other,
+        }
+    }
 }
 
 /// Loads the AOF if it is on and exists, and otherwise the RDB file.
@@ -56,7 +68,7 @@ fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored>
     if loaded.position.is_some() && !loaded.stopped_cleanly {
         warn!("The node did not stop in good order last time");
     }
-    Ok(Restored { position: loaded.position, folder: Some(folder) })
+    Ok(Restored { position: loaded.position, folder: Some(folder), stopped_cleanly: loaded.stopped_cleanly })
 }
 
 fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {
@@ -64,7 +76,7 @@ fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {
     let Some((store, summary)) = read_rdb_file(server, &path)? else { return Ok(None) };
     let installed = install(server, &mut server.store.access(), store, &summary);
     installed.map_err(anyhow::Error::msg).with_context(|| path.display().to_string())?;
-    Ok(Some(Restored { position: summary.position(), folder: None }))
+    Ok(Some(Restored { position: summary.position(), ..Restored::default() }))
 }
 
 /// Opens the AOF, drops expired keys and starts the threads. The node's role, replication id and offset are set by now.

@@ -8,6 +8,7 @@
 mod commands;
 mod failover;
 mod follower;
+mod gate;
 mod info;
 mod primary;
 mod role;
@@ -36,6 +37,7 @@ use crate::memory;
 use crate::server::Server;
 
 pub struct Replication {
+    pub gate: gate::Gate,
     state: Mutex<State>,
     /// Signals each acknowledgement, each follower that comes or goes, and each change of role.
     changes: watch::Sender<()>,
@@ -57,6 +59,8 @@ struct State {
     /// Where the last request for acknowledgements ends in the log.
     asked_until: Option<Offset>,
     failover: Option<failover::Stage>,
+    /// Whom the gate waits for.
+    rule: slotwise_cluster::Gate,
 }
 
 /// A follower's view of its primary.
@@ -126,8 +130,10 @@ impl Default for Replication {
             alone_since: Instant::now(),
             asked_until: None,
             failover: None,
+            rule: Default::default(),
         };
         Self {
+            gate: Default::default(),
             state: Mutex::new(state),
             changes: watch::Sender::default(),
             term: watch::Sender::default(),

@@ -34,6 +34,7 @@ impl Server {
         info!("{message}");
         if was_primary {
             change_history(self, |history, end| history.retreat(end));
+            self.replication.gate.step_down(self);
             self.waiters.interrupt(|_| Some(UNBLOCKED.into()));
         }
         true
@@ -103,6 +104,7 @@ pub(super) fn restart_log(server: &Server, mut history: History, offset: Offset,
     server.log.restart_at(offset);
     server.log.append_followed(&[], db);
     server.log.set_active(true);
+    server.replication.gate.start_over(server, &state.rule);
 }
 
 fn branch(server: &Server) {

@@ -175,8 +175,17 @@ impl Node {
         self.signal(Signal::TERM);
     }
 
+    /// Returns once every thread has stopped, which takes a busy machine a while.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
+        let is_running = |thread: std::fs::DirEntry| {
+            let status = std::fs::read_to_string(thread.path().join("status"));
+            status.is_ok_and(|status| !status.contains("State:\tT") && !status.contains("State:\tZ"))
+        };
+        let threads = format!("/proc/{}/task", self.pid());
+        wait_for("the node has stopped", || {
+            (!std::fs::read_dir(&threads).unwrap().flatten().any(is_running)).then_some(())
+        });
     }
 
     pub fn thaw(&self) {

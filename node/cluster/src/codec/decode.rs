@@ -47,6 +47,7 @@ fn read(packet: &Bytes) -> Result<Option<Message>, Malformed> {
         Kind::Vote => Body::Vote,
         Kind::Update => Body::Update(Claim { epoch: reader.epoch()?, owner: reader.id()?, slots: reader.slots()? }),
         Kind::PauseRequest => Body::PauseRequest,
+        Kind::Roster => Body::Roster(Box::new(reader.note()?)),
     };
     if reader.0.is_empty() { Ok(Some(Message { header, body })) } else { Err(Malformed("length")) }
 }
@@ -116,7 +117,22 @@ impl<'a> Reader<'a> {
             leaving: flags & native_flag::LEAVING != 0,
             handing_over: flags & native_flag::HANDING_OVER != 0,
             keepalive: flags & native_flag::KEEPALIVE != 0,
+            keeps_roster: flags & native_flag::KEEPS_ROSTER != 0,
+            in_sync: flags & native_flag::IN_SYNC != 0,
         }))
+    }
+
+    fn note(&mut self) -> Result<Note, Malformed> {
+        let (shard, &[flags]) = (self.id()?, self.array()?);
+        let worth = Worth { intact: flags & note_flag::INTACT != 0, term: self.u64()?, offset: self.u64()? };
+        let length = self.u32()? as usize;
+        let register = str::from_utf8(self.take(length)?).ok().and_then(Register::parse);
+        Ok(Note {
+            shard,
+            register: register.ok_or(Malformed("in-sync set"))?,
+            worth: (flags & note_flag::HAS_WORTH != 0).then_some(worth),
+            wants_answer: flags & note_flag::WANTS_ANSWER != 0,
+        })
     }
 
     fn heartbeat(&mut self, layout: &Layout) -> Result<Heartbeat, Malformed> {

@@ -6,7 +6,7 @@ use bytes::BufMut;
 use slotwise_protocol::{NodeFlags, NodeId};
 
 use super::*;
-use crate::message::{Body, Gossip, Header, Heartbeat, Message, Native};
+use crate::message::{Body, Gossip, Header, Heartbeat, Message, Native, Note};
 
 pub fn encode(message: &Message) -> Vec<u8> {
     let mut packet = Vec::with_capacity(HEADER_LENGTH + 512);
@@ -28,6 +28,7 @@ pub fn encode(message: &Message) -> Vec<u8> {
             packet.put_slice(claim.owner.as_bytes());
             packet.put_slice(&claim.slots.to_bitmap());
         }
+        Body::Roster(note) => put_note(&mut packet, note),
         Body::VoteRequest | Body::Vote | Body::PauseRequest => {}
     }
     let length = packet.len() as u32;
@@ -78,10 +79,26 @@ fn put_native(packet: &mut Vec<u8>, native: &Native) {
         (native.leaving, native_flag::LEAVING),
         (native.handing_over, native_flag::HANDING_OVER),
         (native.keepalive, native_flag::KEEPALIVE),
+        (native.keeps_roster, native_flag::KEEPS_ROSTER),
+        (native.in_sync, native_flag::IN_SYNC),
     ]));
     packet.put_u8(native.holding as u8);
     packet.put_u32(native.run);
     packet.put_u64(native.sequence);
+}
+
+fn put_note(packet: &mut Vec<u8>, note: &Note) {
+    let (worth, register) = (note.worth.unwrap_or_default(), note.register.to_string());
+    packet.put_slice(note.shard.as_bytes());
+    packet.put_u8(bits([
+        (note.wants_answer, note_flag::WANTS_ANSWER),
+        (note.worth.is_some(), note_flag::HAS_WORTH),
+        (worth.intact, note_flag::INTACT),
+    ]));
+    packet.put_u64(worth.term);
+    packet.put_u64(worth.offset);
+    packet.put_u32(register.len() as u32);
+    packet.put_slice(register.as_bytes());
 }
 
 fn put_gossip(packet: &mut Vec<u8>, entry: &Gossip) {

@@ -55,6 +55,14 @@ mod native_flag {
     pub const LEAVING: u8 = 1 << 3;
     pub const HANDING_OVER: u8 = 1 << 4;
     pub const KEEPALIVE: u8 = 1 << 5;
+    pub const KEEPS_ROSTER: u8 = 1 << 6;
+    pub const IN_SYNC: u8 = 1 << 7;
+}
+
+mod note_flag {
+    pub const WANTS_ANSWER: u8 = 1;
+    pub const HAS_WORTH: u8 = 1 << 1;
+    pub const INTACT: u8 = 1 << 2;
 }
 
 mod extension {

@@ -34,6 +34,9 @@ impl Cluster {
                 let started = self.start_handshake(address.clone(), true);
                 require(started, &format!("A cluster has at most {MAX_NODES} nodes"))?;
             }
+            Change::Release(name) => {
+                self.release(name.0.parse().map_err(|_| format!("ERR Unknown node {}", name.0))?)?
+            }
             Change::Replicate(name) => self.replicate(name, keys)?,
             Change::Reset { new_id } => self.reset(*new_id, keys)?,
             Change::SaveConfig => self.pending.save = true,
@@ -147,8 +150,9 @@ impl Cluster {
     }
 
     fn fail_over(&mut self, mode: Failover) -> Outcome {
-        if mode == Failover::Force && self.recovery.is_some() {
+        if mode == Failover::Force && (self.recovery.is_some() || self.waits_for_roster()) {
             warn!("Serving by order, whatever the followers hold");
+            self.inherit_roster(true);
             self.end_recovery();
             self.handover = None;
             return Ok(());
@@ -163,7 +167,7 @@ impl Cluster {
         info!("Failover by order: {mode:?}");
         if mode == Failover::Takeover {
             self.take_new_epoch();
-            self.replace_primary();
+            self.replace_primary(true);
         } else {
             self.start_takeover(mode == Failover::Force);
         }
@@ -193,6 +197,7 @@ impl Cluster {
         self.assign(&SlotSet::full(), None);
         self.select(|_| true).into_iter().for_each(|peer| self.remove_peer(peer));
         self.bans.clear();
+        self.in_sync = Default::default();
         if let Some(id) = new_id {
             info!("After a hard reset, this node is {id}");
             self.me.id = id;

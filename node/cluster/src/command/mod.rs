@@ -38,6 +38,7 @@ pub enum Change {
     FlushSlots,
     Forget(NodeName),
     Meet(Address),
+    Release(NodeName),
     Replicate(NodeName),
     /// A hard reset also takes this new id.
     Reset {

@@ -47,6 +47,7 @@ fn change(name: &str, args: &[&[u8]], fresh_id: impl FnOnce() -> NodeId) -> Resu
         ("forget", [node]) => Change::Forget(node_name(node)),
         ("meet", [ip, port]) => Change::Meet(address(ip, port, None)?),
         ("meet", [ip, port, bus_port]) => Change::Meet(address(ip, port, Some(bus_port))?),
+        ("release", [node]) => Change::Release(node_name(node)),
         ("replicate", [node]) => Change::Replicate(node_name(node)),
         ("reset", []) => Change::Reset { new_id: None },
         ("reset", [mode]) if is(mode, "soft") => Change::Reset { new_id: None },

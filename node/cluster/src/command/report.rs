@@ -74,6 +74,7 @@ impl Cluster {
             field(&format!("cluster_stats_messages_{way}"), &counts.values().sum::<u64>());
         }
         field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
+        self.report_roster(&mut field);
         if let Some(obstacle) = self.obstacle {
             field("cluster_waiting_because", &obstacle);
         }

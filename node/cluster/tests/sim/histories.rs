@@ -1,6 +1,6 @@
 //! Random histories of three kinds, each with the promise that must survive it.
 
-use std::panic::catch_unwind;
+use std::panic::{RefUnwindSafe, catch_unwind};
 
 use slotwise_cluster::Settings;
 
@@ -12,25 +12,34 @@ use crate::world::World;
 pub type History = fn(&mut World);
 
 pub fn play(history: History, seed: u64, sabotage: Option<Sabotage>) {
+    play_with(settings(), history, seed, sabotage);
+}
+
+pub fn play_with(settings: Settings, history: History, seed: u64, sabotage: Option<Sabotage>) {
     let mut rng = fastrand::Rng::with_seed(!seed);
     let (shards, followers) = (rng.usize(3..=4), rng.usize(1..=2));
     // No follower is too old to stand, so that only the rules under test decide.
-    let mut world = World::cluster(seed, shards, followers, |_| Settings { replica_validity_factor: 0, ..settings() });
+    let settings = Settings { replica_validity_factor: 0, ..settings };
+    let mut world = World::cluster(seed, shards, followers, |_| settings.clone());
     (world.sabotage, world.load_time, world.sync_time) = (sabotage, rng.u64(..300), rng.u64(..500));
     history(&mut world);
 }
 
 fn play_many(history: History) {
+    for_many_seeds(|seed| play(history, seed, None));
+}
+
+pub fn for_many_seeds(play: impl Fn(u64) + RefUnwindSafe) {
     let soak = std::env::var("SLOTWISE_SOAK").is_ok_and(|value| value == "1");
     let seeds = match std::env::var("SLOTWISE_SEED") {
         Ok(seed) => seed.parse().map(|seed| seed..=seed).unwrap(),
         Err(_) => 1..=if soak { 34_000 } else { 700 },
     };
-    let failed: Vec<_> = seeds.filter(|seed| catch_unwind(|| play(history, *seed, None)).is_err()).take(3).collect();
+    let failed: Vec<_> = seeds.filter(|seed| catch_unwind(|| play(*seed)).is_err()).take(3).collect();
     assert!(failed.is_empty(), "replay with SLOTWISE_SEED set to one of {failed:?}");
 }
 
-fn any_host(world: &mut World) -> Host {
+pub fn any_host(world: &mut World) -> Host {
     world.rng.usize(..world.machines.len())
 }
 
@@ -103,30 +112,45 @@ pub fn storm(world: &mut World) {
     let mut copied = world.data();
     world.crash_at_save = world.rng.f64() * 0.1;
     for _ in 0..world.rng.usize(5..25) {
-        let (host, other) = (any_host(world), any_host(world));
         match world.rng.usize(..14) {
-            0 | 1 => world.kill(host, host < other),
-            2 | 3 => (0..world.machines.len()).for_each(|host| world.start(host)),
-            4 => world.set_frozen(host, host <= other),
-            5 => world.isolate(&[host, other]),
-            6 => _ = (host != other).then(|| world.network.cuts.insert((host, other))),
-            7 => world.reconnect(),
-            8 => (world.network.rejects, world.network.jitter) = (world.rng.bool(), world.rng.u64(1..400)),
-            9 => {
-                let ends = world.machines[host].process.iter().flat_map(|process| process.ends.values().copied());
-                ends.collect::<Vec<_>>().into_iter().step_by(2).for_each(|end| world.reset(end));
+            0 => move_any_slot(world).into_iter().for_each(|moved| copied.retain(|(slot, _)| *slot != moved)),
+            1 => {
+                let host = any_host(world);
+                _ = world.command(host, "FAILOVER FORCE");
             }
-            10 => world.machines[host].skew += world.rng.u64(..3 * TIMEOUT),
-            11 => _ = world.command(host, if host < other { "FAILOVER" } else { "FAILOVER FORCE" }),
-            12 => world.terminate(host),
-            _ => move_any_slot(world).into_iter().for_each(|moved| copied.retain(|(slot, _)| *slot != moved)),
+            _ => strike(world),
         }
-        let pause = if world.rng.bool() { world.rng.u64(..50) } else { world.rng.u64(..TIMEOUT) };
-        world.work(pause);
+        work_a_while(world);
     }
     world.heal();
     world.converge();
     world.expect_kept(&copied);
+}
+
+/// One fault, or the end of some.
+pub fn strike(world: &mut World) {
+    let (host, other) = (any_host(world), any_host(world));
+    match world.rng.usize(..13) {
+        0 | 1 => world.kill(host, host < other),
+        2 | 3 => (0..world.machines.len()).for_each(|host| world.start(host)),
+        4 => world.set_frozen(host, host <= other),
+        5 => world.isolate(&[host, other]),
+        6 => _ = (host != other).then(|| world.network.cuts.insert((host, other))),
+        7 => world.reconnect(),
+        8 => (world.network.rejects, world.network.jitter) = (world.rng.bool(), world.rng.u64(1..400)),
+        9 => {
+            let ends = world.machines[host].process.iter().flat_map(|process| process.ends.values().copied());
+            ends.collect::<Vec<_>>().into_iter().step_by(2).for_each(|end| world.reset(end));
+        }
+        10 => world.machines[host].skew += world.rng.u64(..3 * TIMEOUT),
+        11 => _ = world.command(host, "FAILOVER"),
+        _ => world.terminate(host),
+    }
+}
+
+pub fn work_a_while(world: &mut World) {
+    let pause = if world.rng.bool() { world.rng.u64(..50) } else { world.rng.u64(..TIMEOUT) };
+    world.work(pause);
 }
 
 #[test]

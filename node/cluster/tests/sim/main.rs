@@ -5,6 +5,7 @@
 mod checks;
 mod files;
 mod histories;
+mod in_sync;
 mod large;
 mod network;
 mod process;

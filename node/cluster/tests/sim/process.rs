@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use slotwise_cluster::{Cluster, LinkId, Millis, PauseId, Replication, Settings, Upstream, View};
+use slotwise_cluster::{Cluster, Files, Gate, LinkId, Millis, PauseId, Replication, Settings, Upstream, View};
 use slotwise_protocol::{NodeId, Slot, SlotSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +48,8 @@ pub struct Machine {
     pub settings: Settings,
     pub nodes_conf: String,
     pub log: Log,
+    /// How its last process left the log.
+    pub files: Files,
     /// How far its clock is ahead.
     pub skew: Millis,
     pub process: Option<Process>,
@@ -67,6 +69,11 @@ pub struct Process {
     pub frozen: bool,
     pub leaving: bool,
     pub tick_at: Millis,
+    pub gate: Gate,
+    /// What each follower has reported to this process.
+    pub held: BTreeMap<NodeId, u64>,
+    /// Writes that wait at the gate, each with its offset.
+    pub unanswered: Vec<(u64, (Slot, u64))>,
 }
 
 impl Process {
@@ -84,11 +91,26 @@ impl Process {
             frozen: false,
             leaving: false,
             tick_at: 0,
+            gate: Gate::Closed,
+            held: BTreeMap::new(),
+            unanswered: Vec::new(),
         }
     }
 
     pub fn set_upstream(&mut self, upstream: Option<Upstream>) {
         (self.upstream, self.synced_with, self.linked, self.synced_at) = (upstream, None, false, None);
+        self.held.clear();
+        self.unanswered.clear();
+    }
+
+    /// Takes out the writes that may now be answered.
+    pub fn pass_gate(&mut self) -> impl Iterator<Item = (Slot, u64)> {
+        let committed = match &self.gate {
+            Gate::Open => None,
+            Gate::Await(followers) => followers.iter().map(|id| self.held.get(id).copied().unwrap_or(0)).min(),
+            Gate::Closed => Some(0),
+        };
+        self.unanswered.extract_if(.., move |(offset, _)| committed.is_none_or(|it| *offset <= it)).map(|(_, key)| key)
     }
 }
 
@@ -106,6 +128,7 @@ impl Machine {
             return Replication::default();
         };
         let Process { synced_with, linked, paused, .. } = *process;
-        Replication { offset: self.log.offset(), synced_with, linked, loading: false, silence: 0, paused }
+        let offset = self.log.offset();
+        Replication { offset, synced_with, linked, loading: false, silence: 0, paused, held: Some(offset) }
     }
 }

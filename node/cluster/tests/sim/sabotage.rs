@@ -2,8 +2,8 @@
 
 use std::panic::{UnwindSafe, catch_unwind};
 
-use slotwise_cluster::Replication;
-use slotwise_cluster::message::Message;
+use slotwise_cluster::message::{Body, Message};
+use slotwise_cluster::{Files, Gate, Replication};
 use slotwise_protocol::Epoch;
 
 use crate::histories::{History, crashes, planned_work, play, storm};
@@ -24,6 +24,16 @@ pub enum Sabotage {
     PretendToBeSynced,
     /// A follower takes over without waiting for its primary's last writes.
     SkipCatchingUp,
+    /// A primary answers writes without waiting for its followers.
+    OpenGate,
+    /// A copy counts as whole after any restart.
+    TrustAnyFiles,
+    /// The disk keeps no in-sync set of another shard.
+    ForgetRosters,
+    /// A node that bids is shown no in-sync set by the witnesses.
+    HideRosters,
+    /// Nodes hear of no primary that it keeps an in-sync set, so its followers are bound by none.
+    HideWriteAck,
 }
 
 impl Sabotage {
@@ -31,6 +41,7 @@ impl Sabotage {
         let name = match sabotage {
             Some(Self::ForgetVotes) => "lastVoteEpoch ",
             Some(Self::ForgetEpochs) => "currentEpoch ",
+            Some(Self::ForgetRosters) => return without_foreign_rosters(&text),
             _ => return text,
         };
         let (before, after) = text.split_once(name).unwrap();
@@ -41,8 +52,20 @@ impl Sabotage {
         match self {
             Self::InflateClaims if message.header.primary.is_some() => message.header.config_epoch = Epoch(u64::MAX),
             Self::SkipCatchingUp if message.header.paused => message.header.offset = 0,
+            Self::HideWriteAck => message.header.native.iter_mut().for_each(|native| native.keeps_roster = false),
             _ => {}
         }
+        if let (Self::HideRosters, Body::Roster(note)) = (self, &mut message.body) {
+            note.register.roster.take_if(|roster| roster.term != note.register.promised);
+        }
+    }
+
+    pub fn gate(sabotage: Option<Self>, gate: Gate) -> Gate {
+        if sabotage == Some(Self::OpenGate) { Gate::Open } else { gate }
+    }
+
+    pub fn files(self, files: Files) -> Files {
+        if self == Self::TrustAnyFiles { Files::Complete } else { files }
     }
 
     pub fn report(self, machine: &Machine, replication: &mut Replication) {
@@ -52,9 +75,19 @@ impl Sabotage {
     }
 }
 
-type Scenario = fn(Option<Sabotage>);
+fn without_foreign_rosters(text: &str) -> String {
+    let own = text.lines().find(|line| line.contains("myself")).unwrap().split_once("shard-id=").unwrap().1;
+    let mut parts = text.split(" slotwiseInSync ");
+    let start = parts.next().unwrap().to_owned();
+    parts.fold(start, |kept, part| match part.starts_with(&own[..40]) {
+        true => kept + " slotwiseInSync " + part,
+        false => kept + part.find(' ').map_or("", |end| &part[end..]),
+    })
+}
 
-fn complaint(play: impl FnOnce() + UnwindSafe) -> Option<String> {
+pub type Scenario = fn(Option<Sabotage>);
+
+pub fn complaint(play: impl FnOnce() + UnwindSafe) -> Option<String> {
     catch_unwind(play).err().map(|panic| panic.downcast_ref::<String>().cloned().unwrap_or_default())
 }
 
@@ -78,9 +111,12 @@ fn scenarios_fail_without_their_rules() {
         (scenarios::stand_with_a_stale_claim, Sabotage::InflateClaims, "writes were lost"),
         (scenarios::lose_the_primary_during_the_first_sync, Sabotage::PretendToBeSynced, "was promoted"),
     ];
-    for (scenario, sabotage, expected) in cases {
-        scenario(None);
-        let text = complaint(|| scenario(Some(sabotage))).unwrap_or_default();
-        assert!(text.contains(expected), "{sabotage:?} gave {text:?}");
-    }
+    cases.into_iter().for_each(|(scenario, sabotage, expected)| expect_rule_matters(scenario, sabotage, expected));
+}
+
+#[track_caller]
+pub fn expect_rule_matters(scenario: Scenario, sabotage: Sabotage, expected: &str) {
+    scenario(None);
+    let text = complaint(|| scenario(Some(sabotage))).unwrap_or_default();
+    assert!(text.contains(expected), "{sabotage:?} gave {text:?}");
 }

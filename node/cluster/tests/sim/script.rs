@@ -80,8 +80,7 @@ impl World {
             let slot = busy_slots().nth(self.rng.usize(..busy_slots().count())).unwrap();
             for host in self.servers(slot) {
                 let key = self.rng.u64(..);
-                self.append(host, Operation::Put(slot, key));
-                self.checks.acknowledged.insert((slot, key));
+                self.write(host, slot, key);
             }
             self.run(10);
         }

@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
-use slotwise_cluster::{Closure, Cluster, Effect, LinkId, Millis, SavedState, Settings};
-use slotwise_protocol::NodeId;
+use slotwise_cluster::{Closure, Cluster, Effect, Feeds, Files, LinkId, Millis, SavedState, Settings};
+use slotwise_protocol::{NodeId, Slot};
 
 use crate::checks::Checks;
 use crate::network::{Host, Network, Segment, other_end};
@@ -68,7 +68,7 @@ impl World {
         let id = NodeId::from_entropy(std::array::from_fn(|_| self.rng.u8(..)));
         let ip = format!("10.0.{}.{}", host / 256, host % 256);
         let (nodes_conf, log) = (String::new(), Log::default());
-        self.machines.push(Machine { id, ip, settings, nodes_conf, log, skew: 0, process: None });
+        self.machines.push(Machine { id, ip, settings, nodes_conf, log, files: Files::Other, skew: 0, process: None });
         self.start(host);
         host
     }
@@ -89,6 +89,9 @@ impl World {
     pub fn kill(&mut self, host: Host, silently: bool) {
         let Some(process) = self.machines[host].process.take() else { return };
         self.note(|| format!("{host} ends"));
+        if process.loading_until.is_none() {
+            self.machines[host].files = Files::Appended;
+        }
         for end in process.ends.into_values() {
             self.network.ends[end].link = None;
             if !silently {
@@ -136,11 +139,13 @@ impl World {
     pub fn drive<T>(&mut self, host: Host, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
         let mut replication = self.machines[host].replication();
         self.sabotage.inspect(|sabotage| sabotage.report(&self.machines[host], &mut replication));
-        let Machine { process, log, skew, .. } = &mut self.machines[host];
+        let feeds = self.feeds(host);
+        let Machine { process, log, skew, files, .. } = &mut self.machines[host];
         let process = process.as_mut().filter(|process| !process.frozen)?;
         process.cluster.advance(self.now + *skew, replication);
+        process.cluster.observe_feeds(&feeds);
         if process.loading_until.take_if(|until| *until <= self.now).is_some() {
-            process.cluster.loaded(log.offset(), &log.occupied());
+            process.cluster.loaded(log.offset(), &log.occupied(), self.sabotage.map_or(*files, |it| it.files(*files)));
         }
         let output = input(&mut process.cluster);
         let effects = process.cluster.take_effects();
@@ -166,6 +171,10 @@ impl World {
                 if crashes {
                     self.kill(host, false);
                 }
+            }
+            Effect::Gate(gate) => {
+                process.gate = Sabotage::gate(self.sabotage, gate);
+                self.checks.acknowledged.extend(process.pass_gate());
             }
             Effect::Promote => {
                 process.set_upstream(None);
@@ -201,13 +210,41 @@ impl World {
                 let ips: Vec<_> = named.map(|machine| machine.ip.parse().unwrap()).collect();
                 self.drive(host, |cluster| cluster.resolved(node, &ips));
             }
-            Effect::Departed => self.kill(host, false),
+            Effect::Departed => {
+                let has_loaded = process.loading_until.is_none();
+                self.kill(host, false);
+                if has_loaded {
+                    self.machines[host].files = Files::Complete;
+                }
+            }
         }
     }
 
     pub fn append(&mut self, host: Host, operation: Operation) {
         self.serial += 1;
         self.machines[host].log.0.push((self.serial, operation));
+    }
+
+    /// A client's write. It is acknowledged when the gate lets it pass.
+    pub fn write(&mut self, host: Host, slot: Slot, key: u64) {
+        self.append(host, Operation::Put(slot, key));
+        let Machine { process: Some(process), log, .. } = &mut self.machines[host] else { return };
+        process.unanswered.push((log.offset(), (slot, key)));
+        self.checks.acknowledged.extend(process.pass_gate());
+    }
+
+    /// A link stays open for as long as its follower is silent, and closes if that follower ends or turns away.
+    fn feeds(&self, host: Host) -> Feeds {
+        let machine = &self.machines[host];
+        let is_open = |id: NodeId| {
+            let at = self.machines.iter().position(|follower| follower.id == id).unwrap();
+            let upstream = self.machines[at].process.as_ref().and_then(|process| process.upstream.as_ref());
+            !self.network.joins(host, at) || upstream.is_some_and(|upstream| upstream.id == machine.id)
+        };
+        let reports =
+            machine.process.iter().filter(|_| machine.settings.replica_acks).flat_map(|process| &process.held);
+        let held = reports.map(|(id, held)| (*id, *held)).filter(|(id, _)| is_open(*id)).collect();
+        Feeds { sent: machine.log.offset(), held }
     }
 
     fn host_at(&self, ip: &str) -> Option<Host> {
@@ -292,6 +329,10 @@ impl World {
                 follower.log.0.clear();
             }
             follower.log.0.extend_from_slice(&primary.log.0[follower.log.0.len()..]);
+            if let Some(process) = &mut primary.process {
+                process.held.insert(follower.id, follower.log.offset());
+                self.checks.acknowledged.extend(process.pass_gate());
+            }
         }
     }
 }

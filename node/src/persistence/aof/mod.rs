@@ -117,6 +117,14 @@ impl Aof {
         offset.0 <= self.released.load(Ordering::Acquire)
     }
 
+    /// How much of the log is as safe as `appendfsync` asks. `None` while the files do not lead up to the data.
+    pub fn held(&self, server: &Server) -> Option<Offset> {
+        // The end is read first: after a replacement, the AOF has no base by the time that the log has its new end.
+        let end = server.log.end();
+        let Progress { written, released, .. } = *self.progress.borrow();
+        (written.is_some() || !server.live().config.appendonly).then_some(end.min(Offset(released)))
+    }
+
     /// Waits until the log is as safe up to here as `appendfsync` asks. Someone must have called `write`.
     pub async fn settled(&self, offset: Offset) -> Result {
         if self.has_released(offset) {
@@ -175,7 +183,10 @@ impl Aof {
     pub(super) fn close(&self, server: &Server) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         self.take_log(&mut state);
-        state.tail.iter_mut().for_each(|tail| tail.appender.note_stop());
+        // Until the start is over, the cluster may not have noted that the last stop was none of this kind.
+        if !server.conditions.get().contains(Conditions::LOADING) {
+            state.tail.iter_mut().for_each(|tail| tail.appender.note_stop());
+        }
         if let Err(cause) = self.sync_locked(server, &mut state) {
             warn!("The end of the AOF could not be saved: {cause}");
         }

@@ -89,6 +89,11 @@ impl<'r> Applier<'r> {
             if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.term.is_current() || must_wait(&call) {
                 return 0;
             }
+            let gate = &call.server.replication.gate;
+            if gate.is_on() {
+                let logged = requests.iter().zip(&sent).filter(|(request, _)| commit_in(request).is_none());
+                gate.foresee(call.server, self.batch.bytes.len() + logged.map(|(_, sent)| sent.len()).sum::<usize>());
+            }
             outcome = call.nest(|call| {
                 call.prefetch(&requests);
                 for (index, &next) in requests.iter().enumerate() {
@@ -97,6 +102,7 @@ impl<'r> Applier<'r> {
                 Ok(true)
             });
             self.batch.commit(&call);
+            gate.foresee(call.server, 0);
             requests.len()
         });
         outcome
@@ -130,7 +136,14 @@ impl Batch {
             ("select", _) if !has_database(call, next.args) => {
                 return Err(Unfit(shown(next.args.get(1).unwrap_or(&&[][..])).into()).into());
             }
-            ("replconf", _) => *is_asked = true,
+            ("replconf", _) => match commit_in(&next) {
+                // It is no part of the log.
+                Some(commit) => {
+                    call.server.replication.learn_commit(commit);
+                    return Ok(());
+                }
+                None => *is_asked = true,
+            },
             ("multi", None) => self.transaction = Some(Vec::new()),
             ("exec", Some(_)) => {
                 for words in self.transaction.take().unwrap_or_default() {
@@ -177,6 +190,14 @@ impl Batch {
             self.bytes.drain(..std::mem::take(&mut self.applied));
             self.bytes.shrink_to(MAX_KEPT);
         }
+    }
+}
+
+/// The offset of `REPLCONF COMMIT offset`.
+fn commit_in(request: &Request) -> Option<u64> {
+    match request.args {
+        [b"REPLCONF", b"COMMIT", offset] => str::from_utf8(offset).ok()?.parse().ok(),
+        _ => None,
     }
 }
 

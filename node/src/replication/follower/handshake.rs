@@ -61,13 +61,16 @@ fn introduce(source: &mut BufReader<Wire>) -> anyhow::Result<()> {
     let mut options = vec![vec!["listening-port", &port], vec!["capa", "eof", "capa", "psync2"]];
     options.extend(config.replica_announce_ip.as_deref().map(|host| vec!["ip-address", host]));
     options.push(vec!["version", VALKEY_VERSION]);
+    let id = source.get_ref().term.server.cluster.get().and_then(Cluster::id);
+    options.extend(id.as_ref().map(|id| vec!["slotwise-node", id.as_str()]));
     let mut requests = Vec::new();
     options.iter().for_each(|option| encode_request(&mut requests, &[&["REPLCONF"], &option[..]].concat()));
     source.get_mut().send(&requests)?;
-    for _ in options {
+    for option in options {
         // A primary need not know every option.
         let reply = read_line(source)?;
         ensure!(reply.starts_with(b"+") || reply.starts_with(b"-ERR"), "it answers REPLCONF with {}", shown(&reply));
+        source.get_mut().tells_commits |= option[0] == "slotwise-node" && reply.starts_with(b"+");
     }
     Ok(())
 }

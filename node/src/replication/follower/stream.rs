@@ -12,6 +12,7 @@ use crate::client::{Class, Origin, Session};
 use crate::clock;
 use crate::net::Input;
 use crate::replication::Link;
+use crate::replication::gate::ALL_COMMITTED;
 
 /// How long to wait before asking again whether the stream may be applied.
 const BREATHER: Duration = Duration::from_millis(1);
@@ -22,6 +23,7 @@ struct Stream<'r> {
     applier: Applier<'r>,
     /// What the primary was last told of the AOF.
     reported_synced: Option<Offset>,
+    reported_held: Option<Offset>,
 }
 
 pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallible> {
@@ -31,7 +33,10 @@ pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallib
     (session.class, session.db) = (Class::Primary, server.log.selected());
     wire.client = Some(session.client.clone());
     let applier = Applier::new(term, session);
-    let mut stream = Stream { wire, input: Input::new(unread), applier, reported_synced: None };
+    let mut stream = Stream { wire, input: Input::new(unread), applier, reported_synced: None, reported_held: None };
+    if !stream.wire.tells_commits {
+        server.replication.learn_commit(ALL_COMMITTED);
+    }
     stream.describe();
     term.set_link(Link::Up);
     stream.acknowledge(true)?;
@@ -66,11 +71,13 @@ impl Stream<'_> {
         Ok(())
     }
 
-    /// Reports if it was asked to, if the AOF has synced more, and once a second.
+    /// Reports if it was asked to, if the AOF has synced more, if the primary's clients wait for it, and once a second.
     fn acknowledge(&mut self, is_wanted: bool) -> anyhow::Result<()> {
         let server = self.wire.term.server;
         let (applied, synced) = (server.log.end(), server.persistence.aof.progress().borrow().synced);
-        let is_wanted = is_wanted | std::mem::take(&mut self.applier.is_asked);
+        let held = server.persistence.aof.held(server).filter(|_| self.wire.tells_commits);
+        let is_awaited = held != self.reported_held && server.replication.gate.is_limited();
+        let is_wanted = is_wanted | is_awaited | std::mem::take(&mut self.applier.is_asked);
         if !is_wanted && synced == self.reported_synced && self.wire.spoke_at.elapsed() < HEARTBEAT {
             return Ok(());
         }
@@ -78,9 +85,10 @@ impl Stream<'_> {
         self.wire.check()?;
         let mut words = vec!["REPLCONF".into(), "ACK".into(), applied.to_string()];
         words.extend(synced.into_iter().flat_map(|synced| ["FACK".into(), synced.to_string()]));
+        words.extend(held.into_iter().flat_map(|held| ["HELD".into(), held.to_string()]));
         let mut request = Vec::new();
         encode_request(&mut request, &words);
-        self.reported_synced = synced;
+        (self.reported_synced, self.reported_held) = (synced, held);
         self.wire.send(&request)
     }
 

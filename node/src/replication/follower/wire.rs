@@ -32,6 +32,8 @@ pub(super) struct Wire<'r> {
     /// The link as `CLIENT LIST` and `CLIENT KILL` know it, once it is up.
     pub client: Option<Arc<Client>>,
     pub spoke_at: Instant,
+    /// Whether the primary is a Slotwise node of this cluster, which says what is committed.
+    pub tells_commits: bool,
     stream: Stream,
 }
 
@@ -40,7 +42,17 @@ impl<'r> Wire<'r> {
         let dialling = net::dial(term.server, &address.host, address.port, Purpose::Replication);
         let dialled = term.within(Duration::MAX, dialling).context("the node no longer follows it")?;
         let (Dialled { stream, ends, descriptor }, spoke_at) = (dialled?, Instant::now());
-        Ok(Self { term, ends, descriptor, is_syncing: false, copy: None, client: None, spoke_at, stream })
+        Ok(Self {
+            term,
+            ends,
+            descriptor,
+            is_syncing: false,
+            copy: None,
+            client: None,
+            spoke_at,
+            tells_commits: false,
+            stream,
+        })
     }
 
     pub fn check(&self) -> anyhow::Result<()> {

@@ -1,15 +1,13 @@
 //! A follower's connection: the stream goes out, and acknowledgements come in.
 
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use slotwise_commands::Args;
 use slotwise_protocol::number::parse_integer;
-use slotwise_protocol::resp::Limits;
+use slotwise_protocol::resp::{Limits, encode_request};
 use slotwise_replication::{Answer, Offset, Reader};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tracing::info;
@@ -46,13 +44,9 @@ pub(super) async fn run(seat: Seat, start: Start, session: Session, stream: Stre
     announce(server);
     let (reading, socket) = tokio::io::split(stream);
     let mut outlet = Outlet { server, follower: follower.clone(), piece: Vec::with_capacity(PIECE), socket };
-    let killed = poll_fn(|context| {
-        follower.client.listen(context.waker());
-        if follower.client.is_killed() { Poll::Ready(()) } else { Poll::Pending }
-    });
     let outcome = tokio::select! {
         biased;
-        () = killed => Err(anyhow!(DISMISSED)),
+        () = follower.client.killed() => Err(anyhow!(DISMISSED)),
         outcome = listen(server, follower, reading, Input::new(unread)) => outcome,
         outcome = outlet.serve(start) => outcome,
     };
@@ -75,12 +69,25 @@ impl Outlet {
 
     async fn stream(&mut self, mut reader: Reader) -> anyhow::Result<()> {
         let (server, mut piece) = (self.server, std::mem::take(&mut self.piece));
+        // The log's end is the end of a command, which is where news of the commit offset fits in.
+        let (mut stop, mut told) = (Offset(0), None);
         loop {
             let grown = server.replication.log_grew.notified();
+            let is_latest = reader.position() >= stop;
+            if is_latest {
+                stop = server.log.end();
+            }
             piece.clear();
-            self.follower.read_log(server, &mut reader, &mut piece).context(DISMISSED)?;
+            self.follower.read_log_until(server, &mut reader, stop, &mut piece).context(DISMISSED)?;
+            let has_all = piece.len() < PIECE && (is_latest || reader.position() < stop);
+            if self.follower.node.is_some() && reader.position() == stop {
+                let commit = server.replication.gate.for_followers(server, stop);
+                if told.replace(commit) != Some(commit) {
+                    encode_request(&mut piece, &["REPLCONF", "COMMIT", &commit.to_string()]);
+                }
+            }
             self.send(&piece).await?;
-            if piece.len() < PIECE {
+            if has_all {
                 grown.await;
                 if server.live().config.repl_disable_tcp_nodelay {
                     tokio::time::sleep(GATHERING).await;
@@ -128,11 +135,12 @@ async fn listen(
         while input.parse(Limits::Unauthenticated, usize::MAX)? {
             input.consume(|requests| requests.map(|(args, _)| report = parse_report(args).or(report)).count());
         }
-        if let Some((applied, synced)) = report {
+        if let Some((applied, [synced, held])) = report {
             let mut progress = follower.progress.lock();
             let sent = Offset(follower.taken.load(Relaxed));
             if matches!(progress.stage, Stage::Loading | Stage::Online) {
                 progress.acknowledged.record(applied, synced, sent, Instant::now());
+                progress.held = held.map(|held| held.min(progress.acknowledged.applied()));
                 progress.stage = Stage::Online;
             }
             drop(progress);
@@ -144,12 +152,12 @@ async fn listen(
     }
 }
 
-/// The offsets of `REPLCONF ACK applied [FACK synced]`.
-fn parse_report(args: &Args) -> Option<(Offset, Option<Offset>)> {
+/// The offsets of `REPLCONF ACK applied [FACK synced] [HELD held]`.
+fn parse_report(args: &Args) -> Option<(Offset, [Option<Offset>; 2])> {
     let ([name], pairs) = args.split_first_chunk()?;
     let value = |option: &[u8]| {
         let pair = pairs.chunks_exact(2).find(|pair| pair[0].eq_ignore_ascii_case(option))?;
         parse_integer(pair[1])?.try_into().ok().map(Offset)
     };
-    name.eq_ignore_ascii_case(b"replconf").then(|| Some((value(b"ack")?, value(b"fack"))))?
+    name.eq_ignore_ascii_case(b"replconf").then(|| Some((value(b"ack")?, [value(b"fack"), value(b"held")])))?
 }

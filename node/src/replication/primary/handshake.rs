@@ -9,6 +9,7 @@ use slotwise_commands::args::{self, Keyword, Words, shown};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_config::Address;
 use slotwise_persistence::rdb::Dialect;
+use slotwise_protocol::NodeId;
 use slotwise_protocol::number::parse_integer;
 use slotwise_replication::{Acknowledged, Answer, Offset, Reader, Refusal, ReplicationId};
 use tracing::info;
@@ -33,6 +34,7 @@ pub struct Introduction {
     /// It takes a new id along with `+CONTINUE`.
     takes_id: bool,
     is_valkey_9: bool,
+    node: Option<NodeId>,
     /// It wants no stream after the data.
     pub(super) only_data: bool,
     only_functions: Option<bool>,
@@ -53,6 +55,7 @@ impl Introduction {
             ("capa", "eof") => self.takes_mark = true,
             ("capa", "psync2") => self.takes_id = true,
             ("capa" | "set-cluster-node-id", _) => {}
+            ("slotwise-node", _) => self.node = Some(NodeId::parse(value).ok_or("ERR Invalid node id")?),
             ("version", version) => {
                 self.is_valkey_9 = version.split('.').next().and_then(|major| major.parse().ok()) >= Some(9u32);
             }
@@ -151,7 +154,8 @@ fn admit(call: &mut Call, claim: Option<[&[u8]; 2]>) -> Result {
         client,
         address: Address { host: introduction.host.clone().unwrap_or(peer), port: introduction.port },
         acknowledges: claim.is_some() && !introduction.only_data,
-        progress: Mutex::new(Progress { stage, acknowledged: Acknowledged::new(now), heard_at: now }),
+        node: introduction.node,
+        progress: Mutex::new(Progress { stage, acknowledged: Acknowledged::new(now), held: None, heard_at: now }),
         taken: reader.map_or(NOT_READING, |reader| reader.position().0).into(),
     };
     let (seat, id) = (Seat::take(server, &mut state, follower), state.history.id());

@@ -12,6 +12,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use slotwise_config::Address;
+use slotwise_protocol::NodeId;
 use slotwise_replication::{Acknowledged, Level, Offset, Reader};
 
 pub use self::handshake::Introduction;
@@ -28,6 +29,8 @@ pub(super) struct Follower {
     pub address: Address,
     /// Whether it came with `PSYNC` and for the stream. Others are tools, which do not report what they have.
     pub acknowledges: bool,
+    /// Its id, if it is a Slotwise node of this cluster. Only those can be in the in-sync set.
+    pub node: Option<NodeId>,
     pub progress: Mutex<Progress>,
     /// How far it has read the log, or `NOT_READING`.
     taken: AtomicU64,
@@ -39,6 +42,8 @@ const NOT_READING: u64 = u64::MAX;
 pub(super) struct Progress {
     pub stage: Stage,
     pub acknowledged: Acknowledged,
+    /// How much of the log is as safe there as its `appendfsync` asks.
+    pub held: Option<Offset>,
     heard_at: Instant,
 }
 
@@ -60,6 +65,10 @@ impl Follower {
 
     pub fn has(&self, offset: Offset, level: Level) -> bool {
         self.online().is_some_and(|acknowledged| acknowledged.covers(offset, level))
+    }
+
+    pub fn held(&self) -> Option<(NodeId, Offset)> {
+        self.node.zip(self.progress.lock().held).filter(|_| !self.client.is_killed())
     }
 
     /// Drops it if it has gone silent, or holds too much of the log in memory.
@@ -84,7 +93,11 @@ impl Follower {
 
     /// Adds to `out` the next bytes of the log that the AOF has written. Returns `None` once it is dismissed.
     fn read_log(&self, server: &Server, reader: &mut Reader, out: &mut Vec<u8>) -> Option<()> {
-        let most = Offset(reader.position().0 + super::spool::PIECE as u64);
+        self.read_log_until(server, reader, Offset(u64::MAX), out)
+    }
+
+    fn read_log_until(&self, server: &Server, reader: &mut Reader, until: Offset, out: &mut Vec<u8>) -> Option<()> {
+        let most = Offset(reader.position().0 + super::spool::PIECE as u64).min(until);
         reader.read(server.persistence.aof.readable().min(most), out)?;
         self.taken.store(reader.position().0, Ordering::Relaxed);
         // Looked at after the read: followers are dismissed before the log gains a byte under another id.
@@ -130,5 +143,6 @@ impl Drop for Seat {
 /// Tells all who count followers to count again.
 fn announce(server: &Server) {
     review_quorum(server);
+    server.replication.recount();
     server.replication.changes.send_replace(());
 }

@@ -9,3 +9,4 @@ mod mixed;
 mod routing;
 mod secret;
 mod tools;
+mod write_ack;

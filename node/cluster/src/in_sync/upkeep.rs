@@ -1,0 +1,334 @@
+//! A primary's care of its roster: followers join as they keep up and leave as they lag, and witnesses follow the voters.
+//! One change is under way at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+
+use slotwise_protocol::NodeId;
+use tracing::{info, warn};
+
+use super::Roster;
+use super::bid::Verdict;
+use super::record::list;
+use crate::failure::MIN_VOTERS_TO_FAIL_OVER;
+use crate::health::Standing;
+use crate::node::Node;
+use crate::recovery::QUIET_WAIT;
+use crate::{Cluster, Feeds, Millis};
+
+/// In a larger cluster, a shard's witnesses are the voters whose ids follow its primary's.
+const MAX_WITNESSES: usize = 31;
+/// The longest that a follower holds writes up, unless half the node timeout is less.
+const MAX_LAG: Millis = 2000;
+/// How long a follower whose link has closed has to open another.
+const RELINK: Millis = 200;
+/// How often offsets are compared while a follower is joining.
+const POLL: Millis = 5;
+
+const NO_WITNESSES: &str = "a follower is to leave the in-sync set, and a majority of the primaries has not saved that. \
+    CLUSTER FAILOVER FORCE here does without them";
+const NO_ARBITER: &str = "a follower is to leave the in-sync set, and the arbiter has not released it. \
+    CLUSTER RELEASE here does that";
+
+#[derive(Default)]
+pub(super) struct Tenure {
+    followers: BTreeMap<NodeId, Pace>,
+    /// The followers of the last roster that took effect.
+    in_sync: BTreeSet<NodeId>,
+}
+
+/// How a follower keeps up.
+struct Pace {
+    stage: Stage,
+    held: u64,
+    /// It has been due to hold this offset since this time.
+    due: (u64, Millis),
+    /// When it was last seen to have a link.
+    linked: Millis,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Outside {
+        until: Millis,
+    },
+    /// The gate is about to wait for it.
+    Called,
+    /// The gate has let nothing past this offset without it.
+    Awaited {
+        from: u64,
+    },
+    /// A roster names it, so only another can let it go.
+    Listed,
+}
+
+/// The change that is under way.
+#[derive(Default)]
+pub(super) struct Change {
+    has_taken_effect: bool,
+    since: Option<Millis>,
+    released: BTreeSet<NodeId>,
+}
+
+impl Tenure {
+    pub fn awaited(&self) -> Vec<NodeId> {
+        let awaited = self.followers.iter().filter(|(_, pace)| !matches!(pace.stage, Stage::Outside { .. }));
+        awaited.map(|(id, _)| *id).collect()
+    }
+}
+
+impl Cluster {
+    /// Takes in what the followers hold. The driver calls this after [`advance`](Self::advance).
+    pub fn observe_feeds(&mut self, feeds: &Feeds) {
+        let (now, end, limit) = (self.now, self.replication.offset, self.lag_limit());
+        let Some(tenure) = &mut self.in_sync.tenure else { return };
+        for &(id, held) in &feeds.held {
+            let fresh = Pace { stage: Stage::Outside { until: now }, held, due: (feeds.sent, now), linked: now };
+            let pace = tenure.followers.entry(id).or_insert(fresh);
+            (pace.held, pace.linked) = (held, now);
+            let is_prompt = held >= pace.due.0 && now - pace.due.1 <= limit / 2;
+            pace.stage = match pace.stage {
+                Stage::Outside { until } if is_prompt && now >= until => Stage::Called,
+                Stage::Called => Stage::Awaited { from: end },
+                stage => stage,
+            };
+            if held >= pace.due.0 {
+                pace.due = (feeds.sent, now);
+            }
+        }
+        tenure.followers.retain(|_, pace| pace.linked == now || pace.stage == Stage::Listed);
+    }
+
+    fn lag_limit(&self) -> Millis {
+        MAX_LAG.min(self.settings.node_timeout / 2)
+    }
+
+    /// While this process stood still, followers may have answered unheard.
+    pub(crate) fn excuse_lag(&mut self) {
+        for pace in self.in_sync.tenure.iter_mut().flat_map(|tenure| tenure.followers.values_mut()) {
+            (pace.due.1, pace.linked) = (self.now, self.now);
+        }
+    }
+
+    /// Whether no client waits for the gate, so that a handover leaves none in doubt.
+    pub(crate) fn is_drained(&self) -> bool {
+        let mut followers = self.in_sync.tenure.iter().flat_map(|tenure| tenure.followers.values());
+        followers.all(|pace| matches!(pace.stage, Stage::Outside { .. }) || pace.held >= self.replication.offset)
+    }
+
+    pub(super) fn lead(&mut self) {
+        let Some(roster) = self.newest_roster().filter(|_| self.keeps_roster()).cloned() else {
+            if self.recovery.is_none() && (self.standing == Standing::Member || !self.me.is_voter()) {
+                self.decree();
+            }
+            return;
+        };
+        let is_expected = self.handover.as_ref().is_some_and(|handover| handover.successor == roster.term.author);
+        if roster.term.author != self.me.id && self.in_sync.tenure.is_some() && !is_expected {
+            warn!("Node {} has written a newer in-sync set, so this node stops serving", roster.term.author);
+            self.resign();
+        }
+        if self.in_sync.tenure.is_none() {
+            self.in_sync.bid.offset.get_or_insert(self.replication.offset);
+        }
+        self.dismiss_laggards();
+        let term = self.in_sync.bid.term;
+        if term == Some(roster.term) && self.register().is_some_and(|register| register.promised == roster.term) {
+            return self.keep_up(roster);
+        } else if self.in_sync.tenure.is_some() && self.handover.is_some() {
+            // The rival is its own successor.
+            return;
+        }
+        let verdict = self.pursue_bid();
+        let heir = match verdict {
+            Verdict::Yield(id) => self.peers.get(&id).filter(|peer| peer.primary() == Some(self.me.id)),
+            _ => None,
+        };
+        self.in_sync.bid.is_yielding = heir.is_some();
+        if let Some(heir) = heir {
+            self.hand_over(heir.id, true);
+        } else if let (Verdict::Entitled, Some(term)) = (verdict, self.in_sync.bid.term) {
+            // The others have yet to join this node's history, unless it has been leading them all along.
+            let kept = self.in_sync.tenure.as_ref().map_or(BTreeSet::new(), |_| roster.members.clone());
+            let members: BTreeSet<_> = kept.into_iter().chain([self.me.id]).collect();
+            let leaving = roster.copies().filter(|id| !members.contains(id)).copied().collect();
+            self.propose(Roster { term, version: 0, members, leaving, ..roster });
+        }
+    }
+
+    /// A follower has just taken over. Without a bid behind it, that was by order or before there was a roster.
+    pub(crate) fn inherit_roster(&mut self, by_order: bool) {
+        if self.settings.replica_acks && (by_order || self.in_sync.bid.term.is_none()) {
+            self.decree();
+        }
+    }
+
+    /// Starts a roster without asking anyone.
+    pub(crate) fn decree(&mut self) {
+        let (term, members) = (self.new_term(), BTreeSet::from([self.me.id]));
+        let witnesses = self.wanted_witnesses(&members).unwrap_or_else(|| members.clone());
+        let roster = Roster { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: BTreeSet::new() };
+        self.resign();
+        self.in_sync.bid.term = Some(term);
+        self.in_sync.shard = Some(self.shard());
+        self.propose(roster.clone());
+        self.take_effect(&roster);
+        self.changed_myself();
+    }
+
+    fn propose(&mut self, roster: Roster) {
+        // Those that it no longer names hear of it once, so that they need not stay for its sake.
+        let named: BTreeSet<_> = self.roster().into_iter().chain([&roster]).flat_map(Roster::named).copied().collect();
+        self.in_sync.change = Change::default();
+        self.set_register(roster.term, Some(roster));
+        self.tell(named);
+        self.wake_at(self.now + POLL);
+    }
+
+    fn keep_up(&mut self, roster: Roster) {
+        let followers = self.followers_of(self.me.id).map(|follower| follower.id);
+        let audience = roster.named().copied().chain(followers).filter(|id| !self.has_accepted(*id, &roster));
+        self.tell(audience.collect::<Vec<_>>());
+        if let Some(obstacle) = self.hindrance(&roster) {
+            let since = *self.in_sync.change.since.get_or_insert(self.now);
+            let holds_writes_up = !roster.leaving.is_empty() || self.in_sync.tenure.is_none();
+            return self.set_obstacle((holds_writes_up && self.now - since > QUIET_WAIT).then_some(obstacle));
+        }
+        self.take_effect(&roster);
+        let (members, version) = (self.wanted_members(), roster.version + 1);
+        let leaving: BTreeSet<_> = roster.members.difference(&members).copied().collect();
+        // A follower that holds writes up does not wait for new witnesses to answer.
+        let wanted =
+            self.wanted_witnesses(&roster.witnesses).filter(|it| *it != roster.witnesses && leaving.is_empty());
+        if members != roster.members || wanted.is_some() || !roster.is_settled() {
+            let (witnesses, former) = match wanted {
+                Some(wanted) => (wanted, roster.witnesses),
+                None => (roster.witnesses, BTreeSet::new()),
+            };
+            self.propose(Roster { term: roster.term, version, members, leaving, witnesses, former });
+        }
+    }
+
+    /// Why the roster has not taken effect. A node that has been forgotten will answer no rival either.
+    fn hindrance(&self, roster: &Roster) -> Option<&'static str> {
+        if self.in_sync.change.has_taken_effect {
+            None
+        } else if !roster.has_quorum(|id| self.has_accepted(id, roster) || self.bans.contains_key(&id)) {
+            Some(NO_WITNESSES)
+        } else {
+            self.unreleased(roster).next().map(|_| NO_ARBITER)
+        }
+    }
+
+    /// Where the voters cannot replace a primary an arbiter does, which must know who has left. It also asks the heir,
+    /// so one that knows of its own leaving needs no release.
+    fn unreleased<'a>(&'a self, roster: &'a Roster) -> impl Iterator<Item = &'a NodeId> {
+        let is_few = self.voters().count() < MIN_VOTERS_TO_FAIL_OVER;
+        let applies = self.settings.has_arbiter && is_few && !self.in_sync.bid.is_ordered;
+        roster.leaving.iter().filter(move |id| {
+            let is_released = self.in_sync.change.released.contains(id) || self.bans.contains_key(id);
+            applies && !is_released && !self.has_accepted(**id, roster)
+        })
+    }
+
+    /// Whether `CLUSTER FAILOVER FORCE` has a wait of this primary's to end.
+    pub(crate) fn waits_for_roster(&self) -> bool {
+        self.awaits_roster() || (self.in_sync.tenure.is_some() && self.obstacle.is_some())
+    }
+
+    /// The arbiter's word that it will not promote this follower.
+    pub(crate) fn release(&mut self, id: NodeId) -> Result<(), String> {
+        let roster = self.roster().filter(|roster| Some(roster.term) == self.in_sync.bid.term);
+        if !roster.is_some_and(|roster| roster.leaving.contains(&id)) {
+            return Err(format!("ERR Node {id} is not leaving this node's in-sync set"));
+        }
+        self.in_sync.change.released.insert(id);
+        Ok(())
+    }
+
+    fn take_effect(&mut self, roster: &Roster) {
+        if std::mem::replace(&mut self.in_sync.change.has_taken_effect, true) {
+            return;
+        }
+        if self.in_sync.tenure.is_none() && self.departure.is_none() {
+            // Any offer that it has made is void, since the follower's bid would now fail.
+            self.handover = None;
+        }
+        let (me, until) = (self.me.id, self.now + self.lag_limit());
+        let tenure = self.in_sync.tenure.get_or_insert_default();
+        for (id, pace) in tenure.followers.iter_mut().filter(|(id, _)| roster.leaving.contains(id)) {
+            warn!("Follower {id} has left the in-sync set");
+            pace.stage = Stage::Outside { until };
+        }
+        let followers: BTreeSet<_> = roster.members.iter().copied().filter(|id| *id != me).collect();
+        followers.difference(&tenure.in_sync).for_each(|id| info!("Follower {id} has joined the in-sync set"));
+        tenure.in_sync = followers;
+        let bid = &mut self.in_sync.bid;
+        (bid.is_ordered, bid.is_yielding, bid.offset, bid.began) = (false, false, None, None);
+        self.set_worth(true, roster.term.number);
+        self.set_obstacle(None);
+    }
+
+    fn keeps_pace(&self, id: NodeId, pace: &Pace) -> bool {
+        let is_ours = |peer: &Node| peer.primary() == Some(self.me.id) && !peer.says(|native| native.leaving);
+        let is_prompt = self.now - pace.due.1 <= self.lag_limit() && self.now - pace.linked <= RELINK;
+        is_prompt && self.peers.get(&id).is_some_and(is_ours)
+    }
+
+    /// A follower that no roster has named yet can be let go without asking.
+    fn dismiss_laggards(&mut self) {
+        let Some(mut tenure) = self.in_sync.tenure.take() else { return };
+        for (id, pace) in &mut tenure.followers {
+            if matches!(pace.stage, Stage::Called | Stage::Awaited { .. }) {
+                if !self.keeps_pace(*id, pace) {
+                    pace.stage = Stage::Outside { until: self.now + self.lag_limit() };
+                }
+                self.wake_at(self.now + POLL);
+            }
+        }
+        self.in_sync.tenure = Some(tenure);
+    }
+
+    fn wanted_members(&mut self) -> BTreeSet<NodeId> {
+        for pace in self.in_sync.tenure.iter_mut().flat_map(|tenure| tenure.followers.values_mut()) {
+            if matches!(pace.stage, Stage::Awaited { from } if pace.held >= from) {
+                pace.stage = Stage::Listed;
+            }
+        }
+        let followers = self.in_sync.tenure.iter().flat_map(|tenure| &tenure.followers);
+        let kept = followers.filter(|(id, pace)| pace.stage == Stage::Listed && self.keeps_pace(**id, pace));
+        kept.map(|(id, _)| *id).chain([self.me.id]).collect()
+    }
+
+    /// `None` until it is known which voters are Slotwise nodes. A node that may yet become a follower troubles none.
+    fn wanted_witnesses(&self, present: &BTreeSet<NodeId>) -> Option<BTreeSet<NodeId>> {
+        let me = self.me.id;
+        let is_needed = self.me.is_voter() || self.followers_of(me).next().is_some();
+        let ring = self.peers.range(me..).chain(self.peers.range(..me)).map(|(_, peer)| peer);
+        let mut wanted = BTreeSet::from([me]);
+        for voter in ring.filter(|peer| is_needed && peer.is_voter()) {
+            if wanted.len() == MAX_WITNESSES {
+                break;
+            } else if voter.native.is_some() || present.contains(&voter.id) {
+                wanted.insert(voter.id);
+            } else if voter.contact.heard == 0 {
+                return None;
+            }
+        }
+        Some(wanted)
+    }
+
+    /// The lines of `CLUSTER INFO`.
+    pub(crate) fn report_roster(&self, field: &mut impl FnMut(&str, &dyn Display)) {
+        let Some(roster) = self.roster().filter(|_| self.settings.replica_acks) else { return };
+        field("cluster_in_sync", &u8::from(self.is_in_sync()));
+        if let Some(tenure) = &self.in_sync.tenure {
+            let followers: Vec<_> = tenure.in_sync.intersection(&roster.members).collect();
+            field("cluster_in_sync_followers", &followers.len());
+            field("cluster_in_sync_follower_ids", &list(followers));
+        }
+        if Some(roster.term) == self.in_sync.bid.term && !self.in_sync.change.has_taken_effect {
+            field("cluster_awaiting_release_of", &list(self.unreleased(roster)));
+        }
+    }
+}
