@@ -141,6 +141,8 @@ pub struct View {
     pub offset: u64,
     /// As a primary, the followers that it has lately heard to be in sync.
     pub feeds: Vec<IpAddr>,
+    /// Present under `write-ack replica`.
+    pub roster: Option<Roster>,
     pub has_keys: bool,
     pub used_memory: u64,
     /// The memory at which it refuses writes, if there is one.
@@ -148,6 +150,18 @@ pub struct View {
     /// The settings that differ from the spec, with the values that they should have.
     pub wrong_settings: BTreeMap<String, String>,
     pub has_old_password: bool,
+}
+
+/// What a node says of its shard's in-sync set.
+#[derive(Clone, Debug, Default)]
+pub struct Roster {
+    /// By its own account it has every acknowledged write.
+    pub in_sync: bool,
+    /// The followers in the set, if it is a primary that acknowledges writes.
+    pub followers: Option<Vec<NodeId>>,
+    /// The silent followers that it asks to go on without.
+    pub unreleased: Vec<NodeId>,
+    pub is_waiting: bool,
 }
 
 impl View {

@@ -18,6 +18,7 @@ dir /data
 appendonly yes
 cluster-enabled yes
 cluster-allow-replica-migration no
+write-ack-arbiter yes
 ";
 
 /// Where the defaults under the operator differ from the node's.
@@ -30,7 +31,7 @@ const DEFAULTS: [(&str, &str); 5] = [
 ];
 
 /// The operator relies on these, as on all that are secret or choose a file. Each also stands for the names it leads.
-const OWNED: [&str; 22] = [
+const OWNED: [&str; 23] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -53,6 +54,7 @@ const OWNED: [&str; 22] = [
     "supervised",
     "tls",
     "unixsocket",
+    "write-ack-arbiter",
 ];
 
 const MAXMEMORY: &str = "maxmemory";

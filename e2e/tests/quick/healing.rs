@@ -1,6 +1,6 @@
 //! Faults that a cluster gets over unaided.
 
-use slotwise_e2e::{Namespace, json};
+use slotwise_e2e::{Namespace, json, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -66,5 +66,29 @@ fn slots_that_were_left_half_moved_or_unowned_are_mended() {
     cluster.assert_shape(2, 0);
     let read = cluster.redis_cli(&format!("-c -h {} MGET {{b}}moved {{b}}left", cluster.address())).unwrap();
     assert_eq!(read, "here\nhere");
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn under_write_ack_replica_one_shard_loses_no_write_to_a_frozen_follower_or_a_crashed_primary() {
+    let namespace = Namespace::shared("write-ack");
+    let cluster = namespace.start(json!({"replicas": 1, "writeAck": "Replica"}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+    let await_in_sync = |count: &str| {
+        let line = format!("cluster_in_sync_followers:{count}");
+        until("the in-sync set has changed", || cluster.ask(&primary, "CLUSTER INFO"), |info| info.contains(&line));
+    };
+
+    await_in_sync("1");
+    cluster.signal(&follower, "STOP").unwrap();
+    until("the follower is released", || cluster.events(), |events| events.contains(&"Release".into()));
+    writer.assert_nothing_lost();
+    cluster.signal(&follower, "CONT").unwrap();
+    await_in_sync("1");
+
+    cluster.lose_volumes(&[&primary], |pod| cluster.crash(pod));
+    cluster.assert_shape(1, 1);
+    assert_eq!(cluster.primary(0), follower);
     writer.assert_nothing_lost();
 }

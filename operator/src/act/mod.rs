@@ -76,6 +76,8 @@ async fn perform(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()
         Step::Replicate { node, primary } => nodes.replicate(node, primary).await,
         Step::Detach { node, primary } => nodes.detach(node, primary).await,
         Step::Failover { follower, primary, consent } => nodes.fail_over(follower, *primary, *consent).await,
+        Step::Release { primary, follower } => nodes.release(primary, *follower).await,
+        Step::Lead { node } => nodes.lead(node).await,
         Step::DropKeys { node } => nodes.drop_keys(node).await,
         Step::Configure { node, settings } => nodes.configure(node, settings).await,
         Step::SetPassword { node } => nodes.set_password(node).await,

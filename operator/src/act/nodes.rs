@@ -92,6 +92,19 @@ impl Nodes<'_> {
             .await
     }
 
+    pub async fn release(&self, primary: &Target, follower: NodeId) -> Result<()> {
+        tolerate(self.send(primary, [Command::new("CLUSTER RELEASE").arg(follower)]).await, "is not leaving")
+    }
+
+    pub async fn lead(&self, node: &Target) -> Result<()> {
+        let mut node = self.connect(node).await?;
+        ensure!(myself(&mut node).await?.flags.primary, "it is no longer a primary");
+        tolerate(
+            node.call(Command::new("CLUSTER FAILOVER FORCE")).await,
+            "You should send CLUSTER FAILOVER to a replica",
+        )
+    }
+
     /// Waits for the outcome, because asking again would start the failover over.
     pub async fn fail_over(&self, follower: &Target, primary: NodeId, consent: Consent) -> Result<()> {
         let mut node = self.connect(follower).await?;

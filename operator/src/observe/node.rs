@@ -9,7 +9,7 @@ use slotwise_protocol::NodeLine;
 use slotwise_protocol::resp::Frame;
 
 use crate::connection::{Command, Connection, Passwords, text};
-use crate::observation::View;
+use crate::observation::{Roster, View};
 
 /// How long a node may be silent before it counts as not answering.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -19,25 +19,27 @@ const LAG_LIMIT: u64 = 5;
 /// `settings` are those that the node should have.
 pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap<String, String>) -> Result<View> {
     let mut node = Connection::open(ip, passwords, PATIENCE).await?;
-    let commands = ["CLUSTER NODES", "CLUSTER INFO", "INFO replication memory", "DBSIZE"].map(Command::new);
+    let commands = ["CLUSTER NODES", "CLUSTER INFO", "INFO replication memory keyspace"].map(Command::new);
     let config_get = settings.keys().fold(Command::new("CONFIG GET"), Command::arg);
     let replies = node.pipeline(commands.into_iter().chain([config_get])).await?;
-    let [nodes, cluster, info, keys, config] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
+    let [nodes, cluster, info, config] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
     let mut peers = NodeLine::parse_all(&text(nodes)?)?;
     let myself = peers.iter().position(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")?;
-    let (info, actual) = (Info(text(info)?), pairs(config)?);
+    let (cluster, info, actual) = (Info(text(cluster)?), Info(text(info)?), pairs(config)?);
     settings.retain(|name, value| actual.get(name) != Some(value));
     let evicts = info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
     Ok(View {
         ip,
         myself: peers.swap_remove(myself),
         peers,
-        serving: Info(text(cluster)?).get("cluster_state") == Some("ok"),
+        serving: cluster.get("cluster_state") == Some("ok"),
         linked: info.is_linked(),
         was_linked: info.is_linked() || info.number("master_link_down_since_seconds").is_some(),
         offset: info.number("slave_repl_offset").unwrap_or(0),
         feeds: info.feeds(),
-        has_keys: keys != Frame::Integer(0),
+        roster: cluster.roster(),
+        // DBSIZE would wait along with the writes that it counts.
+        has_keys: info.get("db0").is_some(),
         used_memory: info.number("used_memory").unwrap_or(0),
         capacity: info.number("maxmemory").filter(|&bytes| bytes > 0 && !evicts),
         wrong_settings: settings,
@@ -66,6 +68,16 @@ impl Info {
     /// Nothing also where the value is -1, for "never".
     fn number(&self, name: &str) -> Option<u64> {
         self.get(name)?.parse().ok()
+    }
+
+    fn roster(&self) -> Option<Roster> {
+        let ids = |name| self.get(name).map(|ids: &str| ids.split(',').filter_map(|id| id.parse().ok()).collect());
+        Some(Roster {
+            in_sync: self.number("cluster_in_sync")? == 1,
+            followers: ids("cluster_in_sync_follower_ids"),
+            unreleased: ids("cluster_awaiting_release_of").unwrap_or_default(),
+            is_waiting: self.get("cluster_waiting_because").is_some(),
+        })
     }
 
     fn feeds(&self) -> Vec<IpAddr> {

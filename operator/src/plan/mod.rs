@@ -3,6 +3,7 @@
 //! A plan has two parts. *Upkeep* is safe in any state, and is always planned. The other steps come from the first
 //! of the `STAGES` that has something to do or to wait for, so each stage may rely on those before it being content.
 
+mod arbiter;
 mod bootstrap;
 mod health;
 mod membership;
@@ -102,6 +103,7 @@ const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
 ];
 
 const STAGES: &[fn(&World) -> Option<Next>] = &[
+    arbiter::release,
     membership::meet,
     bootstrap::assign_slots,
     recovery::serve_all_slots,
@@ -111,6 +113,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     roles::assign,
     membership::forget,
     volumes::delete_retired,
+    arbiter::end_waits,
     removal::retire,
     health::await_copies,
     health::await_agreement,

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use slotwise_protocol::{NodeId, NodeLine, SlotSet};
 
 use super::world::{Member, World};
-use super::{Consent, Next, Step};
+use super::{Consent, Next, Step, arbiter};
 use crate::observation::{Phase, Place};
 
 pub fn serve_all_slots(world: &World) -> Option<Next> {
@@ -42,8 +42,9 @@ fn followers<'a>(world: &World<'a>, primary: NodeId) -> impl Iterator<Item = Mem
     world.members().filter(move |member| member.follows() == Some(primary))
 }
 
-fn rank(follower: &Member) -> (bool, u64, bool) {
-    (follower.view.was_linked, follower.view.offset, follower.view.has_keys)
+fn rank(follower: &Member) -> (bool, bool, u64, bool) {
+    let in_sync = follower.view.roster.as_ref().is_some_and(|roster| roster.in_sync);
+    (in_sync, follower.view.was_linked, follower.view.offset, follower.view.has_keys)
 }
 
 /// Nothing, if the silent `primary` has no follower that answers.
@@ -64,13 +65,18 @@ fn fail_over(world: &World, primary: NodeId) -> Option<Next> {
         return Next::ask(world, "FailoverUnsafe", &message, node.as_str());
     }
     let consent = if has_majority { Consent::Voters } else { Consent::Nobody };
-    Next::act("FailingOver", format!("Promoting {name}"), vec![heir.succeed(primary, consent)])
+    let mut steps = arbiter::disinherit_others(world, heir);
+    steps.push(heir.succeed(primary, consent));
+    Next::act("FailingOver", format!("Promoting {name}"), steps)
 }
 
 /// Why promoting `heir` could lose writes, and the node that would have them.
 fn doubt(world: &World, primary: NodeId, heir: Member) -> Option<(String, NodeId)> {
     let marks = world.seen.volumes.get(&heir.place).and_then(|volume| volume.marks.as_ref());
-    let is_in_sync = heir.view.was_linked && marks.is_some_and(|marks| marks.copy_of == Some(primary));
+    let is_in_sync = match &heir.view.roster {
+        Some(roster) => arbiter::vouches_for(world, heir, roster, primary),
+        None => heir.view.was_linked && marks.is_some_and(|marks| marks.copy_of == Some(primary)),
+    };
     // Any silent node of the shard may have been elected since the heir last heard.
     let silent = world.silent_volumes().filter_map(|(place, volume)| Some((place, volume.node()?)));
     let rivals = silent.filter(|&(place, node)| place.shard == heir.place.shard || node == primary);

@@ -112,6 +112,15 @@ pub enum Step {
         primary: NodeId,
         consent: Consent,
     },
+    /// Lets a primary go on without a follower that it has asked to drop from its in-sync set.
+    Release {
+        primary: Target,
+        follower: NodeId,
+    },
+    /// Ends the wait of a primary, as long as it is one. Only the override leads to this.
+    Lead {
+        node: Target,
+    },
     Configure {
         node: Target,
         settings: BTreeMap<String, String>,
@@ -158,6 +167,10 @@ impl Step {
             Self::Failover { follower, .. } => {
                 ("Takeover", format!("Promote {}, whose primary is gone", pod(follower.place)))
             }
+            Self::Release { primary, follower } => {
+                ("Release", format!("Let {} go on without its silent follower {follower}", pod(primary.place)))
+            }
+            Self::Lead { node } => ("Takeover", format!("Have {} serve with what it has", pod(node.place))),
             Self::Configure { node, settings } => {
                 let names: Vec<_> = settings.keys().map(String::as_str).collect();
                 ("Configure", format!("Set {} on {}", names.join(", "), pod(node.place)))

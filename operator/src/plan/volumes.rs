@@ -3,7 +3,7 @@
 use slotwise_protocol::NodeId;
 
 use super::world::{World, object};
-use super::{Next, Step};
+use super::{Next, Step, arbiter};
 use crate::observation::{Marks, Place, Volume};
 
 /// Started together, the nodes of two clusters would fight over the slots, and the losers would drop their keys.
@@ -20,7 +20,7 @@ pub fn mark(world: &World) -> Vec<Step> {
     for (&place, volume) in world.seen.volumes.iter().filter(|(_, volume)| !volume.retired) {
         let Some(mut marks) = identity(world, place, volume) else { continue };
         marks.cluster_id = cluster_id.map(str::to_owned);
-        marks.copy_of = copy_of(world, place, marks.copy_of);
+        marks.copy_of = copy_of(world, place, &marks);
         if volume.marks.as_ref() != Some(&marks) {
             steps.push(Step::MarkVolume { volume: object(place, &volume.uid), marks });
         }
@@ -36,8 +36,11 @@ fn identity(world: &World, place: Place, volume: &Volume) -> Option<Marks> {
 }
 
 /// Only the primary's word counts, so that the record stands still from the moment that it falls silent.
-fn copy_of(world: &World, place: Place, recorded: Option<NodeId>) -> Option<NodeId> {
-    let Some(primary) = world.primary(place.shard).filter(|primary| primary.has_slots()) else { return recorded };
+fn copy_of(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
+    let Some(primary) = world.primary(place.shard).filter(|primary| primary.has_slots()) else { return marks.copy_of };
+    if let Some(roster) = &primary.view.roster {
+        return arbiter::copy_of(primary, roster, marks);
+    }
     world.at(place).filter(|member| primary.view.feeds.contains(&member.view.ip)).map(|_| primary.id())
 }
 

@@ -1,5 +1,6 @@
 //! The planner against a model of Kubernetes and of the nodes.
 
+mod arbiter;
 mod histories;
 pub mod model;
 mod nodes;

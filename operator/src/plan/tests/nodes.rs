@@ -116,6 +116,7 @@ impl Nodes {
             was_linked: node.was_linked,
             offset: 0,
             feeds: fed.filter_map(|follower| follower.ip).collect(),
+            roster: None,
             has_keys: !node.keys.is_empty(),
             used_memory: 0,
             capacity: None,

@@ -1,0 +1,76 @@
+//! The operator's part in `write-ack replica`.
+//!
+//! Below three shards it is the operator that replaces a dead primary, so it must know who is in sync. The marks on the
+//! volumes are that record, and a primary goes on without a silent follower only once the mark is off.
+
+use slotwise_protocol::NodeId;
+
+use super::world::{Member, World, object};
+use super::{Next, Step};
+use crate::observation::{Marks, Place, Roster};
+
+/// With this many voters the nodes keep the record themselves, and the marks may lag behind it.
+const SELF_SUFFICIENT: usize = 3;
+
+fn mark_of(world: &World, place: Place) -> Option<NodeId> {
+    world.seen.volumes.get(&place)?.marks.as_ref()?.copy_of
+}
+
+fn unmark(world: &World, place: Place) -> Option<Step> {
+    let volume = world.seen.volumes.get(&place)?;
+    let marks = Marks { copy_of: None, ..volume.marks.clone()? };
+    Some(Step::MarkVolume { volume: object(place, &volume.uid), marks })
+}
+
+/// The mark for a volume of this primary's shard. The primary's own names itself.
+pub fn copy_of(primary: Member, roster: &Roster, marks: &Marks) -> Option<NodeId> {
+    match &roster.followers {
+        Some(followers) => (marks.node == primary.id() || followers.contains(&marks.node)).then_some(primary.id()),
+        None => marks.copy_of,
+    }
+}
+
+/// A primary with no mark has been replaced while it was away, and the follower that it wants to drop is its successor.
+pub fn release(world: &World) -> Option<Next> {
+    let mut steps = Vec::new();
+    for primary in world.members() {
+        for &follower in primary.view.roster.iter().flat_map(|roster| &roster.unreleased) {
+            let home = world.home(follower);
+            if home.is_none() || mark_of(world, primary.place).is_some() {
+                // Even if it seems to be off: what was observed may be older than the last change.
+                steps.extend(home.and_then(|place| unmark(world, place)));
+                steps.push(Step::Release { primary: primary.target(), follower });
+            }
+        }
+    }
+    Next::act("ReleasingFollower", "Letting writes go on without a silent follower", steps)
+}
+
+/// Whether the heir has every write that its silent primary has acknowledged.
+pub fn vouches_for(world: &World, heir: Member, roster: &Roster, primary: NodeId) -> bool {
+    let voters = heir.view.lines().filter(|line| !line.slots.is_empty()).count();
+    voters < SELF_SUFFICIENT && roster.in_sync && mark_of(world, heir.place) == Some(primary)
+}
+
+/// What goes before a takeover: from then on, no other copy of the shard is in sync.
+pub fn disinherit_others(world: &World, heir: Member) -> Vec<Step> {
+    let others = world.live_volumes().map(|(place, _)| place).filter(|place| *place != heir.place);
+    let others = others.filter(|place| place.shard == heir.place.shard && heir.view.roster.is_some());
+    others.filter_map(|place| unmark(world, place)).collect()
+}
+
+/// A primary that waits for nodes which do not answer goes on only by a person's word.
+pub fn end_waits(world: &World) -> Option<Next> {
+    let is_held_up =
+        |member: &Member| member.is_primary() && member.view.roster.as_ref().is_some_and(|it| it.is_waiting);
+    let primary = world.members().find(is_held_up)?;
+    let (absent, _) = world.silent_volumes().max_by_key(|(place, _)| place.shard == primary.place.shard)?;
+    let (name, word) = (world.name(primary.place), format!("lead-{}", primary.id()));
+    if world.accepts_loss(&word) {
+        let steps = vec![Step::Lead { node: primary.target() }];
+        return Next::act("FailingOver", format!("Ending the wait of {name}"), steps);
+    }
+    let absence = world.absence(absent);
+    let message = format!("{name} waits for {absence}. To go on and give up any writes that {name} lacks");
+    Next::ask(world, "FailoverUnsafe", &message, &word)
+}
