@@ -4,8 +4,24 @@ use std::fmt;
 use std::str::FromStr;
 
 /// The name of a node, or of a shard: 40 lower-case letters and digits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NodeId([u8; NodeId::LEN]);
+
+/// The order of their text. Ids are the keys of many maps, and a word at a time is quicker than a call of `memcmp`.
+impl Ord for NodeId {
+    #[inline]
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        let word = |bytes: &[u8; 8]| u64::from_be_bytes(*bytes);
+        self.0.as_chunks().0.iter().map(word).cmp(other.0.as_chunks().0.iter().map(word))
+    }
+}
+
+impl PartialOrd for NodeId {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl NodeId {
     pub const LEN: usize = 40;

@@ -82,7 +82,11 @@ impl SlotSet {
     }
 
     pub fn insert_range(&mut self, range: SlotRange) {
-        self.extend(range.slots());
+        let (first, last) = (range.first.index(), range.last.index());
+        for at in first / 64..=last / 64 {
+            let (below, above) = (first.saturating_sub(at * 64), (at * 64 + 63).saturating_sub(last));
+            self.0[at] |= (u64::MAX << below) & (u64::MAX >> above);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -129,15 +133,15 @@ impl SlotSet {
     }
 
     /// The first index from `from` on whose membership is `present`, or the number of slots.
-    fn seek(&self, mut from: usize, present: bool) -> usize {
-        while let Some(&word) = self.0.get(from / 64) {
-            let ahead = (if present { word } else { !word }) >> (from % 64);
-            if ahead != 0 {
-                return from + ahead.trailing_zeros() as usize;
-            }
-            from += 64 - from % 64;
+    fn seek(&self, from: usize, present: bool) -> usize {
+        let (unwanted, start) = (if present { 0 } else { u64::MAX }, from / 64);
+        let Some((first, rest)) = self.0.get(start..).and_then(<[u64]>::split_first) else { return Slot::COUNT };
+        let ahead = (first ^ unwanted) >> (from % 64);
+        if ahead != 0 {
+            return from + ahead.trailing_zeros() as usize;
         }
-        Slot::COUNT
+        let found = rest.iter().position(|word| *word != unwanted);
+        found.map_or(Slot::COUNT, |at| (start + 1 + at) * 64 + (rest[at] ^ unwanted).trailing_zeros() as usize)
     }
 
     fn combine(&self, other: &Self, operation: impl Fn(u64, u64) -> u64) -> Self {
@@ -169,7 +173,9 @@ impl FromIterator<Slot> for SlotSet {
 
 impl FromIterator<SlotRange> for SlotSet {
     fn from_iter<I: IntoIterator<Item = SlotRange>>(ranges: I) -> Self {
-        ranges.into_iter().flat_map(SlotRange::slots).collect()
+        let mut set = Self::new();
+        ranges.into_iter().for_each(|range| set.insert_range(range));
+        set
     }
 }
 

@@ -11,7 +11,7 @@ pub const TIMEOUT: Millis = 2000;
 
 /// The slots that clients write to: a few in each shard.
 pub fn busy_slots() -> impl Iterator<Item = Slot> {
-    Slot::all().step_by(1024)
+    (0..16).map(|number| Slot::new(number * 1024).unwrap())
 }
 
 pub fn settings() -> Settings {
