@@ -8,8 +8,6 @@ bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Conditions: u32 {
         const LOADING = 1;
-        /// The cluster has given the node a role that its data does not have yet.
-        const CHANGING_ROLE = 1 << 16;
         const FOLLOWER = 1 << 1;
         /// A follower whose link to its primary is not up.
         const LINK_DOWN = 1 << 2;
@@ -20,12 +18,19 @@ bitflags::bitflags! {
         const WRITES_PAUSED = 1 << 5;
         /// It comes with `WRITES_PAUSED`.
         const ALL_PAUSED = 1 << 6;
+        /// The cluster has given the node a role that its data does not have yet.
+        const CHANGING_ROLE = 1 << 7;
         /// The AOF cannot be written or synced.
-        const AOF_FAILING = 1 << 16;
+        const AOF_FAILING = 1 << 8;
         /// The last save failed, and `stop-writes-on-bgsave-error` applies.
-        const SAVE_FAILING = 1 << 17;
+        const SAVE_FAILING = 1 << 9;
     }
 }
+
+const _: () = assert!(
+    Conditions::all().bits().count_ones() as usize == <Conditions as bitflags::Flags>::FLAGS.len(),
+    "two conditions share a bit"
+);
 
 #[derive(Debug, Default)]
 pub struct ConditionCell {

@@ -44,6 +44,19 @@ fn a_full_aof_refuses_writes_serves_reads_and_recovers() {
 }
 
 #[test]
+fn in_a_cluster_too_a_full_aof_refuses_writes_and_serves_reads() {
+    let nodes = crate::cluster::harness::primaries(1, "--appendonly yes");
+    let mut client = nodes[0].client();
+    client.ok("SET kept 1");
+    limit_files(&nodes[0], Some(ROOM));
+    wait_until("the AOF is full", || client.run(&set_large("ballast")).starts_with("-MISCONF"));
+    assert!(client.run("SET refused 1").starts_with("-MISCONF"));
+    assert_eq!(client.run("GET kept"), "1");
+    limit_files(&nodes[0], None);
+    wait_until("writes are taken again", || client.run("SET later 1") == "OK");
+}
+
+#[test]
 fn a_rewrite_that_does_not_fit_harms_nothing() {
     let mut node = Node::start("--appendonly yes");
     let mut client = node.client();
