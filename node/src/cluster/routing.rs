@@ -21,6 +21,7 @@ use crate::transaction;
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
+const STILL_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
 const DOWN_FOR_WRITES: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
 
@@ -53,8 +54,11 @@ impl Call<'_> {
     ) -> Result<bool> {
         let is_loading = self.conditions.contains(Conditions::LOADING) && !flags.contains(Flags::LOADING);
         let view = cluster.routes.view();
-        // A node that is starting says LOADING, which tells more than CLUSTERDOWN.
-        let Some(slot) = scope.slot.filter(|_| view.is_up() || !is_loading) else { return Ok(true) };
+        let Some(slot) = scope.slot else { return Ok(true) };
+        // It tells more than CLUSTERDOWN. Left to later checks, a follower would say READONLY, which no client retries.
+        if is_loading && !view.is_up() {
+            return Err(STILL_LOADING);
+        }
         let route = view.route(slot);
         if route != Route::Unassigned && scope.crosses {
             return Err(CROSS_SLOT);

@@ -26,7 +26,10 @@ impl Server {
         if state.upstream.as_ref().is_some_and(|upstream| upstream.address == address) {
             return false;
         }
-        let message = format!("Following the primary {}:{}", address.host, address.port);
+        let message = match address.host.as_str() {
+            "" => "Waiting to hear from the primary".into(),
+            host => format!("Following the primary {host}:{}", address.port),
+        };
         let upstream = Upstream { address, link: Link::Down, lost_at: None, heard_at: Instant::now() };
         let was_primary = state.upstream.replace(upstream).is_none();
         self.begin_term(&state);

@@ -41,7 +41,8 @@ pub(super) fn run(server: &'static Server, runtime: &Runtime) {
         let term = Term { server, runtime, number: server.replication.term() };
         let address = state.upstream.as_ref().map(|upstream| upstream.address.clone());
         drop(state);
-        match address {
+        // In a cluster, a primary has no address while it is not known or may not be copied.
+        match address.filter(|address| !address.host.is_empty()) {
             Some(address) => term.follow(&address),
             None => runtime.block_on(term.ended()),
         }

@@ -1,6 +1,6 @@
 //! Followers, and the ways in which one takes over.
 
-use slotwise_testkit::{Node, wait_until};
+use slotwise_testkit::{Client, Node, wait_for, wait_until};
 
 use super::harness::*;
 
@@ -47,6 +47,18 @@ fn a_follower_is_hidden_and_unfit_while_it_loads_a_full_sync() {
     wait_until("it knows that it is empty", || {
         std::fs::read_to_string(&file).unwrap().ends_with("slotwiseHolding 0\n")
     });
+}
+
+#[test]
+fn a_follower_that_is_starting_tells_writers_to_try_again() {
+    let mut nodes = form(vec![ours(""), ours("")], 1);
+    fill_and_copy(&nodes, 300);
+    nodes[1].client().ok("SAVE");
+    nodes[1].kill();
+    nodes[1].options.extend(["--key-load-delay", "1000000"].map(String::from));
+    nodes[1].spawn();
+    let mut client = wait_for("it listens", || Client::connect(nodes[1].port()).ok());
+    assert_eq!(client.run("SET key:1 2"), "-LOADING Redis is loading the dataset in memory");
 }
 
 #[test]
