@@ -8,6 +8,7 @@ use crate::admin::info::Fields;
 use crate::call::Call;
 use crate::clock;
 use crate::conditions::Conditions;
+use crate::replication::Link;
 use crate::server::Server;
 
 macro_rules! add {
@@ -18,7 +19,11 @@ macro_rules! add {
 
 pub fn info(call: &Call, fields: &mut Fields) {
     let is_loading = call.conditions.contains(Conditions::LOADING);
-    add! { fields, loading: u8::from(is_loading), async_loading: 0, }
+    let upstream = call.server.replication.standing(call.server).upstream;
+    let is_syncing =
+        upstream.is_some_and(|upstream| matches!(upstream.link, Link::Syncing { received, .. } if received > 0));
+    // A follower reads a full sync as it arrives, and serves its old data meanwhile.
+    add! { fields, loading: u8::from(is_loading), async_loading: u8::from(is_syncing && !is_loading), }
     rdb(call.server, fields);
     aof(call.server, fields);
     if is_loading {

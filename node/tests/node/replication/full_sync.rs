@@ -52,6 +52,7 @@ fn a_transfer_that_breaks_leaves_the_old_data() {
         follow(&follower, relay.port);
         wait_until("the transfer has stalled", || relay.is_stalled());
         assert_eq!(field(&follower, "master_sync_in_progress"), "1");
+        await_field(&follower, "async_loading", "1");
         relay.cut();
         await_log(&follower, "is down");
         assert_eq!((contents(&follower), filled_keys(&follower)), (old, (megabytes * 16).to_string()));
@@ -59,6 +60,7 @@ fn a_transfer_that_breaks_leaves_the_old_data() {
         relay.open();
         assert_copy(&primary, &follower);
         assert_eq!([filled_keys(&follower), watcher.run("EXEC")], ["64", "nil"]);
+        assert_eq!(field(&follower, "async_loading"), "0");
     }
 }
 
