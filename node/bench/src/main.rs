@@ -2,6 +2,7 @@
 //!
 //! Arguments choose the sections to run. With none, all run.
 
+mod failover;
 mod load;
 mod memory;
 mod server;
@@ -11,8 +12,13 @@ mod table;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 4] =
-    [("speed", speed::strings), ("memory", memory::run), ("commands", speed::others), ("snapshots", snapshots::run)];
+const SECTIONS: [(&str, fn()); 5] = [
+    ("speed", speed::strings),
+    ("memory", memory::run),
+    ("commands", speed::others),
+    ("snapshots", snapshots::run),
+    ("failover", failover::run),
+];
 
 fn main() -> ExitCode {
     let chosen: Vec<String> = std::env::args().skip(1).collect();

@@ -10,7 +10,8 @@ pub fn header(title: &str) {
 }
 
 pub fn row(name: &str, decimals: usize, [redis, valkey, ours]: [f64; 3]) {
-    println!("| {name} | {redis:.decimals$} | {valkey:.decimals$} | {ours:.decimals$} | {:.2} |", ours / valkey);
+    let ratio = if valkey == 0.0 { String::new() } else { format!("{:.2}", ours / valkey) };
+    println!("| {name} | {redis:.decimals$} | {valkey:.decimals$} | {ours:.decimals$} | {ratio} |");
 }
 
 /// Each program's medians over several rounds. Programs take turns within a round, so that noise hits all alike.

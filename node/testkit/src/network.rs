@@ -90,10 +90,19 @@ impl Network {
         fs::write(self.0.names.path(), lines).unwrap();
     }
 
-    /// Cuts each host of one side off from each of the other, both ways.
+    /// Cuts each host of one side off from each of the other, both ways. A lone host is silenced in one instant.
     pub fn partition(one: &[&Host], other: &[&Host], cut: Cut) {
-        one.iter().for_each(|host| host.shut_out(other, cut));
-        other.iter().for_each(|host| host.shut_out(one, cut));
+        for host in one {
+            let mut script = input_rules(other, cut);
+            if cut == Cut::Silent {
+                script += "add chain ip cuts output { type filter hook output priority 0; }\n";
+                script.extend(other.iter().map(|far| format!("add rule ip cuts output ip daddr {} drop\n", far.ip)));
+            }
+            host.namespace.configure(NFT, &script);
+        }
+        if cut == Cut::Rejecting {
+            other.iter().for_each(|host| host.shut_out(one, cut));
+        }
     }
 }
 
@@ -112,17 +121,7 @@ impl Host {
 
     /// From now on no packet from those hosts gets in. Cuts add up until [`reconnect`](Self::reconnect).
     pub fn shut_out(&self, senders: &[&Self], cut: Cut) {
-        let mut script =
-            String::from("add table ip cuts\nadd chain ip cuts input { type filter hook input priority 0; }\n");
-        for sender in senders {
-            let rule = format!("add rule ip cuts input ip saddr {}", sender.ip);
-            script += &match cut {
-                Cut::Silent => format!("{rule} drop\n"),
-                // The other side's resets must get in, or its rejection would look like silence.
-                Cut::Rejecting => format!("{rule} tcp flags & rst == 0 reject with tcp reset\n"),
-            };
-        }
-        self.namespace.configure(NFT, &script);
+        self.namespace.configure(NFT, &input_rules(senders, cut));
     }
 
     pub fn reconnect(&self) {
@@ -148,4 +147,18 @@ impl Host {
     pub(crate) fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
         self.namespace.enter(work)
     }
+}
+
+fn input_rules(senders: &[&Host], cut: Cut) -> String {
+    let mut script =
+        String::from("add table ip cuts\nadd chain ip cuts input { type filter hook input priority 0; }\n");
+    for sender in senders {
+        let rule = format!("add rule ip cuts input ip saddr {}", sender.ip);
+        script += &match cut {
+            Cut::Silent => format!("{rule} drop\n"),
+            // The other side's resets must get in, or its rejection would look like silence.
+            Cut::Rejecting => format!("{rule} tcp flags & rst == 0 reject with tcp reset\n"),
+        };
+    }
+    script
 }
