@@ -74,6 +74,23 @@ spec:
                 nullable: true
                 pattern: ^[A-Za-z0-9][A-Za-z0-9._:/@-]*$
                 type: string
+              networkPolicy:
+                description: >-
+                  A NetworkPolicy that admits only the nodes, the operator and the clients that
+                  are named.
+                nullable: true
+                properties:
+                  clients:
+                    description: >-
+                      Who may reach the client port, as in a NetworkPolicy's `from`. Left out, it is
+                      the namespace's pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                type: object
               passwordSecret:
                 description: >-
                   A Secret with the password. By default, one is generated into the Secret
@@ -158,7 +175,7 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
                     type: array
                   volumes:
-                    description: Volumes beside `data`, `config` and `auth`.
+                    description: Volumes beside `data`, `config`, `auth` and `node-secrets`.
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
@@ -196,10 +213,17 @@ spec:
                 type: object
               storage:
                 default:
+                  enabled: true
                   size: 1Gi
                   whenDeleted: Retain
                 description: The volume of each pod.
                 properties:
+                  enabled:
+                    default: true
+                    description: >-
+                      With `false` there is no volume and no AOF, and a shard's keys last as long as
+                      one of its nodes runs.
+                    type: boolean
                   size:
                     default: 1Gi
                     description: >-
@@ -230,6 +254,118 @@ spec:
                   rule: >-
                     has(self.storageClassName) == has(oldSelf.storageClassName) &&
                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+                - fieldPath: .enabled
+                  message: cannot be changed
+                  rule: self.enabled == oldSelf.enabled
+              tls:
+                description: >-
+                  TLS for clients, the bus, replication and moving slots. The ports then take
+                  nothing else.
+                nullable: true
+                properties:
+                  clientCertificates:
+                    default: None
+                    description: "Whether clients show a certificate that `ca.crt` has signed: None, Optional or Required."
+                    enum:
+                    - None
+                    - Optional
+                    - Required
+                    type: string
+                  secretName:
+                    description: >-
+                      A Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager makes it. A
+                      change restarts nothing.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - secretName
+                type: object
+              users:
+                description: ACL users beside `default`. The operator removes any other from the nodes.
+                items:
+                  properties:
+                    channels:
+                      description: Patterns of the channels that it may use.
+                      items:
+                        maxLength: 256
+                        pattern: ^[^\x00-\x20\x7f]+$
+                        type: string
+                      maxItems: 64
+                      type: array
+                    commands:
+                      description: >-
+                        Commands and categories to allow or forbid, such as `+@read` and `-keys`. Later
+                        ones win.
+                      items:
+                        maxLength: 64
+                        pattern: ^[-+]@?[a-z][-a-z0-9_|]*$
+                        type: string
+                      maxItems: 256
+                      type: array
+                    keys:
+                      description: Patterns of the keys that it may read and write.
+                      items:
+                        maxLength: 256
+                        pattern: ^[^\x00-\x20\x7f]+$
+                        type: string
+                      maxItems: 64
+                      type: array
+                    name:
+                      description: The name to log in with.
+                      maxLength: 64
+                      pattern: ^[A-Za-z0-9][-._@A-Za-z0-9]*$
+                      type: string
+                      x-kubernetes-validations:
+                      - message: the default user has spec.passwordSecret
+                        rule: self != 'default'
+                    passwordSecrets:
+                      description: >-
+                        Secrets with its passwords. Any of them will do, so that clients can move from
+                        one to another.
+                      items:
+                        properties:
+                          key:
+                            default: password
+                            description: The key whose value is the password.
+                            maxLength: 253
+                            pattern: ^[-._a-zA-Z0-9]+$
+                            type: string
+                          name:
+                            description: The Secret's name, in the cluster's namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      maxItems: 4
+                      minItems: 1
+                      type: array
+                    readOnlyKeys:
+                      description: Patterns of the keys that it may only read.
+                      items:
+                        maxLength: 256
+                        pattern: ^[^\x00-\x20\x7f]+$
+                        type: string
+                      maxItems: 64
+                      type: array
+                  required:
+                  - name
+                  - passwordSecrets
+                  type: object
+                maxItems: 32
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+              writeAck:
+                default: Primary
+                description: "Who has a write when it is answered: Primary, or with Replica also every follower that is in sync."
+                enum:
+                - Primary
+                - Replica
+                type: string
             type: object
           status:
             description: What the operator last saw.
@@ -362,6 +498,17 @@ spec:
             self.spec.storage.size == oldSelf.spec.storage.size || !has(oldSelf.status) ||
             !has(oldSelf.status.volumeBytes) ||
             !quantity(self.spec.storage.size).isLessThan(quantity('0').add(oldSelf.status.volumeBytes))
+        - fieldPath: .spec.tls
+          message: >-
+            can be added or removed only while the state is Hibernated, or by making the
+            resource again
+          rule: >-
+            has(self.spec.tls) == has(oldSelf.spec.tls) || (oldSelf.spec.hibernated &&
+            has(oldSelf.status) && has(oldSelf.status.conditions) &&
+            oldSelf.status.conditions.exists(c, c.reason == 'Hibernated'))
+        - fieldPath: .spec.hibernated
+          message: a cluster without storage would lose all its keys
+          rule: self.spec.storage.enabled || !self.spec.hibernated
     served: true
     storage: true
     subresources:

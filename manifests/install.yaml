@@ -27,6 +27,7 @@ rules:
   - {apiGroups: [slotwise.dev], resources: [redisclusters/status], verbs: [patch]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, create, patch, delete]}
+  - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
   - {apiGroups: [""], resources: [services, configmaps], verbs: [get, create, patch]}

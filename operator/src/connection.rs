@@ -2,10 +2,12 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use slotwise_protocol::resp::{Frame, FrameError, encode_request};
+use slotwise_tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -32,11 +34,14 @@ impl Password {
     }
 }
 
-#[derive(Clone, Debug)]
+/// What the operator logs in with.
+#[derive(Clone)]
 pub struct Passwords {
     pub current: Password,
     /// Newest first.
     pub former: Vec<Password>,
+    /// Its certificate, where the nodes speak TLS.
+    pub tls: Option<Arc<slotwise_tls::Context>>,
 }
 
 impl Passwords {
@@ -78,7 +83,7 @@ impl Command {
 }
 
 pub struct Connection {
-    stream: TcpStream,
+    stream: Stream,
     input: Vec<u8>,
     passwords: Passwords,
     has_old_password: bool,
@@ -90,6 +95,14 @@ impl Connection {
     pub async fn open(ip: IpAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
         let stream = timeout(patience, TcpStream::connect((ip, CLIENT_PORT))).await.map_err(|_| no_answer())??;
         stream.set_nodelay(true)?;
+        let stream = match &passwords.tls {
+            Some(tls) => {
+                let shaken = timeout(patience, tls.connect(stream, &ip.to_string())).await.map_err(|_| no_answer())?;
+                // The library's words name the present time, and so would change the status at every look.
+                shaken.map_err(|error| anyhow!("the TLS handshake fails: {}", timeless(&error)))?
+            }
+            None => Box::new(stream),
+        };
         let mut node =
             Self { stream, input: Vec::new(), passwords: passwords.clone(), has_old_password: false, patience };
         for password in passwords.all() {
@@ -123,6 +136,7 @@ impl Connection {
         let mut output = Vec::new();
         let count = commands.into_iter().map(|command| encode_request(&mut output, &command.0)).count();
         timeout(self.patience, self.stream.write_all(&output)).await.map_err(|_| no_answer())??;
+        timeout(self.patience, self.stream.flush()).await.map_err(|_| no_answer())??;
         let mut replies = Vec::with_capacity(count);
         for _ in 0..count {
             replies.push(self.read().await?);
@@ -180,6 +194,10 @@ pub fn text(frame: Frame) -> Result<String> {
     }
 }
 
+fn timeless(error: &std::io::Error) -> String {
+    error.to_string().split(": verification time").next().unwrap_or_default().into()
+}
+
 fn no_answer() -> anyhow::Error {
     anyhow!("no answer in time")
 }
@@ -197,7 +215,7 @@ mod tests {
     #[test]
     fn errors_do_not_carry_the_password_or_a_part_of_it() {
         let former = vec![Password::new(b"hunter2").unwrap()];
-        let password = Passwords { current: Password::new(b"new").unwrap(), former };
+        let password = Passwords { current: Password::new(b"new").unwrap(), former, tls: None };
         assert_eq!(password.redact("ERR near 'hunter2'"), "ERR near '(password)'");
         assert_eq!(
             password.redact("ERR unknown command 'M', with args beginning with: 'hunt"),

@@ -92,10 +92,10 @@ async fn reconcile(cached: Arc<RedisCluster>, context: Arc<Context>) -> kube::Re
 /// Observes, plans, acts and reports, and returns how long to wait before doing so again.
 async fn advance(scope: &Scope<'_>) -> Result<Duration> {
     let observed = async {
-        let passwords = act::provide_shared_objects(scope).await?;
-        anyhow::Ok((observe(scope, &passwords).await?, passwords))
+        let provided = act::provide_shared_objects(scope).await?;
+        anyhow::Ok((observe(scope, &provided).await?, provided))
     };
-    let (seen, passwords) = match observed.await {
+    let (seen, provided) = match observed.await {
         Ok(observed) => observed,
         Err(error) => {
             let failure = Cause::new("CannotReconcile", format!("{error:#}"));
@@ -104,7 +104,7 @@ async fn advance(scope: &Scope<'_>) -> Result<Duration> {
         }
     };
     let plan = plan(&seen);
-    let failure = act::carry_out(scope, &passwords, &plan).await.err();
+    let failure = act::carry_out(scope, &provided, &plan).await.err();
     report::publish(scope, report::of_plan(scope.cluster, &seen, &plan, failure.as_ref(), &report::now())).await?;
     Ok(match plan.progress {
         _ if failure.is_some() => AFTER_FAILURE,

@@ -17,4 +17,5 @@ pub mod observation;
 mod observe;
 pub mod plan;
 mod report;
+mod secrets;
 mod settings;

@@ -1,9 +1,11 @@
 //! Everything that the planner may know, as plain values.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use slotwise_protocol::{NodeId, NodeLine};
+
+use crate::plan::Cause;
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
 #[derive(Clone, Debug)]
@@ -32,8 +34,16 @@ pub struct Wishes {
     pub volume_bytes: u64,
     /// The words of the override annotation.
     pub accepted_losses: Vec<String>,
-    /// Why `spec.config` is refused.
-    pub refusal: Option<String>,
+    /// Why a part of the spec is not in force.
+    pub refusal: Option<Cause>,
+    /// There are no claims, and each pod is its own volume: the marks are on it, and its keys go with it.
+    pub is_cache: bool,
+    /// Names the present form of the spec's fields that take a restart.
+    pub revision: String,
+    /// The users that a starting node would not read as the spec has them.
+    pub unsaved_users: BTreeSet<String>,
+    /// The certificates that pods mount are not yet those of `spec.tls`.
+    pub has_new_certificates: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -107,6 +117,16 @@ pub struct Pod {
     pub outdated: bool,
     /// What its node says, or why it says nothing.
     pub view: Result<View, String>,
+    pub drift: Drift,
+}
+
+/// Which of a node's secrets are not as they should be.
+#[derive(Clone, Debug, Default)]
+pub struct Drift {
+    pub cluster_secret: bool,
+    pub users: BTreeSet<String>,
+    /// They are not those that its pod is to mount.
+    pub certificates: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -174,7 +194,7 @@ impl View {
     }
 }
 
-/// A PersistentVolumeClaim. Its marks are the operator's only lasting memory, and outlive the resource.
+/// A PersistentVolumeClaim, or in a cache a pod. A claim's marks are the operator's only lasting memory, and outlive the resource.
 #[derive(Clone, Debug, Default)]
 pub struct Volume {
     pub uid: String,

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_config::{Config, Flags, Invocation, Setting};
 use slotwise_protocol::words::quote;
 
-use crate::api::{RedisCluster, Scalar};
+use crate::api::{ClientCertificates, RedisCluster, RedisClusterSpec, Scalar, WriteAck};
 
 /// What every pod has, whatever the spec says.
 const FIXED: &str = "\
@@ -15,7 +15,6 @@ http-port 9121
 requirepass-file /etc/slotwise/auth/password
 masterauth-file /etc/slotwise/auth/password
 dir /data
-appendonly yes
 cluster-enabled yes
 cluster-allow-replica-migration no
 write-ack-arbiter yes
@@ -57,6 +56,7 @@ const OWNED: [&str; 23] = [
     "write-ack-arbiter",
 ];
 
+const WRITE_ACK: &str = "write-ack";
 const MAXMEMORY: &str = "maxmemory";
 /// The default `maxmemory`, in hundredths of the memory limit. The rest is for buffers and the allocator.
 const MAXMEMORY_PERCENT: u64 = 75;
@@ -72,18 +72,21 @@ pub struct Settings {
     /// Values as CONFIG GET spells them.
     live: Values,
     pub at_start: Values,
+    /// Those that other fields of the spec decide.
+    implied: Values,
 }
 
 impl Settings {
     /// A mistake in the spec leaves the nodes as they are, so that healing goes on.
     pub fn of(cluster: &RedisCluster) -> Self {
         let status = cluster.status.clone().unwrap_or_default();
-        Self::resolve(&cluster.spec.config, &status.managed_settings).unwrap_or_else(|refusal| Self {
+        let chosen = Self::resolve(&cluster.spec.config, &status.managed_settings).unwrap_or_else(|refusal| Self {
             refusal: Some(refusal),
             ..Self::resolve(&status.config, &status.managed_settings)
                 .or_else(|_| Self::resolve(&BTreeMap::new(), &BTreeSet::new()))
                 .unwrap_or_default()
-        })
+        });
+        Self { implied: implied(&cluster.spec), ..chosen }
     }
 
     /// `former` are settings that were once set, and so must be set back to their defaults.
@@ -128,6 +131,7 @@ impl Settings {
     /// What CONFIG GET should say in a container with this memory limit.
     pub fn live(&self, memory_limit: Option<u64>) -> Values {
         let mut live = self.live.clone();
+        live.extend(self.implied.clone());
         live.entry(MAXMEMORY.into()).or_insert((memory_limit.unwrap_or(0) / 100 * MAXMEMORY_PERCENT).to_string());
         live
     }
@@ -138,11 +142,27 @@ impl Settings {
     }
 }
 
+fn implied(spec: &RedisClusterSpec) -> Values {
+    let write_ack = match spec.write_ack {
+        WriteAck::Primary => "primary",
+        WriteAck::Replica => "replica",
+    };
+    let mut implied = vec![(WRITE_ACK, write_ack), ("appendonly", if spec.storage.enabled { "yes" } else { "no" })];
+    implied.extend(spec.tls.as_ref().map(|tls| match tls.client_certificates {
+        ClientCertificates::None => ("tls-auth-clients", "no"),
+        ClientCertificates::Optional => ("tls-auth-clients", "optional"),
+        ClientCertificates::Required => ("tls-auth-clients", "yes"),
+    }));
+    implied.into_iter().map(|(name, value)| (name.into(), value.into())).collect()
+}
+
 fn settable(name: &str) -> Result<&'static Setting, String> {
     let setting = Setting::find(name.as_bytes()).ok_or("there is no such setting")?;
     let leads =
         |owned: &&str| setting.name.strip_prefix(owned).is_some_and(|rest| matches!(rest.get(..1), None | Some("-")));
-    if setting.flags.intersects(Flags::SECRET | Flags::PROTECTED) || OWNED.iter().any(leads) {
+    if setting.name == WRITE_ACK {
+        return Err("the operator owns this setting: use spec.writeAck".into());
+    } else if setting.flags.intersects(Flags::SECRET | Flags::PROTECTED) || OWNED.iter().any(leads) {
         return Err("the operator owns this setting".into());
     }
     Ok(setting)
@@ -181,6 +201,16 @@ mod tests {
     }
 
     #[test]
+    fn fields_of_the_spec_decide_their_settings_even_while_the_config_is_refused() {
+        let live = |spec| Settings::of(&RedisCluster::new("demo", serde_json::from_value(spec).unwrap())).live(None);
+        let usual = live(json!({}));
+        assert_eq!([&usual["write-ack"], &usual["appendonly"]], ["primary", "yes"]);
+        let tls = json!({"secretName": "a", "clientCertificates": "Required"});
+        let other = live(json!({"writeAck": "Replica", "storage": {"enabled": false}, "tls": tls, "config": {"x": 1}}));
+        assert_eq!([&other["write-ack"], &other["appendonly"], &other["tls-auth-clients"]], ["replica", "no", "yes"]);
+    }
+
+    #[test]
     fn what_is_dropped_from_the_spec_goes_back_to_its_default() {
         let settings =
             settings(json!({}), json!({"managedSettings": ["timeout", "maxmemory", "cluster-node-timeout"]}));
@@ -194,6 +224,9 @@ mod tests {
             ("maxmemroy", "1", "no such setting"),
             ("include", "/etc/passwd", "no such setting"),
             ("requirepass", "x", "owns"),
+            ("write-ack", "replica", "use spec.writeAck"),
+            ("cluster-secret-file", "/x", "owns"),
+            ("tls-auth-clients", "no", "owns"),
             ("slaveof", "a 1", "owns"),
             ("cluster-announce-ip", "1.1.1.1", "owns"),
             ("timeout", "1\nport 1", "integer"),

@@ -3,27 +3,56 @@
 use anyhow::{Context, Result};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use kube::Resource;
-use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
+use kube::api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions};
+use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use super::passwords;
+use super::{passwords, secrets};
 use crate::api::RedisCluster;
 use crate::connection::Passwords;
 use crate::controller::{Namespaced, Scope, plain};
-use crate::objects::{MANAGER, ROLE_LABEL, is_applied, role_label};
+use crate::objects::{MANAGER, NUDGE_ANNOTATION, ROLE_LABEL, is_applied, role_label};
 use crate::observation::Role;
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, Object};
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause, Object};
+use crate::secrets::{Certificates, Secrets};
 
-/// Makes sure of the objects that depend on nothing but the spec, and returns the passwords.
-pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Passwords> {
+/// What a reconcile has in hand before it looks at the nodes.
+pub struct Provided {
+    pub passwords: Passwords,
+    pub secrets: Secrets,
+    /// Why a part of the spec is not in force.
+    pub trouble: Option<Cause>,
+}
+
+/// Makes sure of the objects that depend on nothing but the spec.
+pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {
+    let mut bad_policy = None;
     if !scope.cluster.spec.paused {
         apply::<Service>(scope, scope.objects.client_service()).await?;
         apply::<Service>(scope, scope.objects.headless_service()).await?;
         apply::<ConfigMap>(scope, scope.objects.config_map()).await?;
+        let refusal = provide_network_policy(scope).await.err();
+        bad_policy = refusal.map(|error| Cause::new("InvalidNetworkPolicy", format!("spec.networkPolicy: {error:#}")));
     }
-    passwords::provide(scope).await
+    let (passwords, (secrets, bad_secret)) = (passwords::provide(scope).await?, secrets::provide(scope).await?);
+    let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
+    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, trouble: bad_secret.or(bad_policy) })
+}
+
+/// A policy of this name that the resource does not own is the user's, and is never removed.
+async fn provide_network_policy(scope: &Scope<'_>) -> Result<()> {
+    if let Some(policy) = scope.objects.network_policy(scope.client.default_namespace()) {
+        return apply::<NetworkPolicy>(scope, policy).await;
+    }
+    let (policies, name) = (scope.api::<NetworkPolicy>(), &scope.objects.name);
+    let live = policies.get_opt(name).await.map_err(plain)?;
+    let mut owners = live.iter().flat_map(ResourceExt::owner_references);
+    if owners.any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()) {
+        unless_gone(policies.delete(name, &DeleteParams::default()).await)?;
+    }
+    Ok(())
 }
 
 pub async fn apply_shard(scope: &Scope<'_>, shard: u16, pods: u16) -> Result<()> {
@@ -56,6 +85,14 @@ pub async fn label_pod(scope: &Scope<'_>, pod: &Object, role: Option<Role>) -> R
     unless_gone(scope.api::<Pod>().patch(&name, &merge_params(), &Patch::Merge(patch)).await)
 }
 
+pub async fn nudge_pods(scope: &Scope<'_>, version: &str) -> Result<()> {
+    let (pods, patch) = (scope.api::<Pod>(), json!({"metadata": {"annotations": {NUDGE_ANNOTATION: version}}}));
+    for pod in pods.list_metadata(&ListParams::default().labels(&scope.objects.selector())).await.map_err(plain)? {
+        unless_gone(pods.patch(&pod.name_any(), &merge_params(), &Patch::Merge(&patch)).await)?;
+    }
+    Ok(())
+}
+
 pub async fn delete_pod(scope: &Scope<'_>, pod: &Object) -> Result<()> {
     unless_gone(scope.api::<Pod>().delete(&pod.place.pod_name(&scope.objects.name), &only(pod)).await)
 }
@@ -77,7 +114,12 @@ pub async fn grow_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
 
 async fn patch_volume(scope: &Scope<'_>, volume: &Object, mut patch: Value) -> Result<()> {
     patch["metadata"]["uid"] = json!(volume.uid);
-    let (name, patch) = (scope.objects.claim_name(volume.place), Patch::Strategic(patch));
+    let patch = Patch::Strategic(patch);
+    if !scope.cluster.spec.storage.enabled {
+        let name = volume.place.pod_name(&scope.objects.name);
+        return scope.api::<Pod>().patch(&name, &merge_params(), &patch).await.map(drop).map_err(plain);
+    }
+    let name = scope.objects.claim_name(volume.place);
     scope.api::<PersistentVolumeClaim>().patch(&name, &merge_params(), &patch).await.map(drop).map_err(plain)
 }
 

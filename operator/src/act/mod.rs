@@ -4,13 +4,13 @@ mod kubernetes;
 mod mover;
 mod nodes;
 mod passwords;
+mod secrets;
 
 use anyhow::Result;
 use serde_json::json;
 use slotwise_protocol::NodeId;
 use tracing::warn;
 
-use crate::connection::Passwords;
 use crate::controller::Scope;
 use crate::objects::{
     CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
@@ -18,25 +18,24 @@ use crate::objects::{
 use crate::plan::{Cause, Plan, Step};
 use crate::report;
 
-pub use kubernetes::provide_shared_objects;
+pub use kubernetes::{Provided, provide_shared_objects};
 use nodes::Nodes;
 
 /// Returns why the first step that failed did so.
-pub async fn carry_out(scope: &Scope<'_>, passwords: &Passwords, plan: &Plan) -> Result<(), Cause> {
-    let nodes = Nodes { passwords };
+pub async fn carry_out(scope: &Scope<'_>, provided: &Provided, plan: &Plan) -> Result<(), Cause> {
     let mut outcome = Ok(());
     for step in &plan.upkeep {
-        outcome = outcome.and(attempt(scope, &nodes, step).await);
+        outcome = outcome.and(attempt(scope, provided, step).await);
     }
     for step in &plan.steps {
-        attempt(scope, &nodes, step).await?;
+        attempt(scope, provided, step).await?;
     }
     outcome
 }
 
-async fn attempt(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<(), Cause> {
+async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<(), Cause> {
     let (reason, message) = step.describe(&scope.objects.name);
-    if let Err(error) = perform(scope, nodes, step).await {
+    if let Err(error) = perform(scope, provided, step).await {
         let message = format!("{message}: {error:#}");
         warn!("{message}");
         return Err(Cause::new("StepFailed", message));
@@ -47,7 +46,8 @@ async fn attempt(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()
     Ok(())
 }
 
-async fn perform(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()> {
+async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<()> {
+    let (nodes, wanted) = (&Nodes { passwords: &provided.passwords }, &provided.secrets.wanted);
     match step {
         Step::ApplyShard { shard, pods } => kubernetes::apply_shard(scope, *shard, *pods).await,
         Step::RemoveShard { shard } => kubernetes::remove_shard(scope, *shard).await,
@@ -81,5 +81,9 @@ async fn perform(scope: &Scope<'_>, nodes: &Nodes<'_>, step: &Step) -> Result<()
         Step::DropKeys { node } => nodes.drop_keys(node).await,
         Step::Configure { node, settings } => nodes.configure(node, settings).await,
         Step::SetPassword { node } => nodes.set_password(node).await,
+        Step::SetClusterSecret { node } => nodes.set_cluster_secret(node, &wanted.cluster_secret).await,
+        Step::SetUsers { node, names } => nodes.set_users(node, names, &wanted.users).await,
+        Step::SaveUsers { names } => secrets::save_users(scope, &provided.secrets, names).await,
+        Step::AdvanceCertificates => secrets::advance_certificates(scope, &provided.secrets).await,
     }
 }

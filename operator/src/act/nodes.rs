@@ -1,16 +1,17 @@
 //! The steps that are commands to nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use slotwise_protocol::{NodeId, NodeLine, SlotSet};
 use tokio::time::{Instant, sleep};
 
-use crate::connection::{Command, Connection, Passwords, tolerate};
+use crate::connection::{Command, Connection, Password, Passwords, Refusal, tolerate};
 use crate::objects::CLIENT_PORT;
 use crate::observe::node::Info;
 use crate::plan::{Consent, Target};
+use crate::secrets::users::{self, Users};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A node gives up a manual failover after five seconds.
@@ -37,7 +38,7 @@ impl Nodes<'_> {
     pub async fn meet(&self, node: &Target, peers: &[Target]) -> Result<()> {
         let mut node = self.connect(node).await?;
         for peer in peers {
-            // The bus asks for no password, so a MEET sent to a reused address would merge two clusters.
+            // Until it has its cluster-secret, a node that is sent to a reused address would join another cluster.
             self.connect(peer).await?;
             node.call(Command::new("CLUSTER MEET").arg(peer.ip).arg(CLIENT_PORT)).await?;
         }
@@ -103,6 +104,27 @@ impl Nodes<'_> {
             node.call(Command::new("CLUSTER FAILOVER FORCE")).await,
             "You should send CLUSTER FAILOVER to a replica",
         )
+    }
+
+    /// The node goes on accepting its old one for five minutes.
+    pub async fn set_cluster_secret(&self, node: &Target, secret: &Password) -> Result<()> {
+        self.send(node, [Command::new("CONFIG SET cluster-secret").bytes(secret.expose())]).await
+    }
+
+    /// A user that is refused holds up no other. Each changes in one step, and keeps its connections.
+    pub async fn set_users(&self, node: &Target, names: &BTreeSet<String>, wanted: &Users) -> Result<()> {
+        let (mut node, mut outcome) = (self.connect(node).await?, Ok(()));
+        for name in names {
+            let command = match wanted.get(name) {
+                Some(line) => users::rules(line).fold(Command::new("ACL SETUSER").arg(name).arg("reset"), Command::arg),
+                None => Command::new("ACL DELUSER").arg(name),
+            };
+            match node.call(command).await {
+                Err(error) if !error.is::<Refusal>() => return Err(error),
+                done => outcome = outcome.and(done.map(drop).with_context(|| format!("user {name}"))),
+            }
+        }
+        outcome
     }
 
     /// Waits for the outcome, because asking again would start the failover over.

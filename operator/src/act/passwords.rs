@@ -8,6 +8,7 @@ use kube::api::PostParams;
 use crate::connection::{Password, Passwords};
 use crate::controller::{Scope, plain};
 use crate::objects::MANAGER;
+use crate::secrets::Entries;
 
 /// How many passwords are remembered, the present one included.
 const REMEMBERED: usize = 4;
@@ -24,10 +25,10 @@ pub async fn provide(scope: &Scope<'_>) -> Result<Passwords> {
     let source = scope.objects.password_secret().name;
     let current = wanted(scope, known.first()).await.with_context(|| format!("Secret {source}"))?;
     let former = known.iter().filter(|&password| *password != current).take(REMEMBERED - 1).cloned().collect();
-    let passwords = Passwords { current, former };
+    let passwords = Passwords { current, former, tls: None };
     if !passwords.all().eq(&known) && !scope.cluster.spec.paused {
-        let entries = passwords.all().enumerate().map(|(age, password)| (age.to_string(), password));
-        write(scope, &name, history, entries).await.with_context(|| format!("Secret {name}"))?;
+        let entries = passwords.all().enumerate().map(|(age, password)| (age.to_string(), password.expose().into()));
+        write(scope, &name, history, entries.collect()).await.with_context(|| format!("Secret {name}"))?;
     }
     Ok(passwords)
 }
@@ -41,31 +42,26 @@ async fn wanted(scope: &Scope<'_>, last: Option<&Password>) -> Result<Password> 
     }
     ensure!(scope.cluster.spec.password_secret.is_none() && !scope.cluster.spec.paused, "it does not exist");
     let password = last.cloned().map_or_else(generate, Ok)?;
-    write(scope, &source.name, None, [(source.key, &password)]).await?;
+    write(scope, &source.name, None, [(source.key, password.expose().into())].into()).await?;
     Ok(password)
 }
 
-fn generate() -> Result<Password> {
+pub fn generate() -> Result<Password> {
     let mut entropy = [0u8; GENERATED_BYTES];
     getrandom::fill(&mut entropy).map_err(|error| anyhow!("no random bytes: {error}"))?;
     let text: String = entropy.iter().map(|byte| format!("{byte:02x}")).collect();
     Password::new(text.as_bytes()).context("the password is empty")
 }
 
-async fn read(scope: &Scope<'_>, name: &str) -> Result<Option<Secret>> {
+pub async fn read(scope: &Scope<'_>, name: &str) -> Result<Option<Secret>> {
     let secret = scope.api::<Secret>().get_opt(name).await.map_err(plain)?;
     secret.as_ref().map(|secret| scope.check_not_left_over(secret)).transpose()?;
     Ok(secret)
 }
 
 /// It fails, rather than overwrite what has appeared since `old` was read.
-async fn write<'a>(
-    scope: &Scope<'_>,
-    name: &str,
-    old: Option<Secret>,
-    entries: impl IntoIterator<Item = (String, &'a Password)>,
-) -> Result<()> {
-    let data = Some(entries.into_iter().map(|(key, password)| (key, ByteString(password.expose().into()))).collect());
+pub async fn write(scope: &Scope<'_>, name: &str, old: Option<Secret>, entries: Entries) -> Result<()> {
+    let data = Some(entries.into_iter().map(|(key, bytes)| (key, ByteString(bytes))).collect());
     let params = PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
     let written = match old {
         Some(old) => scope.api().replace(name, &params, &Secret { data, ..old }).await,

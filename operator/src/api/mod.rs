@@ -2,6 +2,7 @@
 
 mod pod_template;
 mod quantity;
+mod security;
 mod spec;
 mod status;
 
@@ -11,7 +12,8 @@ use serde_json::json;
 
 pub use pod_template::PodTemplate;
 pub use quantity::{Quantity, Scalar, bytes_of};
-pub use spec::{RedisCluster, RedisClusterSpec, Resources, Retention, SecretKey, Storage};
+pub use security::{ClientCertificates, NetworkPolicy, Tls, User};
+pub use spec::{RedisCluster, RedisClusterSpec, Resources, Retention, SecretKey, Storage, WriteAck};
 pub use status::{Condition, RedisClusterStatus, ShardStatus};
 
 /// The CustomResourceDefinition.
@@ -33,6 +35,16 @@ pub fn crd_yaml() -> Result<String> {
             !quantity(self.spec.storage.size).isLessThan(quantity('0').add(oldSelf.status.volumeBytes))",
         "fieldPath": ".spec.storage.size",
         "message": "volumes cannot shrink",
+    }, {
+        // A node with TLS and one without cannot talk, so no rollout leads from the one to the other.
+        "rule": "has(self.spec.tls) == has(oldSelf.spec.tls) || (oldSelf.spec.hibernated && has(oldSelf.status) && \
+            has(oldSelf.status.conditions) && oldSelf.status.conditions.exists(c, c.reason == 'Hibernated'))",
+        "fieldPath": ".spec.tls",
+        "message": "can be added or removed only while the state is Hibernated, or by making the resource again",
+    }, {
+        "rule": "self.spec.storage.enabled || !self.spec.hibernated",
+        "fieldPath": ".spec.hibernated",
+        "message": "a cluster without storage would lose all its keys",
     }]);
     // The API server warns of a format that it does not know.
     let yaml = serde_saphyr::to_string(&crd)?.replace("format: uint16", "format: int32");

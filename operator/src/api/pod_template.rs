@@ -50,7 +50,7 @@ pub struct PodTemplate {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub containers: Vec<Fragment>,
 
-    /// Volumes beside `data`, `config` and `auth`.
+    /// Volumes beside `data`, `config`, `auth` and `node-secrets`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub volumes: Vec<Fragment>,
 }

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{PodTemplate, Quantity, RedisClusterStatus, Scalar};
+use super::{NetworkPolicy, PodTemplate, Quantity, RedisClusterStatus, Scalar, Tls, User};
 
 /// The cluster to run. Every field is optional.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -44,6 +44,10 @@ pub struct RedisClusterSpec {
     #[schemars(range(min = 0, max = 5))]
     pub followers_per_shard: u16,
 
+    /// Who has a write when it is answered: Primary, or with Replica also every follower that is in sync.
+    #[serde(default)]
+    pub write_ack: WriteAck,
+
     /// The node image. By default, the one that the operator was installed with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 512), pattern(r"^[A-Za-z0-9][A-Za-z0-9._:/@-]*$"))]
@@ -58,6 +62,7 @@ pub struct RedisClusterSpec {
             "fieldPath": ".storageClassName",
             "message": "cannot be changed",
         }),
+        json!({"rule": "self.enabled == oldSelf.enabled", "fieldPath": ".enabled", "message": "cannot be changed"}),
     ]))]
     pub storage: Storage,
 
@@ -74,6 +79,19 @@ pub struct RedisClusterSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub password_secret: Option<SecretKey>,
 
+    /// ACL users beside `default`. The operator removes any other from the nodes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub users: Vec<User>,
+
+    /// TLS for clients, the bus, replication and moving slots. The ports then take nothing else.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+
+    /// A NetworkPolicy that admits only the nodes, the operator and the clients that are named.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicy>,
+
     /// Additions to each pod. A change restarts the pods one by one.
     #[serde(default)]
     pub pod_template: PodTemplate,
@@ -85,6 +103,13 @@ pub struct RedisClusterSpec {
     /// No pod runs, and the volumes are kept.
     #[serde(default)]
     pub hibernated: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum WriteAck {
+    #[default]
+    Primary,
+    Replica,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
@@ -102,6 +127,10 @@ pub struct SecretKey {
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Storage {
+    /// With `false` there is no volume and no AOF, and a shard's keys last as long as one of its nodes runs.
+    #[serde(default = "default_enabled")]
+    pub enabled: bool,
+
     /// The size to claim, with its unit, such as `10Gi`. It can be raised where the StorageClass allows that.
     #[serde(default = "default_size")]
     #[schemars(length(max = 16), pattern(r"^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$"))]
@@ -126,7 +155,12 @@ pub enum Retention {
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { size: default_size(), storage_class_name: None, when_deleted: Retention::Retain }
+        Self {
+            enabled: default_enabled(),
+            size: default_size(),
+            storage_class_name: None,
+            when_deleted: Retention::Retain,
+        }
     }
 }
 
@@ -145,6 +179,10 @@ impl RedisClusterSpec {
     pub fn memory_limit(&self) -> Option<u64> {
         self.resources.as_ref()?.limits.get("memory")?.bytes()
     }
+}
+
+fn default_enabled() -> bool {
+    true
 }
 
 fn default_key() -> String {

@@ -1,5 +1,6 @@
 //! The Kubernetes objects that a cluster should have, as pure functions of its resource.
 
+mod network;
 mod workload;
 
 use std::hash::Hasher;
@@ -27,6 +28,8 @@ pub const COPY_OF_ANNOTATION: &str = "slotwise.dev/in-sync-with";
 pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
 /// On a pod: a digest of the spec's fields that take a restart.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// On a pod: changing it makes the kubelet update the mounted Secrets now, not within its next minute or two.
+pub const NUDGE_ANNOTATION: &str = "slotwise.dev/secrets-version";
 /// A digest of what was last applied. It shows that a field was dropped, which comparing the rest cannot.
 const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
 
@@ -60,6 +63,11 @@ impl<'a> Objects<'a> {
     /// The Secret in which the operator remembers the last few passwords.
     pub fn history_name(&self) -> String {
         format!("{}-auth-history", self.name)
+    }
+
+    /// The Secret that pods mount beside the password.
+    pub fn node_secrets_name(&self) -> String {
+        format!("{}-node-secrets", self.name)
     }
 
     pub fn shard_name(&self, shard: u16) -> String {
@@ -178,6 +186,9 @@ fn contains(whole: &Value, part: &Value) -> bool {
         (Value::Array(whole), Value::Array(part)) => {
             part.iter().all(|item| whole.iter().any(|other| contains(other, item)))
         }
+        // The server drops what is empty.
+        (Value::Null, Value::Object(part)) => part.is_empty(),
+        (Value::Null, Value::Array(part)) => part.is_empty(),
         _ => whole == part,
     }
 }
@@ -245,6 +256,17 @@ mod tests {
         assert!(pod["affinity"]["nodeAffinity"].is_object() && pod["affinity"]["podAntiAffinity"].is_object());
         assert_eq!(pod["securityContext"], json!({"runAsUser": 7}));
         assert_eq!([&pod["containers"][0]["name"], &pod["containers"][1]["name"]], ["node", "agent"]);
+    }
+
+    #[test]
+    fn a_network_policy_with_no_clients_admits_only_the_nodes_and_the_operator() {
+        let policy = |spec| Objects::new(&cluster(spec), "node:1").network_policy("system");
+        assert_eq!(policy(json!({})), None);
+        let closed = policy(json!({"networkPolicy": {"clients": []}})).unwrap();
+        let callers = |policy: &Value| policy["spec"]["ingress"][1]["from"].as_array().unwrap().clone();
+        let [operator] = &callers(&closed)[..] else { panic!("{closed}") };
+        assert_eq!(operator["namespaceSelector"]["matchLabels"]["kubernetes.io/metadata.name"], "system");
+        assert_eq!(callers(&policy(json!({"networkPolicy": {}})).unwrap())[1], json!({"podSelector": {}}));
     }
 
     #[test]

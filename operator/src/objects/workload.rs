@@ -6,9 +6,12 @@ use super::{
     BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, CONTAINER, DATA_VOLUME, Objects, REVISION_ANNOTATION, ROLE_LABEL,
     SHARD_LABEL, ZONE_LABEL, stamped,
 };
+use crate::secrets::{AUTHORITIES_KEY, CERTIFICATE_KEY, CLUSTER_SECRET_KEY, PRIVATE_KEY, USERS_KEY};
 
 /// The user and group of the node image.
 const USER: u32 = 65532;
+const SECRETS_VOLUME: &str = "node-secrets";
+const SECRETS_FOLDER: &str = "/etc/slotwise/secrets";
 const HTTP_PORT: u16 = 9121;
 /// Loading data never gets a pod killed: it may take a day.
 const STARTUP_SECONDS: u32 = 24 * 60 * 60;
@@ -18,6 +21,7 @@ impl Objects<'_> {
     pub fn stateful_set(&self, shard: u16, pods: u16) -> Value {
         let (metadata, selector) = (self.shard_metadata(shard), self.shard_selector(shard));
         let labels = &metadata["labels"];
+        let claim = json!({"metadata": {"name": DATA_VOLUME, "labels": labels}, "spec": self.claim()});
         stamped(json!({
             "apiVersion": "apps/v1",
             "kind": "StatefulSet",
@@ -29,7 +33,7 @@ impl Objects<'_> {
                 "updateStrategy": {"type": "OnDelete"},
                 "selector": selector,
                 "template": {"metadata": self.pod_metadata(labels), "spec": self.customized(self.pod(&selector))},
-                "volumeClaimTemplates": [{"metadata": {"name": DATA_VOLUME, "labels": labels}, "spec": self.claim()}],
+                "volumeClaimTemplates": self.cluster.spec.storage.enabled.then_some(claim).as_slice(),
             },
         }))
     }
@@ -89,7 +93,7 @@ impl Objects<'_> {
     fn pod(&self, shard: &Value) -> Value {
         let password = self.password_secret();
         let apart = |key| json!({"weight": 100, "podAffinityTerm": {"topologyKey": key, "labelSelector": shard}});
-        json!({
+        let mut pod = json!({
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
             "securityContext": {
@@ -112,8 +116,32 @@ impl Objects<'_> {
                     "items": [{"key": password.key, "path": "password"}],
                     "defaultMode": 0o440,
                 }},
+                {"name": SECRETS_VOLUME, "secret": {"secretName": self.node_secrets_name(), "defaultMode": 0o440}},
             ],
-        })
+        });
+        // It holds nodes.conf, so a container that restarts is still the same node.
+        if let (false, Value::Array(volumes)) = (self.cluster.spec.storage.enabled, &mut pod["volumes"]) {
+            volumes.push(json!({"name": DATA_VOLUME, "emptyDir": {}}));
+        }
+        pod
+    }
+
+    /// They are not in the shared file, which pods from before a change of the mounts read too.
+    fn secret_options(&self) -> Vec<(&'static str, String)> {
+        let file = |key| format!("{SECRETS_FOLDER}/{key}");
+        let mut options = vec![("cluster-secret-file", file(CLUSTER_SECRET_KEY)), ("aclfile", file(USERS_KEY))];
+        if self.cluster.spec.tls.is_some() {
+            options.extend([
+                ("port", "0".into()),
+                ("tls-port", CLIENT_PORT.to_string()),
+                ("tls-cluster", "yes".into()),
+                ("tls-replication", "yes".into()),
+                ("tls-cert-file", file(CERTIFICATE_KEY)),
+                ("tls-key-file", file(PRIVATE_KEY)),
+                ("tls-ca-cert-file", file(AUTHORITIES_KEY)),
+            ]);
+        }
+        options
     }
 
     fn arguments(&self) -> Vec<String> {
@@ -124,7 +152,8 @@ impl Objects<'_> {
             ("cluster-announce-hostname", hostname.as_str()),
         ];
         let chosen = self.settings.at_start.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-        let options = own.into_iter().chain(chosen).flat_map(|(name, value)| [format!("--{name}"), value.into()]);
+        let options = own.into_iter().chain(chosen).map(|(name, value)| (name, value.to_owned()));
+        let options = options.chain(self.secret_options()).flat_map(|(name, value)| [format!("--{name}"), value]);
         ["/etc/slotwise/config/redis.conf".into()].into_iter().chain(options).collect()
     }
 
@@ -156,6 +185,7 @@ impl Objects<'_> {
                 {"name": DATA_VOLUME, "mountPath": "/data"},
                 {"name": "config", "mountPath": "/etc/slotwise/config", "readOnly": true},
                 {"name": "auth", "mountPath": "/etc/slotwise/auth", "readOnly": true},
+                {"name": SECRETS_VOLUME, "mountPath": SECRETS_FOLDER, "readOnly": true},
             ],
         })
     }

@@ -1,11 +1,12 @@
 //! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
 
 pub mod node;
+mod secrets;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
-use futures::future::{join_all, try_join_all};
+use futures::future::{join_all, try_join, try_join_all};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
@@ -13,27 +14,29 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 
+use crate::act::Provided;
 use crate::api::{Retention, bytes_of};
-use crate::connection::Passwords;
 use crate::controller::{Namespaced, Scope, plain};
 use crate::objects::{
     CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
     REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
-use crate::observation::{Host, Marks, Observation, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload};
-use crate::plan::ACCEPT_LOSS_ANNOTATION;
+use crate::observation::{Drift, Host, Marks, Observation, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload};
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause};
 
 const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
 
-pub async fn observe(scope: &Scope<'_>, passwords: &Passwords) -> Result<Observation> {
+pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);
     let workloads = workloads(scope).await?;
     let pods = list::<core::Pod>(scope).await?;
     let pods = pods.iter().filter_map(|pod| Some((Place::of_pod(&objects.name, &pod.name_any())?, pod)));
-    let pods = join_all(pods.map(async |(place, pod)| (place, read_pod(scope, pod, passwords).await))).await;
+    let pods_as_volumes = pods.clone().map(|(place, pod)| (place, marked(scope, pod)));
+    let pods = join_all(pods.map(async |(place, pod)| (place, read_pod(scope, pod, provided).await))).await;
     let claims = list::<core::PersistentVolumeClaim>(scope).await?;
     let volumes = claims.iter().filter_map(|c| Some((objects.place_of_claim(&c.name_any())?, volume(scope, c))));
-    let volumes: BTreeMap<_, _> = volumes.collect();
+    let volumes: BTreeMap<_, _> =
+        if cluster.spec.storage.enabled { volumes.collect() } else { pods_as_volumes.collect() };
 
     let marked_hosts = volumes.values().filter_map(|volume| volume.marks.as_ref()?.host.as_ref());
     let hosts: BTreeSet<_> = pods.iter().filter_map(|(_, pod)| pod.host.as_ref()).chain(marked_hosts).collect();
@@ -43,7 +46,7 @@ pub async fn observe(scope: &Scope<'_>, passwords: &Passwords) -> Result<Observa
         uid: cluster.uid().unwrap_or_default(),
         cluster_id: cluster.status.as_ref().and_then(|status| status.cluster_id.clone()),
         shape: Shape { shards: cluster.spec.replicas, followers: cluster.spec.followers_per_shard },
-        wishes: wishes(scope),
+        wishes: wishes(scope, provided),
         workloads,
         pods: pods.into_iter().collect(),
         volumes,
@@ -56,16 +59,21 @@ async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
     Ok(found.map_err(plain).with_context(|| format!("cannot list {}", K::plural(&())))?.items)
 }
 
-fn wishes(scope: &Scope) -> Wishes {
+fn wishes(scope: &Scope, provided: &Provided) -> Wishes {
     let spec = &scope.cluster.spec;
     let accepted = scope.cluster.annotations().get(ACCEPT_LOSS_ANNOTATION);
+    let bad_config = scope.objects.settings.refusal.as_ref().map(|refusal| Cause::new("InvalidConfig", refusal));
     Wishes {
         paused: spec.paused,
         hibernated: spec.hibernated,
-        owns_volumes: spec.storage.when_deleted == Retention::Delete,
+        owns_volumes: spec.storage.enabled && spec.storage.when_deleted == Retention::Delete,
         volume_bytes: bytes_of(&spec.storage.size).unwrap_or(0),
         accepted_losses: accepted.iter().flat_map(|words| words.split(',')).map(|word| word.trim().into()).collect(),
-        refusal: scope.objects.settings.refusal.clone(),
+        refusal: bad_config.or_else(|| provided.trouble.clone()),
+        is_cache: !spec.storage.enabled,
+        revision: scope.objects.revision(),
+        unsaved_users: provided.secrets.unsaved_users(),
+        has_new_certificates: provided.secrets.next_certificates().is_some(),
     }
 }
 
@@ -85,12 +93,20 @@ async fn workloads(scope: &Scope<'_>) -> Result<BTreeMap<u16, Workload>> {
 }
 
 fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
-    let mark = |name| claim.annotations().get(name);
-    let id = |name| mark(name).and_then(|id| id.parse().ok());
     let storage = |amounts: &BTreeMap<String, Quantity>| bytes_of(&amounts.get("storage")?.0);
     let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
     Volume {
-        uid: claim.uid().unwrap_or_default(),
+        claimed: requests.and_then(storage).unwrap_or(0),
+        granted: claim.status.as_ref().and_then(|status| storage(status.capacity.as_ref()?)),
+        ..marked(scope, claim)
+    }
+}
+
+fn marked(scope: &Scope, object: &impl ResourceExt) -> Volume {
+    let mark = |name| object.annotations().get(name);
+    let id = |name| mark(name).and_then(|id| id.parse().ok());
+    Volume {
+        uid: object.uid().unwrap_or_default(),
         marks: id(NODE_ID_ANNOTATION).map(|node| Marks {
             node,
             cluster_id: mark(CLUSTER_ID_ANNOTATION).cloned(),
@@ -98,10 +114,9 @@ fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
             copy_of: id(COPY_OF_ANNOTATION),
         }),
         retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
-        owned: claim.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
-        claimed: requests.and_then(storage).unwrap_or(0),
-        granted: claim.status.as_ref().and_then(|status| storage(status.capacity.as_ref()?)),
-        deleting: claim.metadata.deletion_timestamp.is_some(),
+        owned: object.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
+        deleting: object.meta().deletion_timestamp.is_some(),
+        ..Volume::default()
     }
 }
 
@@ -115,16 +130,22 @@ async fn host(scope: &Scope<'_>, name: &str) -> Result<(String, Host)> {
     Ok((name.into(), Host { zone: host.labels().get(ZONE_LABEL).cloned(), gone }))
 }
 
-async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, passwords: &Passwords) -> Pod {
+async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Pod {
     let status = pod.status.clone().unwrap_or_default();
     let conditions = status.conditions.unwrap_or_default();
     let container = status.container_statuses.into_iter().flatten().find(|container| container.name == CONTAINER);
     let container = container.unwrap_or_default();
     let state = container.state.unwrap_or_default();
+    let mut drift = Drift::default();
     let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
         _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
         Some(ip) if state.running.is_some() => {
-            let view = node::read_view(ip, passwords, scope.objects.settings.live(memory_limit(pod))).await;
+            let view = node::read_view(ip, &provided.passwords, scope.objects.settings.live(memory_limit(pod)));
+            let both = try_join(view, secrets::read_drift(ip, &provided.passwords, &provided.secrets)).await;
+            let view = both.map(|(view, found)| {
+                drift = found;
+                view
+            });
             (Phase::Running, view.map_err(|error| format!("{error:#}")))
         }
         _ => {
@@ -146,6 +167,7 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, passwords: &Passwords) -> 
         host: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
         outdated: pod.annotations().get(REVISION_ANNOTATION) != Some(&scope.objects.revision()),
         view,
+        drift,
     }
 }
 

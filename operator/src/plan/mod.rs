@@ -12,6 +12,7 @@ mod recovery;
 mod removal;
 mod roles;
 mod rollout;
+mod secrets;
 mod slots;
 mod step;
 #[cfg(test)]
@@ -99,6 +100,9 @@ const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
     workloads::resize,
     workloads::label,
     rollout::configure,
+    secrets::hand_out,
+    secrets::save_users,
+    secrets::advance_certificates,
     rollout::replace_stuck,
 ];
 
@@ -125,6 +129,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     health::await_readiness,
     placement::spread_primaries,
     recovery::withdraw_consent,
+    secrets::await_certificates,
     volumes::await_growth,
 ];
 
@@ -139,7 +144,7 @@ pub fn plan(seen: &Observation) -> Plan {
 }
 
 fn run(world: &World) -> Plan {
-    let refusal = world.seen.wishes.refusal.as_ref().map(|refusal| Cause::new("InvalidConfig", refusal));
+    let refusal = world.seen.wishes.refusal.clone();
     let damage = health::damage(world).or_else(|| refusal.clone());
     if let Some(Next { steps, progress }) = volumes::refuse_mixed(world) {
         return Plan { upkeep: Vec::new(), steps, progress, damage };

@@ -23,7 +23,10 @@ pub fn replace_stuck(world: &World) -> Vec<Step> {
         Phase::Waiting | Phase::Ended => true,
         Phase::Running if pod.ready => false,
         Phase::Running => match world.primary(place.shard) {
-            Some(primary) if primary.has_slots() => primary.place != place,
+            // In a cache, the follower of a primary that has restarted may have the only copy.
+            Some(primary) if primary.has_slots() => {
+                primary.place != place && (!world.seen.wishes.is_cache || world.seen.pods[&primary.place].ready)
+            }
             _ => world.seen.volumes.get(&place).is_none_or(|volume| volume.cluster_id().is_none()),
         },
         Phase::Terminating => false,
@@ -49,9 +52,14 @@ pub fn restart(world: &World) -> Option<Next> {
     if !is_template_current(world, member.place.shard) {
         return Next::wait("Restarting", message);
     }
+    let word = format!("restart-{}", world.seen.wishes.revision);
     let step = match world.shard(member.place.shard).find(|other| other.is_copy_of(member)) {
         Some(follower) if member.has_slots() && world.seen.shape.wants(follower.place) => {
             follower.succeed(member.id(), Consent::Primary)
+        }
+        _ if world.seen.wishes.is_cache && member.has_slots() && !world.accepts_loss(&word) => {
+            let message = "With neither followers nor storage, a restart empties a shard. To restart them all";
+            return Next::ask(world, "RestartUnsafe", message, &word);
         }
         _ => Step::Restart { pod: object(member.place, &pod.uid) },
     };

@@ -1,6 +1,6 @@
 //! The things that the operator can do, as values. Each may be repeated, or cut short and planned again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use slotwise_protocol::{NodeId, SlotSet};
@@ -128,6 +128,20 @@ pub enum Step {
     SetPassword {
         node: Target,
     },
+    SetClusterSecret {
+        node: Target,
+    },
+    /// Makes these users as the spec has them, or deletes them.
+    SetUsers {
+        node: Target,
+        names: BTreeSet<String>,
+    },
+    /// Does the same in the file that nodes start from.
+    SaveUsers {
+        names: BTreeSet<String>,
+    },
+    /// Takes the certificates that pods mount one step towards those of the spec.
+    AdvanceCertificates,
     /// Removes the override annotation.
     ClearOverride,
 }
@@ -176,6 +190,14 @@ impl Step {
                 ("Configure", format!("Set {} on {}", names.join(", "), pod(node.place)))
             }
             Self::SetPassword { node } => ("SetPassword", format!("Give {} the new password", pod(node.place))),
+            Self::SetClusterSecret { node } => {
+                ("SetClusterSecret", format!("Give {} the secret of the bus", pod(node.place)))
+            }
+            Self::SetUsers { node, names } => {
+                ("SetUsers", format!("Update {} users on {}", names.len(), pod(node.place)))
+            }
+            Self::SaveUsers { names } => ("SaveUsers", format!("Save {} users for nodes that start", names.len())),
+            Self::AdvanceCertificates => ("AdvanceCertificates", "Give the pods their next certificates".into()),
             Self::OwnVolume { volume, .. } => {
                 ("OwnVolume", format!("Set the retention of the volume of {}", pod(volume.place)))
             }

@@ -112,8 +112,11 @@ impl<'a> World<'a> {
         Place::of_pod(&self.seen.name, pod)
     }
 
+    /// In a cache, a node or slots that no pod holds cannot come back, so waiting for a person would save nothing.
     pub fn accepts_loss(&self, word: &str) -> bool {
-        self.seen.wishes.accepted_losses.iter().any(|accepted| accepted == word)
+        let is_gone = || word.parse().map_or(word.contains("-slots-from-"), |node| self.home(node).is_none());
+        (self.seen.wishes.is_cache && is_gone())
+            || self.seen.wishes.accepted_losses.iter().any(|accepted| accepted == word)
     }
 
     pub fn retired_volumes(&self) -> impl Iterator<Item = (Place, &'a Volume)> {

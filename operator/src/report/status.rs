@@ -27,7 +27,12 @@ pub fn of_plan(
         selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}={}", seen.name, role_label(Role::Primary)),
         conditions: conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now),
         shards,
-        volume_bytes: seen.volumes.values().filter_map(|volume| volume.claimed.try_into().ok()).min(),
+        volume_bytes: seen
+            .volumes
+            .values()
+            .filter_map(|volume| volume.claimed.try_into().ok())
+            .min()
+            .filter(|&n| n > 0),
         ..RedisClusterStatus::default()
     }
 }

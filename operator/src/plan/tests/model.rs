@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use slotwise_protocol::{NodeId, Slot, SlotSet};
 
 use super::nodes::{Node, Nodes};
-use crate::observation::{Host, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
+use crate::observation::{Drift, Host, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
 use crate::plan::world::World;
 use crate::plan::{Object, Plan, Progress, Step, plan};
 
@@ -85,6 +85,9 @@ impl Model {
     pub fn delete_pod(&mut self, place: Place) {
         self.api.pods.remove(&place);
         self.stop(place);
+        if self.api.wishes.is_cache {
+            self.wipe(place);
+        }
     }
 
     pub fn stop(&mut self, place: Place) {
@@ -103,6 +106,10 @@ impl Model {
 
     pub fn lose_volume(&mut self, place: Place) {
         self.delete_pod(place);
+        self.wipe(place);
+    }
+
+    fn wipe(&mut self, place: Place) {
         self.api.volumes.remove(&place);
         if let Some(id) = self.disks.remove(&place) {
             self.nodes.0.remove(&id);
@@ -138,8 +145,8 @@ impl Model {
         let uid = self.serial.to_string();
         self.api.volumes.entry(place).or_insert_with(|| Volume { uid: uid.clone(), ..Volume::default() });
         let host = Some(format!("host-{}", (place.shard + place.ordinal) % 3));
-        let view = Err(String::new());
-        let new = Pod { uid, label: None, phase: Phase::Waiting, ready: false, host, outdated: false, view };
+        let (view, drift) = (Err(String::new()), Drift::default());
+        let new = Pod { uid, label: None, phase: Phase::Waiting, ready: false, host, outdated: false, view, drift };
         let pod = self.api.pods.entry(place).or_insert(new);
         if self.down.contains(&place) {
             return;

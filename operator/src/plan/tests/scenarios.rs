@@ -10,7 +10,7 @@ fn slots_moved(model: &Model) -> usize {
     model.taken.iter().map(|step| if let Step::MoveSlots { slots, .. } = step { slots.len() } else { 0 }).sum()
 }
 
-fn blocked(model: &mut Model, reason: &str) -> Cause {
+pub fn blocked(model: &mut Model, reason: &str) -> Cause {
     match model.rest() {
         Progress::Blocked(cause) if cause.reason == reason => cause,
         other => panic!("not blocked by {reason}: {other:?}"),
@@ -18,7 +18,7 @@ fn blocked(model: &mut Model, reason: &str) -> Cause {
 }
 
 /// Runs the command that a condition names.
-fn accept(model: &mut Model, cause: &Cause) {
+pub fn accept(model: &mut Model, cause: &Cause) {
     let (_, words) = cause.message.split_once("slotwise.dev/accept-loss=").unwrap();
     model.api.wishes.accepted_losses = words.split(',').map(str::to_owned).collect();
 }
