@@ -6,6 +6,7 @@ mod cluster;
 mod collections;
 mod connections;
 mod differential;
+mod faults;
 mod http;
 mod keys;
 mod persistence;
