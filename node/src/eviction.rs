@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slotwise_config::MaxmemoryPolicy::{self, *};
-use slotwise_protocol::Slot;
+use slotwise_protocol::{Slot, SlotSet};
 use slotwise_store::{Db, DbIndex, Entry, Millis, Usage, reaper};
 
 use crate::call::Call;
@@ -13,6 +13,8 @@ use crate::memory;
 
 /// How many of the coldest keys seen are remembered between evictions.
 const POOL: usize = 16;
+/// How many keys of a part are drawn in search of some that no slot move has a hold on.
+const MAX_DRAWS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
@@ -66,6 +68,9 @@ fn evict(call: &mut Call) -> Room {
         if call.conditions != conditions {
             return Room::Evicting;
         }
+        if is_among(call.server.hidden_slots().as_deref(), &key) {
+            continue;
+        }
         let evicted = call.keyspace(|keyspace, _| {
             keyspace.db = db;
             let may_go = |entry: &Entry| entry.has_deadline() || !is_volatile(config.maxmemory_policy);
@@ -86,6 +91,10 @@ fn time_limit(tenacity: u32) -> Duration {
     }
 }
 
+fn is_among(slots: Option<&SlotSet>, key: &[u8]) -> bool {
+    slots.is_some_and(|slots| slots.contains(Slot::of_key(key)))
+}
+
 fn is_volatile(policy: MaxmemoryPolicy) -> bool {
     matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
 }
@@ -94,10 +103,12 @@ fn is_volatile(policy: MaxmemoryPolicy) -> bool {
 fn coldest(call: &mut Call) -> Option<Candidate> {
     let (config, usage, now) = (&call.live.config, call.live.settings.usage, call.now);
     let (policy, parts, mut sampled) = (config.maxmemory_policy, call.server.store.part_count(), Vec::new());
-    let first = fastrand::usize(..parts);
+    let (first, hidden) = (fastrand::usize(..parts), call.server.hidden_slots());
+    let may_go = |entry: &&Entry| !is_among(hidden.as_deref(), entry.key());
     for part in (first..parts).chain(0..first) {
         for (index, db) in call.access.focus_part(part).dbs() {
-            let entries = std::iter::from_fn(|| sample(db, policy)).take(config.maxmemory_samples.min(64));
+            let entries = std::iter::from_fn(|| sample(db, policy)).take(MAX_DRAWS).filter(may_go);
+            let entries = entries.take(config.maxmemory_samples.min(64));
             let rank = |entry: &Entry| (coldness(entry, policy, usage, now), entry.key().to_vec());
             sampled.extend(entries.map(rank).map(|(coldness, key)| Candidate { coldness, db: index, key }));
         }

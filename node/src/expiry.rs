@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use slotwise_protocol::Slot;
 use slotwise_protocol::resp::Reply;
 use slotwise_store::Millis;
 
@@ -98,8 +99,16 @@ impl Sweeper {
         if call.conditions.intersects(Conditions::LOADING | Conditions::FOLLOWER | Conditions::WRITES_PAUSED) {
             return None;
         }
+        // The source of a move may yet put a deadline off.
+        let (hidden, parts) = (call.server.hidden_slots(), call.server.store.part_count());
+        let is_hidden = |place: usize| {
+            hidden
+                .as_ref()
+                .zip(Slot::new(place * parts + self.part))
+                .is_some_and(|(hidden, slot)| hidden.contains(slot))
+        };
         for (index, db) in part.dbs() {
-            if let Some(count) = db.sweep(now, STEP, |key| due.push((index, key.to_vec()))) {
+            if let Some(count) = db.sweep(now, STEP, is_hidden, |key| due.push((index, key.to_vec()))) {
                 *read.get_or_insert(0) += count;
             }
         }

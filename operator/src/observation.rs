@@ -153,6 +153,8 @@ pub struct View {
     pub peers: Vec<NodeLine>,
     /// `cluster_state` is `ok`.
     pub serving: bool,
+    /// An atomic move of slots to or from it has no outcome yet.
+    pub is_moving: bool,
     /// As a follower, it has finished its sync and is connected.
     pub linked: bool,
     /// As a follower, it has been linked at some time since its process started.

@@ -8,6 +8,13 @@ fn await_another_move(cluster: &Cluster) {
     until("slots move", moves, |&now| now > before);
 }
 
+/// An atomic move of a few keys is over before it can be interrupted, so each key is made to take 5 ms.
+fn slow_down(cluster: &Cluster, pods: &[&str]) {
+    for pod in pods {
+        cluster.ask(pod, "CONFIG SET rdb-key-save-delay 5000");
+    }
+}
+
 #[test]
 #[ignore = "needs Kubernetes"]
 fn a_reshard_ends_though_the_operator_the_source_and_the_target_are_restarted() {
@@ -15,6 +22,7 @@ fn a_reshard_ends_though_the_operator_the_source_and_the_target_are_restarted() 
     let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
     let writer = cluster.writer();
 
+    slow_down(&cluster, &["demo-0-0"]);
     cluster.scale(4);
     await_another_move(&cluster);
     operator("delete pods --all");
@@ -32,6 +40,7 @@ fn a_drain_can_be_reverted_and_a_shard_that_returns_starts_empty() {
     let redis = |command: &str| cluster.redis_cli(&format!("-c -h {} {command}", cluster.address())).unwrap();
     redis("SET a doomed");
 
+    slow_down(&cluster, &["demo-1-0", "demo-1-1"]);
     cluster.scale(1);
     cluster.await_state("MovingSlots");
     cluster.scale(2);

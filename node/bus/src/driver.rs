@@ -28,6 +28,7 @@ const BATCH: usize = 256;
 pub enum Due {
     Report(Reply, oneshot::Sender<Reply>),
     Outcome(Outcome, oneshot::Sender<Outcome>),
+    Progress(Result<(), String>, oneshot::Sender<Result<(), String>>),
     Done(oneshot::Sender<()>),
 }
 
@@ -153,6 +154,9 @@ impl<H: Host> Driver<H> {
             Request::Change(change, keys, answer) => {
                 self.due.push(Due::Outcome(self.cluster.change(&change, keys), answer))
             }
+            Request::Progress(id, progress, answer) => {
+                self.due.push(Due::Progress(self.cluster.progress(id, progress), answer))
+            }
             Request::Publish(publication, _counted) => self.cluster.publish(publication),
             Request::Configure(options) => {
                 if options.protocol != self.options.protocol {
@@ -218,6 +222,7 @@ impl<H: Host> Driver<H> {
             }
             Effect::Follow(upstream) => self.host.follow(upstream),
             Effect::DropKeys(slots) => self.host.drop_keys(slots),
+            Effect::Move(task) => self.host.move_keys(task),
             Effect::PauseWrites(pause) => self.host.pause_writes(pause),
             Effect::ResumeWrites => self.host.resume_writes(),
             Effect::Deliver(publication) => self.host.deliver(publication),
@@ -243,6 +248,7 @@ impl Due {
         match self {
             Self::Report(reply, answer) => _ = answer.send(reply),
             Self::Outcome(outcome, answer) => _ = answer.send(outcome),
+            Self::Progress(outcome, answer) => _ = answer.send(outcome),
             Self::Done(done) => _ = done.send(()),
         }
     }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Context;
 use slotwise_cluster::message::Publication;
+use slotwise_cluster::moves::{MoveId, Progress};
 use slotwise_cluster::{Change, Files, KeyCounts, Query};
 use slotwise_protocol::SlotSet;
 use slotwise_protocol::resp::{Protocol, Reply};
@@ -34,6 +35,7 @@ pub struct Question {
 pub enum Request {
     Query(Question, oneshot::Sender<Reply>),
     Change(Change, KeyCounts, oneshot::Sender<Outcome>),
+    Progress(MoveId, Progress, oneshot::Sender<Result<(), String>>),
     Publish(Publication, Backlogged),
     Configure(Box<Options>),
     Filter(Filter),
@@ -88,6 +90,11 @@ impl Bus {
     /// The answer comes once the change is saved and its view is in use.
     pub fn change(&self, change: Change, keys: KeyCounts) -> impl Future<Output = Outcome> + use<> {
         self.ask(move |answer| Request::Change(change, keys, answer))
+    }
+
+    /// The answer comes once the view shows what follows from it. An error says why the move has ended.
+    pub fn progress(&self, id: MoveId, progress: Progress) -> impl Future<Output = Result<(), String>> + use<> {
+        self.ask(move |answer| Request::Progress(id, progress, answer))
     }
 
     /// The data is loaded up to this offset, and has keys in these slots.

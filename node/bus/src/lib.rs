@@ -15,6 +15,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use slotwise_cluster::message::{Kind, Publication};
+use slotwise_cluster::moves::Task;
 use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Settings, Upstream, View};
 use slotwise_protocol::{NodeId, SlotSet};
 
@@ -32,6 +33,8 @@ pub trait Host: Send + 'static {
     /// Commands are to be routed by this view from the moment that the call returns.
     fn route(&self, view: Arc<View>);
     fn drop_keys(&self, slots: Box<SlotSet>);
+    /// Begin the work, and tell of it through [`Bus::progress`].
+    fn move_keys(&self, task: Task);
     /// Hold writes, and report the id in [`Replication::paused`] once none is under way.
     fn pause_writes(&self, pause: PauseId);
     fn resume_writes(&self);

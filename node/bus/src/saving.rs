@@ -65,7 +65,7 @@ impl<H: Host> Driver<H> {
         for due in std::mem::take(&mut self.due) {
             match (due, refusal("The change takes effect once it can be saved")) {
                 (Due::Outcome(Ok(_), answer), Some(error)) => _ = answer.send(Err(error)),
-                (due @ Due::Outcome(Ok(_), _), None) => self.due.push(due),
+                (due @ Due::Outcome(Ok(_), _), None) | (due @ Due::Progress(..), _) => self.due.push(due),
                 (due, _) => due.answer(),
             }
         }

@@ -12,6 +12,7 @@ use crate::health::Standing;
 use crate::in_sync::InSync;
 use crate::links::Link;
 use crate::message::{Address, Holding, Kind};
+use crate::moves::Moves;
 use crate::node::{Node, Role};
 use crate::recovery::Recovery;
 use crate::slots::Import;
@@ -36,6 +37,7 @@ pub struct Cluster {
     pub(crate) migrating: BTreeMap<Slot, NodeId>,
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) recent_imports: BTreeMap<Slot, Import>,
+    pub(crate) moves: Moves,
     /// Forgotten nodes, and until when gossip may not bring each back.
     pub(crate) bans: BTreeMap<NodeId, Millis>,
 
@@ -115,6 +117,7 @@ impl Cluster {
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
             recent_imports: BTreeMap::new(),
+            moves: Moves::default(),
             bans: BTreeMap::new(),
             links: BTreeMap::new(),
             serial: 0,
@@ -209,6 +212,7 @@ impl Cluster {
         self.pursue_departure();
         self.pursue_handover();
         self.pursue_election();
+        self.pursue_moves();
         self.pending.view |= self.upstream() != self.told.upstream;
         if self.pending.view || self.standing != Standing::Member {
             self.assess_health();

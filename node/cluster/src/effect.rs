@@ -5,6 +5,7 @@ use std::sync::Arc;
 use slotwise_protocol::{NodeId, SlotSet};
 
 use crate::message::{Message, Publication};
+use crate::moves::Task;
 use crate::{Millis, View};
 
 /// Names one bus connection. An id is never used twice.
@@ -88,6 +89,7 @@ pub enum Effect {
     Follow(Upstream),
     /// Delete the keys of slots that went to another shard.
     DropKeys(Box<SlotSet>),
+    Move(Task),
     /// Hold clients' writes, expiry and eviction, and report the id in [`Replication::paused`].
     PauseWrites(PauseId),
     ResumeWrites,

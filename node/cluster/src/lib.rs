@@ -20,6 +20,7 @@ mod in_sync;
 mod links;
 mod membership;
 pub mod message;
+pub mod moves;
 mod node;
 mod nodes_conf;
 mod outbox;

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
 
 pub use crate::in_sync::{Note, Register, Roster, Term, Worth};
+use crate::moves;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -100,6 +101,8 @@ pub enum Body {
     PauseRequest,
     /// Only for Slotwise nodes.
     Roster(Box<Note>),
+    /// About an atomic slot move. Only Slotwise nodes are sent this.
+    Move(moves::Note),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -163,12 +166,14 @@ pub enum Kind {
     PauseRequest = 8,
     ShardPublish = 10,
     Roster = 0x5301,
+    Move = 0x5302,
 }
 
 impl Kind {
     pub fn from_number(number: u16) -> Option<Self> {
         use Kind::*;
-        let all = [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish, Roster];
+        let all =
+            [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish, Roster, Move];
         all.into_iter().find(|kind| *kind as u16 == number)
     }
 
@@ -186,6 +191,7 @@ impl Kind {
             Self::PauseRequest => "mfstart",
             Self::ShardPublish => "publishshard",
             Self::Roster => "in-sync",
+            Self::Move => "move",
         }
     }
 }
@@ -204,6 +210,7 @@ impl Body {
             Self::Update(_) => Kind::Update,
             Self::PauseRequest => Kind::PauseRequest,
             Self::Roster(_) => Kind::Roster,
+            Self::Move(_) => Kind::Move,
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::Cluster;
 use crate::in_sync::{self, Register};
 use crate::membership::MAX_NODES;
 use crate::message::{Address, Holding};
+use crate::moves::Record;
 use crate::node::{Node, Role};
 
 /// A variable of our own, written only while a follower has not synced with its primary. Redis skips it.
@@ -18,6 +19,8 @@ const REGISTER: &str = "slotwiseInSync";
 const INTACT: &str = "slotwiseIntact";
 const SYNCS: &str = "slotwiseSyncs";
 const TERM: &str = "slotwiseTerm";
+/// Another, once for each atomic slot move that the shard has a part in.
+const MOVE: &str = "slotwiseMove";
 
 /// The contents of a sound nodes.conf.
 #[derive(Clone, Debug)]
@@ -33,6 +36,7 @@ struct Variables {
     last_vote: Epoch,
     holding: Option<Holding>,
     in_sync: in_sync::Saved,
+    moves: Vec<Record>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -137,7 +141,9 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
         syncs: find(SYNCS)? == Some(1),
         term: find(TERM)?.unwrap_or(0),
     };
-    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding, in_sync })
+    let moves = pairs.iter().filter(|[key, _]| *key == MOVE).map(|[_, value]| Record::parse(value));
+    let moves = moves.collect::<Option<_>>().ok_or_else(|| format!("invalid {MOVE}"))?;
+    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding, in_sync, moves })
 }
 
 /// The client port of the bus's kind, and the other. Redis names one kind, and the address then holds the other.
@@ -165,6 +171,7 @@ impl Cluster {
         self.current_epoch = epochs.fold(variables.current_epoch.max(variables.last_vote), Epoch::max);
         self.holding = variables.holding.unwrap_or(Holding::Current);
         self.in_sync.saved = variables.in_sync;
+        self.moves.ledger.records = variables.moves;
     }
 
     fn node_from(&mut self, line: &NodeLine, tls: bool) -> Node {
@@ -209,6 +216,7 @@ impl Cluster {
         if !registers.is_empty() {
             let _ = write!(file, " {INTACT} {} {SYNCS} {} {TERM} {term}", u8::from(*intact), u8::from(*syncs));
         }
+        self.moves.ledger.records.iter().for_each(|record| _ = write!(file, " {MOVE} {record}"));
         file + "\n"
     }
 

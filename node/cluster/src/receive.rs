@@ -29,6 +29,7 @@ impl Cluster {
             Body::Update(claim) => self.receive_update(claim),
             Body::PauseRequest => self.receive_pause_request(header.sender),
             Body::Roster(note) => self.receive_note(link, header.sender, note),
+            Body::Move(note) => self.receive_move_note(header, note, fresh),
         }
     }
 

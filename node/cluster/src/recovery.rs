@@ -33,11 +33,12 @@ impl Cluster {
         (self.loading, self.replication.offset) = (false, offset);
         self.judge_files(files);
         if self.me.is_primary() {
-            self.account_for(occupied);
+            self.account_for(&occupied.difference(&self.moves.recorded()));
+            self.check_imports_against(offset);
         } else if offset == 0 && occupied.is_empty() {
             self.holding = Holding::Nothing;
         }
-        if self.me.is_voter() {
+        if self.has_data_to_lose() {
             // A roster has a stricter rule of its own.
             self.recovery = (!self.keeps_roster()).then_some(Recovery { began: self.now, mark: self.sequence, offset });
             let me = self.me.id;
@@ -67,7 +68,11 @@ impl Cluster {
     }
 
     pub(crate) fn is_recovering(&self) -> bool {
-        self.recovery.is_some() || self.is_barred() || (self.loading && self.me.is_voter())
+        self.recovery.is_some() || self.is_barred() || (self.loading && self.has_data_to_lose())
+    }
+
+    fn has_data_to_lose(&self) -> bool {
+        self.me.is_voter() || (self.me.is_primary() && self.moves.has_committed())
     }
 
     pub(crate) fn pursue_recovery(&mut self) {

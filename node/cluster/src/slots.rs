@@ -65,6 +65,7 @@ impl Cluster {
         claimant.disowned = claimant.slots.set.difference(&claim.slots).into();
         let (shard, mut won) = (claimant.shard, claim.slots.difference(&claimant.slots.set));
         self.defend_imports(claim, shard);
+        won = won.difference(&self.kept_from(shard));
         for rival in self.voters().filter(|rival| rival.config_epoch >= claim.epoch && rival.id != claim.owner) {
             won = won.difference(&rival.claim().slots);
         }
@@ -93,7 +94,8 @@ impl Cluster {
             return;
         }
         let (emptied, replaced) = (!self.head_of(&self.me).is_voter(), predecessor == Some(head_id));
-        if (replaced && !self.me.is_voter()) || (emptied && self.settings.allow_replica_migration) {
+        let may_migrate = self.settings.allow_replica_migration && !self.moves.has_committed();
+        if (replaced && !self.me.is_voter()) || (emptied && may_migrate) {
             self.follow(claim.owner);
         } else if self.me.is_primary() {
             debug!("Slots {lost} now belong to {}", claim.owner);

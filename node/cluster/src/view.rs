@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use slotwise_protocol::{NodeId, Slot, SlotRange, SlotSet};
 
+use crate::moves::Transit;
 use crate::node::Node;
 use crate::{Cluster, EndpointKind};
 
@@ -46,6 +47,7 @@ pub struct View {
     owners: Vec<Endpoint>,
     migrating: BTreeMap<Slot, Endpoint>,
     importing: SlotSet,
+    transit: Transit,
     primary: Option<NodeId>,
     up: bool,
     recovering: bool,
@@ -75,6 +77,10 @@ impl View {
             Some(owner) if self.primary == Some(owner.id) => Route::Primary(owner),
             Some(owner) => Route::Other(owner),
         }
+    }
+
+    pub fn transit(&self) -> &Transit {
+        &self.transit
     }
 
     pub fn is_up(&self) -> bool {
@@ -120,8 +126,10 @@ impl View {
 impl Cluster {
     pub(crate) fn view(&self) -> View {
         let mine = SlotSet::clone(&self.me.slots.set);
+        let transit = self.transit();
         let mut view = View {
-            served: if self.up { mine.clone() } else { SlotSet::new() },
+            served: if self.up { mine.difference(&transit.held) } else { SlotSet::new() },
+            transit,
             mine,
             importing: self.importing.keys().copied().collect(),
             primary: self.me.primary(),

@@ -98,6 +98,10 @@ impl Log {
         Offset(self.state.lock().start)
     }
 
+    pub fn has_readers(&self) -> bool {
+        !self.state.lock().readers.is_empty()
+    }
+
     /// How many bytes to keep though every reader has them.
     pub fn set_backlog(&self, bytes: u64) {
         let mut state = self.state.lock();

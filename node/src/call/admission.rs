@@ -76,7 +76,7 @@ impl Call<'_> {
             return Err(scripting::busy_refusal(self.server));
         }
         if !self.route(row, args, scope, flags)? {
-            return Ok(self.postpone(self.server.conditions.cleared(Conditions::CHANGING_ROLE)));
+            return Ok(self.postpone(crate::cluster::until_routable(self.server, scope.slot)));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());

@@ -1,7 +1,10 @@
 //! Passing a command's effects to all who have an interest in them.
 
+use std::sync::Arc;
+
 use slotwise_commands::{Args, Class, Observer};
 use slotwise_config::KeyspaceEvents;
+use slotwise_protocol::{Slot, SlotSet};
 use slotwise_store::{Access, DbIndex, Key};
 
 use crate::client::Session;
@@ -52,7 +55,7 @@ impl Observer for Effects<'_> {
         if matches!(class, Class::Expired | Class::Evicted) {
             self.session.tracking.disown(key);
         }
-        if !self.events.is_empty() {
+        if !self.events.is_empty() && !self.hidden_slots().is_some_and(|slots| slots.contains(Slot::of_key(key))) {
             pubsub::notify(self.session, self.events, db, class, event, key);
         }
     }
@@ -64,7 +67,12 @@ impl Observer for Effects<'_> {
         }
     }
 
+    fn hidden_slots(&self) -> Option<Arc<SlotSet>> {
+        self.session.server.hidden_slots()
+    }
+
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>) {
+        self.session.server.interrupt_moves();
         if only.is_none() {
             crate::persistence::flushing_all(self.session.server);
         }

@@ -32,14 +32,22 @@ const ADMINISTRATION: &[Listing] = &[
     ("cluster|addslots", -3, "slot [slot ...]", "Takes unassigned slots."),
     ("cluster|addslotsrange", -4, "start end [start end ...]", "Takes ranges of unassigned slots."),
     ("cluster|bumpepoch", 2, "", "Takes the greatest config epoch, without an election."),
+    ("cluster|cancelslotmigrations", 2, "", "Gives up the atomic moves of slots away from this node."),
     ("cluster|count-failure-reports", 3, "node-id", "Counts the primaries that cannot reach a node."),
     ("cluster|delslots", -3, "slot [slot ...]", "Forgets who owns slots."),
     ("cluster|delslotsrange", -4, "start end [start end ...]", "Forgets who owns ranges of slots."),
     ("cluster|failover", -2, "[FORCE|TAKEOVER]", "Has this replica replace its primary."),
     ("cluster|flushslots", 2, "", "Gives up all of this node's slots."),
     ("cluster|forget", 3, "node-id", "Removes a node, and bans it for a while."),
+    ("cluster|getslotmigrations", 2, "", "Lists the running and the recent atomic moves of slots."),
     ("cluster|meet", -4, "ip port [bus-port]", "Joins this node's cluster and another's."),
     ("cluster|release", 3, "node-id", "Lets a silent replica leave the in-sync set, as the arbiter."),
+    (
+        "cluster|migrateslots",
+        -4,
+        "SLOTSRANGE start end [start end ...] NODE node-id [SLOTSRANGE start end [start end ...] NODE node-id ...]",
+        "Moves slots with their keys to other primaries, atomically.",
+    ),
     ("cluster|replicas", 3, "node-id", "Describes the replicas of a primary."),
     ("cluster|replicate", 3, "node-id", "Makes this node a replica of a primary."),
     ("cluster|reset", -2, "[HARD|SOFT]", "Forgets all slots and other nodes. HARD also takes a new id."),
@@ -68,6 +76,9 @@ pub fn commands() -> Vec<Command> {
         command("cluster|getkeysinslot", 4, get_keys)
             .flags(Flags::STALE)
             .docs("slot count", "Lists a slot's keys here."),
+        command("cluster|importslots", 3, super::moves::import_slots)
+            .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
+            .docs("terms", "Is sent by the source of an atomic move to its target."),
         command("cluster|keyslot", 3, key_slot).flags(Flags::ALWAYS).docs("key", "Returns the slot of a key."),
         of_connection("asking", asking).docs("", "Lets the next command use a slot that is being imported."),
         of_connection("readonly", |call, _| read_copies(call, true))
@@ -87,6 +98,7 @@ fn refine(row: Command) -> Command {
         "bumpepoch"
         | "count-failure-reports"
         | "getkeysinslot"
+        | "getslotmigrations"
         | "info"
         | "links"
         | "myshardid"

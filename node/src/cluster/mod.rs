@@ -1,6 +1,7 @@
 //! The server's side of the cluster: routing, the `CLUSTER` commands, and what the bus asks of the data.
 
 mod commands;
+mod moves;
 mod routes;
 mod routing;
 mod steward;
@@ -17,6 +18,7 @@ use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
 
 pub use self::commands::{commands, debug_subcommands};
 use self::routes::Routes;
+pub use self::routing::until_routable;
 use self::steward::Steward;
 use crate::call::Call;
 use crate::net;

@@ -7,6 +7,7 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 use slotwise_cluster::View;
 use slotwise_protocol::{Slot, SlotSet};
+use tokio::sync::watch;
 
 use crate::conditions::{ConditionCell, Conditions};
 
@@ -16,11 +17,13 @@ pub struct Routes {
     view: ArcSwap<View>,
     /// How many changes of role the data has yet to follow. Whoever writes holds this lock.
     role_changes: Mutex<usize>,
+    changes: watch::Sender<()>,
 }
 
 impl Default for Routes {
     fn default() -> Self {
-        Self { served: std::array::from_fn(|_| 0.into()), view: ArcSwap::default(), role_changes: Mutex::new(0) }
+        let served = std::array::from_fn(|_| 0.into());
+        Self { served, view: ArcSwap::default(), role_changes: Mutex::new(0), changes: watch::Sender::default() }
     }
 }
 
@@ -34,11 +37,17 @@ impl Routes {
         self.view.load()
     }
 
+    /// Signals each new view.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
     /// Returns the view that it replaces.
     pub fn publish(&self, view: Arc<View>) -> Arc<View> {
         let role_changes = self.role_changes.lock();
         let old = self.view.swap(view);
         self.refresh(*role_changes);
+        self.changes.send_replace(());
         old
     }
 

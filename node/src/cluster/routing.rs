@@ -15,6 +15,7 @@ use crate::blocking::Waiter;
 use crate::call::{Call, Scope};
 use crate::client::Suspension;
 use crate::conditions::Conditions;
+use crate::server::Server;
 use crate::table::Row;
 use crate::transaction;
 
@@ -24,6 +25,7 @@ const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const STILL_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
 const DOWN_FOR_WRITES: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
+const IN_DOUBT: Error = Error::fixed("CLUSTERDOWN The slot is being migrated, and its target does not answer");
 
 /// How many of a request's keys are here and how many are not, each key counted once.
 struct Presence {
@@ -32,7 +34,7 @@ struct Presence {
 }
 
 impl Call<'_> {
-    /// Redirects a request whose keys are elsewhere. Returns false if it must wait for the node's role to change.
+    /// Redirects a request whose keys are elsewhere. Returns false if it must wait, [`until_routable`].
     #[inline]
     pub fn route(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         match (self.server.cluster.get(), scope.slot) {
@@ -66,6 +68,11 @@ impl Call<'_> {
         check_state(&view, route, flags, &self.live.config)?;
         let is_channel = flags.contains(Flags::PUBSUB);
         match route {
+            Route::Mine if is_in_doubt(&view, slot) && !is_channel => return Err(IN_DOUBT),
+            // A script cannot wait. If it declared the key, it began before the pause, which waits for it.
+            Route::Mine if view.transit().held.contains(slot) && !is_channel => {
+                return if self.in_script { Err(TRY_AGAIN) } else { Ok(false) };
+            }
             // MIGRATE is what moves the keys, in either direction.
             Route::Migrating(_) | Route::Importing(_) if row.spec.name == "migrate" => {}
             Route::Migrating(target) if !is_channel => match self.presence(row, args) {
@@ -133,6 +140,14 @@ impl Call<'_> {
     }
 }
 
+/// Waits for the node's role to have changed, and for the outcome of a move that has paused the slot.
+pub async fn until_routable(server: &Server, slot: Option<Slot>) {
+    server.conditions.cleared(Conditions::CHANGING_ROLE).await;
+    let Some((Cluster { routes, .. }, slot)) = server.cluster.get().zip(slot) else { return };
+    let is_held = |view: &View| view.transit().held.contains(slot) && !is_in_doubt(view, slot);
+    _ = routes.changes().wait_for(|()| !is_held(&routes.view())).await;
+}
+
 /// Why a client that waits for keys cannot go on waiting here.
 pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Error> {
     let (slot, flags) = (waiter.scope.slot?, waiter.request.row.spec.flags);
@@ -142,6 +157,11 @@ pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Er
         Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner, waiter.over_tls)),
         _ => None,
     })
+}
+
+/// Whether a move has paused the slot, and may not end soon.
+fn is_in_doubt(view: &View, slot: Slot) -> bool {
+    view.transit().stuck.contains(slot) || (!view.is_up() && view.transit().held.contains(slot))
 }
 
 fn check_state(view: &View, route: Route, flags: Flags, config: &Config) -> Result {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use slotwise_bus::Host;
 use slotwise_cluster::message::Publication;
+use slotwise_cluster::moves::{MoveId, Progress, Task};
 use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Route, Upstream, View};
 use slotwise_config::Address;
 use slotwise_protocol::resp::Reply;
@@ -33,6 +34,8 @@ enum Duty {
     /// Sends away the clients that wait or listen for what is no longer here.
     Review,
     DropKeys(Box<SlotSet>),
+    /// As `DropKeys`, and the move is told when they are gone.
+    Purge(MoveId, Arc<SlotSet>),
     Pause(PauseId),
     Resume,
     Signal(oneshot::Sender<()>),
@@ -69,21 +72,41 @@ impl Steward {
 
     fn run(&self, inbox: &mpsc::Receiver<Duty>) {
         let mut session = Session::internal(self.server, Origin::Client);
-        let mut lost = SlotSet::new();
+        let (mut lost, mut purges, mut signals, mut patience) = (SlotSet::new(), Vec::new(), Vec::new(), LONGEST_PAUSE);
         loop {
-            match inbox.recv_timeout(if lost.is_empty() { LONGEST_PAUSE } else { PAUSE_POLL }) {
+            match inbox.recv_timeout(patience) {
                 Ok(Duty::TakeRole(upstream)) => self.take_role(upstream),
                 Ok(Duty::Review) => self.review(),
                 Ok(Duty::DropKeys(slots)) => lost = lost.union(&slots),
+                Ok(Duty::Purge(id, slots)) => {
+                    lost = lost.union(&slots);
+                    purges.push(id);
+                }
                 Ok(Duty::Pause(id)) => self.pause(id),
                 Ok(Duty::Resume) => {
                     *self.paused.lock() = None;
                     self.server.resume(Purpose::Failover);
                 }
-                Ok(Duty::Signal(done)) => _ = done.send(()),
+                Ok(Duty::Signal(done)) => signals.push(done),
                 Err(_) => {}
             }
-            lost = lost.iter().skip_while(|slot| self.drop_slot(&mut session, *slot)).collect();
+            // A slot at a time, so that a change of role does not wait for them all.
+            let next = lost.iter().next();
+            patience = match next {
+                Some(slot) if self.drop_slot(&mut session, slot) => {
+                    lost.remove(slot);
+                    patience = Duration::ZERO;
+                    continue;
+                }
+                Some(_) => PAUSE_POLL,
+                None => LONGEST_PAUSE,
+            };
+            if let Some(cluster) = self.server.cluster.get().filter(|_| lost.is_empty()) {
+                purges
+                    .drain(..)
+                    .for_each(|id| drop(cluster.bus.progress(id, Progress::Purged(self.server.log.end().0))));
+            }
+            signals.drain(..).for_each(|done| _ = done.send(()));
         }
     }
 
@@ -128,23 +151,22 @@ impl Steward {
             let mut call = Call::new(session, &mut unused);
             while !call.lock(Scope { slot: Some(slot), ..Scope::default() }) {}
             // The slot may have come back since, and a follower's keys are its primary's to delete.
-            let is_foreign = matches!(self.routes.view().route(slot), Route::Other(_) | Route::Unassigned);
-            if !is_foreign || call.conditions.contains(Conditions::FOLLOWER) {
+            let view = self.routes.view();
+            let is_foreign = matches!(view.route(slot), Route::Other(_) | Route::Unassigned);
+            if !is_foreign || view.transit().arriving.contains(slot) || call.conditions.contains(Conditions::FOLLOWER) {
                 return true;
             } else if call.conditions.contains(Conditions::WRITES_PAUSED) {
                 return false;
             }
             let keys = super::commands::keys_in_slot(&mut call, slot, DROP_STEP);
-            for key in &keys {
-                call.keyspace(|keyspace, _| {
-                    if keyspace.delete(key) {
-                        keyspace.modified(key);
-                        keyspace.count_changes(1);
-                        keyspace.propagate(&[b"DEL", key]);
-                    }
-                });
-                call.commit();
-            }
+            call.keyspace(|keyspace, _| {
+                let mut deletion: Vec<&[u8]> = vec![b"DEL"];
+                deletion.extend(keys.iter().map(Vec::as_slice).filter(|key| keyspace.delete(key)));
+                deletion[1..].iter().for_each(|key| keyspace.modified(key));
+                if deletion.len() > 1 {
+                    keyspace.propagate(&deletion);
+                }
+            });
             call.finish();
             call.access.yield_locks();
             drop(call);
@@ -206,6 +228,13 @@ impl Host for Steward {
 
     fn drop_keys(&self, slots: Box<SlotSet>) {
         self.assign(Duty::DropKeys(slots));
+    }
+
+    fn move_keys(&self, task: Task) {
+        match task {
+            Task::Export { terms, host, port } => super::moves::export(self.server, terms, host, port),
+            Task::Purge(id, slots) => self.assign(Duty::Purge(id, slots)),
+        }
     }
 
     fn pause_writes(&self, pause: PauseId) {

@@ -12,7 +12,7 @@ mod gate;
 mod info;
 mod primary;
 mod role;
-mod spool;
+pub mod spool;
 mod upkeep;
 mod wait;
 

@@ -77,6 +77,7 @@ fn is_backlog_stale(server: &Server, state: &State) -> bool {
     let is_unused = state.upstream.is_none() && state.followers.is_empty() && !config.appendonly;
     server.log.is_active()
         && is_unused
+        && !server.log.has_readers()
         && (1..=state.alone_since.elapsed().as_secs()).contains(&config.repl_backlog_ttl)
 }
 

@@ -19,7 +19,7 @@ impl Client {
         Self::over(TcpStream::connect(("127.0.0.1", port))?)
     }
 
-    pub(crate) fn over(stream: TcpStream) -> io::Result<Self> {
+    pub fn over(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;

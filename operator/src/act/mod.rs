@@ -1,5 +1,6 @@
 //! Carries out a plan.
 
+mod key_by_key;
 mod kubernetes;
 mod mover;
 mod nodes;
@@ -38,7 +39,8 @@ async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
     if let Err(error) = perform(scope, provided, step).await {
         let message = format!("{message}: {error:#}");
         warn!("{message}");
-        return Err(Cause::new("StepFailed", message));
+        let reason = if matches!(step, Step::MoveSlots { .. }) { "MoveFailed" } else { "StepFailed" };
+        return Err(Cause::new(reason, message));
     }
     if !step.is_bookkeeping() {
         report::announce(scope, &Cause::new(reason, message)).await;

@@ -1,90 +1,88 @@
-//! Moves slots key by key, with each command pipelined over a batch of slots.
-//!
-//! The order is the protocol's: the target opens a slot before the source sends clients there, and owns it before the
-//! source lets go. Cut short anywhere, it leaves a flag on one end from which the planner finishes the move.
+//! Moves slots atomically. The nodes carry a move through or roll it back by themselves, so the operator may die
+//! at any point of it.
 
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use futures::future::{join_all, try_join_all};
+use anyhow::{Context, Result, bail, ensure};
 use slotwise_protocol::resp::Frame;
-use slotwise_protocol::{NodeId, Slot, SlotSet};
+use slotwise_protocol::{NodeLine, SlotSet};
 
+use super::key_by_key;
 use super::nodes::Nodes;
-use crate::connection::{Command, Connection, Password, tolerate};
-use crate::objects::CLIENT_PORT;
+use crate::connection::{Command, Connection, text};
 use crate::plan::Target;
 
-/// Slots open at once. Commands on several keys of an open slot may have to try again.
-const SLOTS_PER_BATCH: usize = 128;
-/// Connections to each end. A node syncs nodes.conf before it answers SETSLOT, once for all that arrive together.
-const LANES: usize = 32;
-const KEYS_PER_MIGRATE: usize = 100;
-/// The keys of the MIGRATEs that are sent together, during which the source may serve nobody else.
-const KEYS_PER_PIPELINE: usize = 1000;
-/// How long the source waits for the target, and how long we wait for the source.
-const MIGRATE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A source answers only once it has deleted the keys of the move before.
 const PATIENCE: Duration = Duration::from_secs(40);
+const POLL: Duration = Duration::from_millis(50);
+/// What the nodes say where only the older protocol can move the slots.
+const NOT_ATOMICALLY: [&str; 2] = ["key by key", "unknown subcommand"];
 
 pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &SlotSet) -> Result<()> {
-    let lanes = |node| try_join_all((0..LANES.min(slots.len())).map(move |_| nodes.connect(node)));
-    let (mut source, mut target) = (lanes(from).await?, lanes(to).await?);
-    source.iter_mut().chain(&mut target).for_each(|lane| lane.set_patience(PATIENCE));
-    let slots: Vec<Slot> = slots.iter().collect();
-    for batch in slots.chunks(SLOTS_PER_BATCH) {
-        set_slots(&mut target, batch, "IMPORTING", from.id).await.context("the target")?;
-        set_slots(&mut source, batch, "MIGRATING", to.id).await.context("the source")?;
-        move_keys(&mut source[0], batch, to, &nodes.passwords.current).await.context("the source")?;
-        set_slots(&mut target, batch, "NODE", to.id).await.context("the target")?;
-        // A source that hears of losing its last slot may already be following the target.
-        tolerate(set_slots(&mut source, batch, "NODE", to.id).await, "only with masters").context("the source")?;
+    let (mut source, mut target) = (nodes.connect(from).await?, nodes.connect(to).await?);
+    source.set_patience(PATIENCE);
+    let ends = [own_line(&mut source).await?, own_line(&mut target).await?];
+    if ends.iter().any(|end| !end.migrating.is_empty() || !end.importing.is_empty()) {
+        return key_by_key::move_slots(nodes, from, to, slots).await;
+    } else if slots.difference(&ends[1].slots).is_empty() {
+        return Ok(());
     }
-    Ok(())
-}
-
-/// Every lane is heard out, so that none has replies left over.
-async fn set_slots(lanes: &mut [Connection], slots: &[Slot], state: &str, id: NodeId) -> Result<()> {
-    let command = |slot: &Slot| Command::new("CLUSTER SETSLOT").arg(slot).arg(state).arg(id);
-    let mut calls = Vec::new();
-    for (share, lane) in slots.chunks(slots.len().div_ceil(lanes.len())).zip(lanes) {
-        calls.push(lane.pipeline(share.iter().map(command).collect::<Vec<_>>()));
-    }
-    join_all(calls).await.into_iter().try_for_each(|replies| replies.map(drop))
-}
-
-/// This ends, because the source sends new keys of a migrating slot to the target.
-async fn move_keys(source: &mut Connection, slots: &[Slot], to: &Target, password: &Password) -> Result<()> {
-    // While the source has a key, it serves it. So its value wins over one that an interrupted MIGRATE left behind.
-    let migrate = Command::new("MIGRATE").arg(to.ip).arg(CLIENT_PORT).arg("").arg(0).arg(MIGRATE_TIMEOUT.as_millis());
-    let migrate = migrate.arg("REPLACE").arg("AUTH").bytes(password.expose()).arg("KEYS");
-    let mut pending = slots.to_vec();
-    while !pending.is_empty() {
-        let list = |slot: &Slot| Command::new("CLUSTER GETKEYSINSLOT").arg(slot).arg(KEYS_PER_MIGRATE);
-        let listings = source.pipeline(pending.iter().map(list).collect::<Vec<_>>()).await?;
-        let (mut commands, mut queued) = (Vec::new(), 0);
-        for (slot, listing) in std::mem::take(&mut pending).into_iter().zip(listings) {
-            let keys = keys_of(listing)?;
-            if keys.is_empty() {
-                continue;
-            }
-            pending.push(slot);
-            queued += keys.len();
-            commands.push(keys.into_iter().fold(migrate.clone(), Command::bytes));
-            if queued >= KEYS_PER_PIPELINE {
-                source.pipeline(std::mem::take(&mut commands)).await?;
-                queued = 0;
-            }
+    match move_atomically(&mut source, to, slots).await {
+        Err(error) if NOT_ATOMICALLY.iter().any(|words| error.to_string().contains(words)) => {
+            key_by_key::move_slots(nodes, from, to, slots).await
         }
-        source.pipeline(commands).await?;
+        outcome => outcome,
     }
-    Ok(())
 }
 
-fn keys_of(listing: Frame) -> Result<Vec<Vec<u8>>> {
-    let Frame::Array(items) = listing else { bail!("GETKEYSINSLOT gave no list") };
-    let key = |item| match item {
-        Frame::Bulk(key) => Ok(key),
-        _ => bail!("GETKEYSINSLOT listed something that is no key"),
+async fn own_line(node: &mut Connection) -> Result<NodeLine> {
+    let lines = NodeLine::parse_all(&node.text(Command::new("CLUSTER NODES")).await?)?;
+    lines.into_iter().find(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")
+}
+
+async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) -> Result<()> {
+    let ranges: Vec<_> = slots.ranges().map(|range| format!("{}-{}", range.first, range.last)).collect();
+    let wanted = [("operation", "EXPORT"), ("target_node", to.id.as_str()), ("slot_ranges", &ranges.join(" "))];
+    let has_ended = |job: &Job| matches!(job.get("state"), "success" | "failed" | "cancelled");
+    // An earlier operator may have ordered this very move.
+    if newest_job(source, &wanted).await?.is_none_or(|job| has_ended(&job)) {
+        let order = Command::new("CLUSTER MIGRATESLOTS SLOTSRANGE");
+        let order = slots.ranges().fold(order, |order, range| order.arg(range.first).arg(range.last));
+        source.call(order.arg("NODE").arg(to.id)).await?;
+    }
+    loop {
+        let job = newest_job(source, &wanted).await?.context("the source does not list the move")?;
+        match (job.get("state"), job.get("message")) {
+            ("success", _) => return Ok(()),
+            (state, "") => ensure!(!has_ended(&job), "the move was {state}"),
+            // It has failed, or waits for a target that the operator may have to replace.
+            (_, reason) => bail!("{reason}"),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+/// The text fields of an entry of `CLUSTER GETSLOTMIGRATIONS`.
+struct Job(BTreeMap<String, String>);
+
+impl Job {
+    fn get(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", String::as_str)
+    }
+}
+
+async fn newest_job(source: &mut Connection, wanted: &[(&str, &str)]) -> Result<Option<Job>> {
+    let Frame::Array(jobs) = source.call(Command::new("CLUSTER GETSLOTMIGRATIONS")).await? else {
+        bail!("GETSLOTMIGRATIONS gave no list")
     };
-    items.into_iter().map(key).collect()
+    let field = |[name, value]: &[Frame; 2]| text(name.clone()).ok().zip(text(value.clone()).ok());
+    let mut jobs = jobs.iter().filter_map(|job| match job {
+        Frame::Array(words) => Some(Job(words.as_chunks().0.iter().filter_map(field).collect())),
+        _ => None,
+    });
+    Ok(jobs.find(|job| wanted.iter().all(|(name, value)| job.get(name) == *value)))
 }

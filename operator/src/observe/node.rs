@@ -33,6 +33,7 @@ pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap
         myself: peers.swap_remove(myself),
         peers,
         serving: cluster.get("cluster_state") == Some("ok"),
+        is_moving: cluster.get("cluster_slot_migrations_running").is_some(),
         linked: info.is_linked(),
         was_linked: info.is_linked() || info.number("master_link_down_since_seconds").is_some(),
         offset: info.number("slave_repl_offset").unwrap_or(0),

@@ -116,6 +116,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     slots::finish_open,
     roles::assign,
     membership::forget,
+    slots::await_moves,
     volumes::delete_retired,
     arbiter::end_waits,
     removal::retire,

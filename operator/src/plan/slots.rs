@@ -65,6 +65,12 @@ fn can_outrank(world: &World, to: Member, from: Member) -> bool {
     to.view.line(from.id()).is_some_and(|line| line.config_epoch == epoch) && !world.members().any(collides)
 }
 
+/// An atomic move goes on without the operator that ordered it, and may yet give slots to a node that has none.
+pub fn await_moves(world: &World) -> Option<Next> {
+    let node = world.members().find(|member| member.is_primary() && member.view.is_moving)?;
+    Next::wait("MovingSlots", format!("{} is moving slots", world.name(node.place)))
+}
+
 /// Finishes moves that were cut short, whoever began them. Always forwards: the target may have the only copy of
 /// some keys. Either end may have failed over since, and a successor does not know of the move.
 pub fn finish_open(world: &World) -> Option<Next> {

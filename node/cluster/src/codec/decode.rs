@@ -7,6 +7,7 @@ use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
 
 use super::*;
 use crate::message::*;
+use crate::moves;
 
 /// The length of the whole packet that starts with these bytes.
 pub fn packet_length(prefix: &[u8; PREFIX_LENGTH]) -> Result<usize, Malformed> {
@@ -48,6 +49,7 @@ fn read(packet: &Bytes) -> Result<Option<Message>, Malformed> {
         Kind::Update => Body::Update(Claim { epoch: reader.epoch()?, owner: reader.id()?, slots: reader.slots()? }),
         Kind::PauseRequest => Body::PauseRequest,
         Kind::Roster => Body::Roster(Box::new(reader.note()?)),
+        Kind::Move => Body::Move(moves::Note::parse(std::mem::take(&mut reader.0)).ok_or(Malformed("slot move"))?),
     };
     if reader.0.is_empty() { Ok(Some(Message { header, body })) } else { Err(Malformed("length")) }
 }

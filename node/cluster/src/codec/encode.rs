@@ -29,6 +29,7 @@ pub fn encode(message: &Message) -> Vec<u8> {
             packet.put_slice(&claim.slots.to_bitmap());
         }
         Body::Roster(note) => put_note(&mut packet, note),
+        Body::Move(note) => packet.put_slice(note.to_string().as_bytes()),
         Body::VoteRequest | Body::Vote | Body::PauseRequest => {}
     }
     let length = packet.len() as u32;

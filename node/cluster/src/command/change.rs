@@ -8,6 +8,8 @@ use crate::Cluster;
 use crate::membership::MAX_NODES;
 use crate::node::{Node, Role};
 
+const MIGRATING: &str = "A slot migration is in progress for this slot";
+
 type Outcome = Result<(), String>;
 
 fn require(condition: bool, otherwise: &str) -> Outcome {
@@ -23,6 +25,7 @@ impl Cluster {
                 let word = if self.bump_epoch() { "BUMPED" } else { "STILL" };
                 return Ok(format!("{word} {}", self.me.config_epoch));
             }
+            Change::CancelSlotMigrations => self.cancel_migrations()?,
             Change::DelSlots(ranges) => self.delete_slots(ranges)?,
             Change::Failover(mode) => self.fail_over(*mode)?,
             Change::FlushSlots => {
@@ -37,6 +40,7 @@ impl Cluster {
             Change::Release(name) => {
                 self.release(name.0.parse().map_err(|_| format!("ERR Unknown node {}", name.0))?)?
             }
+            Change::MigrateSlots(orders) => self.migrate_slots(orders)?,
             Change::Replicate(name) => self.replicate(name, keys)?,
             Change::Reset { new_id } => self.reset(*new_id, keys)?,
             Change::SaveConfig => self.pending.save = true,
@@ -56,6 +60,7 @@ impl Cluster {
 
     fn delete_slots(&mut self, ranges: &[SlotRange]) -> Outcome {
         let slots = self.gather(ranges, true, "is already unassigned")?;
+        require(!self.moves.involve(&slots), MIGRATING)?;
         self.importing.retain(|slot, _| !slots.contains(*slot));
         self.assign(&slots, None);
         Ok(())
@@ -77,6 +82,7 @@ impl Cluster {
 
     fn set_slot(&mut self, slot: Slot, action: &SlotAction, keys: KeyCounts) -> Outcome {
         require(self.me.is_primary(), "Please use SETSLOT only with masters.")?;
+        require(!self.moves.involve(&[slot].into_iter().collect()), MIGRATING)?;
         let mine = self.me.slots.set.contains(slot);
         let partner = |name: &NodeName| {
             let node = self.find(name).map_err(|_| format!("ERR I don't know about node {}", name.0))?;

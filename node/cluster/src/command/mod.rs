@@ -8,6 +8,7 @@ use slotwise_protocol::{Epoch, NodeId, Slot, SlotRange};
 
 use crate::Cluster;
 use crate::message::Address;
+use crate::moves::Order;
 use crate::node::Node;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +27,7 @@ pub enum Query {
     Nodes,
     Replicas(NodeName),
     Shards,
+    SlotMigrations,
     Slots,
 }
 
@@ -33,12 +35,14 @@ pub enum Query {
 pub enum Change {
     AddSlots(Vec<SlotRange>),
     BumpEpoch,
+    CancelSlotMigrations,
     DelSlots(Vec<SlotRange>),
     Failover(Failover),
     FlushSlots,
     Forget(NodeName),
     Meet(Address),
     Release(NodeName),
+    MigrateSlots(Vec<Order>),
     Replicate(NodeName),
     /// A hard reset also takes this new id.
     Reset {

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 
 use slotwise_protocol::number::parse_integer;
-use slotwise_protocol::{BUS_PORT_OFFSET, Epoch, NodeId, Slot, SlotRange};
+use slotwise_protocol::{BUS_PORT_OFFSET, Epoch, NodeId, Slot, SlotRange, SlotSet};
 
 use super::{Change, Command, Failover, NodeName, Query, SlotAction};
 use crate::message::Address;
+use crate::moves::Order;
 
 /// The most characters of a client's word that an error repeats.
 const MAX_ECHO: usize = 128;
@@ -18,6 +19,7 @@ impl Command {
         let name = echo(subcommand).to_ascii_lowercase();
         let query = match (name.as_str(), args) {
             ("count-failure-reports", [node]) => Query::CountFailureReports(node_name(node)),
+            ("getslotmigrations", []) => Query::SlotMigrations,
             ("info", []) => Query::Info,
             ("links", []) => Query::Links,
             ("myid", []) => Query::MyId,
@@ -38,6 +40,7 @@ fn change(name: &str, args: &[&[u8]], fresh_id: impl FnOnce() -> NodeId) -> Resu
         ("addslots", [_, ..]) => Change::AddSlots(single_slots(args)?),
         ("addslotsrange", [_, ..]) => Change::AddSlots(ranges(name, args)?),
         ("bumpepoch", []) => Change::BumpEpoch,
+        ("cancelslotmigrations", []) => Change::CancelSlotMigrations,
         ("delslots", [_, ..]) => Change::DelSlots(single_slots(args)?),
         ("delslotsrange", [_, ..]) => Change::DelSlots(ranges(name, args)?),
         ("failover", []) => Change::Failover(Failover::Planned),
@@ -48,6 +51,7 @@ fn change(name: &str, args: &[&[u8]], fresh_id: impl FnOnce() -> NodeId) -> Resu
         ("meet", [ip, port]) => Change::Meet(address(ip, port, None)?),
         ("meet", [ip, port, bus_port]) => Change::Meet(address(ip, port, Some(bus_port))?),
         ("release", [node]) => Change::Release(node_name(node)),
+        ("migrateslots", [_, ..]) => Change::MigrateSlots(orders(args)?),
         ("replicate", [node]) => Change::Replicate(node_name(node)),
         ("reset", []) => Change::Reset { new_id: None },
         ("reset", [mode]) if is(mode, "soft") => Change::Reset { new_id: None },
@@ -87,6 +91,47 @@ fn ranges(name: &str, words: &[&[u8]]) -> Result<Vec<SlotRange>, String> {
         (first, last) => Err(format!("ERR start slot number {first} is greater than end slot number {last}")),
     };
     pairs.iter().map(range).collect()
+}
+
+fn orders(mut words: &[&[u8]]) -> Result<Vec<Order>, String> {
+    let mut orders = Vec::new();
+    while let [keyword, rest @ ..] = words {
+        if !keyword.eq_ignore_ascii_case(b"slotsrange") {
+            return Err(SYNTAX.into());
+        }
+        let (slots, [keyword, node, rest @ ..]) = leading_ranges(rest)? else { return Err(SYNTAX.into()) };
+        if !keyword.eq_ignore_ascii_case(b"node") {
+            return Err(SYNTAX.into());
+        } else if orders.len() == Slot::COUNT {
+            return Err("ERR Slot ranges in migrations overlap".into());
+        }
+        orders.push(Order { slots: slots.into(), target: node_name(node) });
+        words = rest;
+    }
+    Ok(orders)
+}
+
+/// Reads pairs of slots up to the first word that is no number, and returns the words from there on too.
+fn leading_ranges<W: AsRef<[u8]>>(mut words: &[W]) -> Result<(SlotSet, &[W]), String> {
+    let (mut slots, mut ranges) = (SlotSet::new(), Vec::<SlotRange>::new());
+    while let [first, rest @ ..] = words
+        && parse_integer(first.as_ref()).is_some()
+    {
+        let (first, last) =
+            (slot(first.as_ref())?, slot(rest.first().ok_or("ERR No end slot for final slot range")?.as_ref())?);
+        let range = SlotRange { first, last };
+        if first > last {
+            return Err(format!("ERR Start slot number {first} is greater than end slot number {last}."));
+        } else if !range.slots().all(|slot| slots.insert(slot))
+            && let Some(SlotRange { first: from, last: to }) =
+                ranges.iter().find(|other| other.first <= last && first <= other.last)
+        {
+            return Err(format!("ERR Slot range {first}-{last} overlaps with previous range {from}-{to}."));
+        }
+        ranges.push(range);
+        words = &rest[1..];
+    }
+    if slots.is_empty() { Err("ERR No slot ranges specified".into()) } else { Ok((slots, words)) }
 }
 
 fn slot_action(action: &[u8], rest: &[&[u8]]) -> Result<SlotAction, String> {

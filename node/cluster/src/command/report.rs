@@ -36,6 +36,7 @@ impl Cluster {
             },
             Query::Shards => self.report_shards(reply),
             Query::Slots => self.report_slots(over_tls, reply),
+            Query::SlotMigrations => self.report_migrations(reply),
         }
     }
 
@@ -75,6 +76,9 @@ impl Cluster {
         }
         field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
         self.report_roster(&mut field);
+        if let running @ 1.. = self.moves.running() {
+            field("cluster_slot_migrations_running", &running);
+        }
         if let Some(obstacle) = self.obstacle {
             field("cluster_waiting_because", &obstacle);
         }

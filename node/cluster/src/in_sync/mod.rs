@@ -102,6 +102,11 @@ impl Cluster {
         self.settings.replica_acks && self.roster().is_some()
     }
 
+    /// Whether the roster of this node's shard counts that node as a copy.
+    pub(crate) fn roster_lists(&self, id: NodeId) -> bool {
+        self.keeps_roster() && self.roster().is_some_and(|roster| roster.copies().any(|copy| *copy == id))
+    }
+
     /// Whether this primary has yet to earn the right to acknowledge writes.
     pub(crate) fn awaits_roster(&self) -> bool {
         self.me.is_primary() && self.keeps_roster() && self.in_sync.tenure.is_none()

@@ -80,6 +80,8 @@ impl World {
             let copied = |primary: &crate::process::Machine| process.linked && machine.log.0 == primary.log.0;
             if !process.view.is_up() || process.paused.is_some() || !primary.is_none_or(copied) {
                 return Err(format!("{host} does not serve, or has not synced"));
+            } else if machine.nodes_conf.contains("slotwiseMove") || !process.view.transit().cues.is_empty() {
+                return Err(format!("{host} has not finished a move"));
             }
         }
         let views: Vec<_> = running.iter().map(|host| self.lines(*host)).collect();

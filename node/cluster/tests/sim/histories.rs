@@ -1,4 +1,4 @@
-//! Random histories of three kinds, each with the promise that must survive it.
+//! Random histories of several kinds, each with the promise that must survive it.
 
 use std::panic::{RefUnwindSafe, catch_unwind};
 
@@ -25,7 +25,7 @@ pub fn play_with(settings: Settings, history: History, seed: u64, sabotage: Opti
     history(&mut world);
 }
 
-fn play_many(history: History) {
+pub fn play_many(history: History) {
     for_many_seeds(|seed| play(history, seed, None));
 }
 
@@ -62,8 +62,13 @@ pub fn planned_work(world: &mut World) {
         }
         for _ in 0..if is_outage { 0 } else { world.rng.usize(1..=4) } {
             let host = any_host(world);
-            match world.rng.usize(..3) {
+            match world.rng.usize(..4) {
                 0 => world.terminate(host),
+                2 => {
+                    world.migrate_any_slot();
+                    let head_start = world.rng.u64(..150);
+                    world.work(head_start);
+                }
                 1 => _ = world.command(host, "FAILOVER"),
                 _ => _ = move_any_slot(world),
             }
@@ -112,11 +117,14 @@ pub fn storm(world: &mut World) {
     let mut copied = world.data();
     world.crash_at_save = world.rng.f64() * 0.1;
     for _ in 0..world.rng.usize(5..25) {
-        match world.rng.usize(..14) {
+        match world.rng.usize(..16) {
             0 => move_any_slot(world).into_iter().for_each(|moved| copied.retain(|(slot, _)| *slot != moved)),
             1 => {
                 let host = any_host(world);
                 _ = world.command(host, "FAILOVER FORCE");
+            }
+            2 | 3 => {
+                world.migrate_any_slot().into_iter().for_each(|(moved, ..)| copied.retain(|(slot, _)| *slot != moved))
             }
             _ => strike(world),
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use slotwise_cluster::moves::MoveId;
 use slotwise_cluster::{Cluster, Files, Gate, LinkId, Millis, PauseId, Replication, Settings, Upstream, View};
 use slotwise_protocol::{NodeId, Slot, SlotSet};
 
@@ -65,6 +66,7 @@ pub struct Process {
     /// When the sync under way ends.
     pub synced_at: Option<Millis>,
     pub paused: Option<PauseId>,
+    pub purges: Vec<(MoveId, Arc<SlotSet>)>,
     pub loading_until: Option<Millis>,
     pub frozen: bool,
     pub leaving: bool,
@@ -87,6 +89,7 @@ impl Process {
             linked: false,
             synced_at: None,
             paused: None,
+            purges: Vec::new(),
             loading_until: Some(loading_until),
             frozen: false,
             leaving: false,

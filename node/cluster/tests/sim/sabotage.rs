@@ -3,12 +3,13 @@
 use std::panic::{UnwindSafe, catch_unwind};
 
 use slotwise_cluster::message::{Body, Message};
+use slotwise_cluster::moves::{Note, Stage};
 use slotwise_cluster::{Files, Gate, Replication};
 use slotwise_protocol::Epoch;
 
 use crate::histories::{History, crashes, planned_work, play, storm};
 use crate::process::Machine;
-use crate::scenarios;
+use crate::{moves, scenarios};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
@@ -34,6 +35,10 @@ pub enum Sabotage {
     HideRosters,
     /// Nodes hear of no primary that it keeps an in-sync set, so its followers are bound by none.
     HideWriteAck,
+    /// The followers of a move's source are not told of its pause.
+    HidePause,
+    /// The followers of a move's target confirm its decision without having the keys.
+    CommitWithoutKeys,
 }
 
 impl Sabotage {
@@ -53,6 +58,13 @@ impl Sabotage {
             Self::InflateClaims if message.header.primary.is_some() => message.header.config_epoch = Epoch(u64::MAX),
             Self::SkipCatchingUp if message.header.paused => message.header.offset = 0,
             Self::HideWriteAck => message.header.native.iter_mut().for_each(|native| native.keeps_roster = false),
+            _ => {}
+        }
+        match (self, &mut message.body) {
+            (Self::HidePause, Body::Move(Note::Ledger(ledger))) => {
+                ledger.records.retain(|it| it.stage != Stage::Paused)
+            }
+            (Self::CommitWithoutKeys, Body::Move(Note::Ledger(ledger))) => ledger.offset = 0,
             _ => {}
         }
         if let (Self::HideRosters, Body::Roster(note)) = (self, &mut message.body) {
@@ -88,7 +100,9 @@ fn without_foreign_rosters(text: &str) -> String {
 pub type Scenario = fn(Option<Sabotage>);
 
 pub fn complaint(play: impl FnOnce() + UnwindSafe) -> Option<String> {
-    catch_unwind(play).err().map(|panic| panic.downcast_ref::<String>().cloned().unwrap_or_default())
+    let panic = catch_unwind(play).err()?;
+    let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+    Some(text.unwrap_or_default().into())
 }
 
 #[track_caller]
@@ -105,11 +119,18 @@ fn random_histories_notice_broken_rules() {
 }
 
 #[test]
+#[ignore = "slow"]
+fn random_moves_notice_a_commit_without_keys() {
+    expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
+}
+
+#[test]
 fn scenarios_fail_without_their_rules() {
-    let cases: [(Scenario, _, _); 3] = [
+    let cases: [(Scenario, _, _); 4] = [
         (scenarios::restart_between_two_requests, Sabotage::ForgetVotes, "voted twice"),
         (scenarios::stand_with_a_stale_claim, Sabotage::InflateClaims, "writes were lost"),
         (scenarios::lose_the_primary_during_the_first_sync, Sabotage::PretendToBeSynced, "was promoted"),
+        (moves::elect_a_follower_of_the_source_after_the_switch, Sabotage::HidePause, "two servers"),
     ];
     cases.into_iter().for_each(|(scenario, sabotage, expected)| expect_rule_matters(scenario, sabotage, expected));
 }

@@ -11,6 +11,7 @@ use crate::checks::Checks;
 use crate::network::{Host, Network, Segment, other_end};
 use crate::process::{Log, Machine, Operation, Process};
 use crate::sabotage::Sabotage;
+use crate::transfer::Transfer;
 
 const START: Millis = 1_700_000_000_000;
 const REPLICATION_PERIOD: Millis = 10;
@@ -28,6 +29,7 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub network: Network,
     pub checks: Checks,
+    pub transfers: Vec<Transfer>,
     pub sabotage: Option<Sabotage>,
     /// How long a start spends loading, and a full sync lasts.
     pub load_time: Millis,
@@ -47,6 +49,7 @@ impl World {
             machines: Vec::new(),
             network: Network { jitter: 2, ..Network::default() },
             checks: Checks::default(),
+            transfers: Vec::new(),
             sabotage: None,
             load_time: 0,
             sync_time: 20,
@@ -128,6 +131,7 @@ impl World {
                 Event::Tick(_) => {}
                 Event::Replication => {
                     (0..self.machines.len()).for_each(|host| self.replicate(host));
+                    self.move_keys();
                     self.events.push(Reverse((time + REPLICATION_PERIOD, Event::Replication)));
                 }
             }
@@ -188,6 +192,7 @@ impl World {
                 let lost = self.machines[host].log.occupied().intersection(&slots);
                 lost.iter().for_each(|slot| self.append(host, Operation::Drop(slot)));
             }
+            Effect::Move(task) => self.begin_task(host, task),
             Effect::PauseWrites(id) => process.paused = Some(id),
             Effect::ResumeWrites => process.paused = None,
             Effect::Deliver(publication) => self.checks.delivered.push((host, publication)),

@@ -1,7 +1,7 @@
 //! The commands that work on a whole database.
 
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{Slot, glob};
+use slotwise_protocol::{Slot, SlotSet, glob};
 use slotwise_store::{Cursor, Db, DbIndex, Entry};
 
 use crate::args::Keyword;
@@ -58,8 +58,11 @@ fn db_in<'k>(keyspace: &'k mut Keyspace, part: usize) -> Option<&'k Db> {
 
 fn keys(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (is_live, place, mut count) = (keyspace.liveness(), reply.defer(), 0);
+    let hidden = keyspace.observer.hidden_slots();
+    let is_hidden = |key: &[u8]| hidden.as_ref().is_some_and(|hidden| hidden.contains(Slot::of_key(key)));
     for part in 0..keyspace.access.store().part_count() {
         let live = db_in(keyspace, part).into_iter().flat_map(Db::iter).filter(|entry| is_live(entry));
+        let live = live.filter(|entry| !is_hidden(entry.key()));
         for key in live.map(Entry::key).filter(|key| args[1] == b"*" || glob::matches(args[1], key)) {
             reply.bulk(key);
             count += 1;
@@ -76,14 +79,17 @@ fn scan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let parts = keyspace.access.store().part_count();
     let (per_part, mut budget, mut found) = (Slot::COUNT / parts, options.count, Vec::new());
     let (mut rank, mut cursor) = ((start >> Cursor::BITS) as usize, Cursor::from_number(start));
+    let hidden = keyspace.observer.hidden_slots();
     while rank < Slot::COUNT && budget > 0 {
         let (part, first) = (rank / per_part, rank % per_part);
         let Some(db) = db_in(keyspace, part) else {
             (rank, cursor) = (rank - first + per_part, Cursor::START);
             continue;
         };
-        for table in (first..per_part).filter_map(|index| Slot::new(index * parts + part)).map(|slot| db.slot(slot)) {
-            if budget == 0 && !table.is_empty() {
+        for slot in (first..per_part).filter_map(|index| Slot::new(index * parts + part)) {
+            let table = db.slot(slot);
+            let has_keys = !table.is_empty() && !hidden.as_ref().is_some_and(|hidden| hidden.contains(slot));
+            if budget == 0 && has_keys {
                 break;
             }
             let visit = |entry: &Entry| {
@@ -92,7 +98,7 @@ fn scan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
                     found.push(entry.key().to_vec());
                 }
             };
-            match (!table.is_empty()).then(|| table.scan(cursor, options.count, visit)).flatten() {
+            match has_keys.then(|| table.scan(cursor, options.count, visit)).flatten() {
                 None => (rank, cursor) = (rank + 1, Cursor::START),
                 Some(next) => {
                     (cursor, budget) = (next, 0);
@@ -119,6 +125,9 @@ fn randomkey(keyspace: &mut Keyspace, _: &Args, reply: &mut Reply) -> Result {
 }
 
 fn draw(keyspace: &mut Keyspace) -> Option<Vec<u8>> {
+    if let Some(hidden) = keyspace.observer.hidden_slots() {
+        return draw_outside(keyspace, &hidden);
+    }
     let mut rank = fastrand::choice(0..keyspace.access.stats(keyspace.db).keys)?;
     (0..keyspace.access.store().part_count()).find_map(|part| {
         let db = db_in(keyspace, part)?;
@@ -130,8 +139,26 @@ fn draw(keyspace: &mut Keyspace) -> Option<Vec<u8>> {
     })
 }
 
+fn draw_outside(keyspace: &mut Keyspace, hidden: &SlotSet) -> Option<Vec<u8>> {
+    let mut rank = fastrand::choice(0..count_outside(keyspace, hidden))?;
+    Slot::all().filter(|slot| !hidden.contains(*slot)).find_map(|slot| {
+        let table = keyspace.access.part(slot).db(keyspace.db)?.slot(slot);
+        match rank.checked_sub(table.len()) {
+            Some(further) => rank = further,
+            None => return table.random().map(|entry| entry.key().to_vec()),
+        }
+        None
+    })
+}
+
+fn count_outside(keyspace: &mut Keyspace, hidden: &SlotSet) -> usize {
+    let (all, db) = (keyspace.access.stats(keyspace.db).keys, keyspace.db);
+    all - hidden.iter().filter_map(|slot| Some(keyspace.access.part(slot).db(db)?.slot(slot).len())).sum::<usize>()
+}
+
 fn dbsize(keyspace: &mut Keyspace, _: &Args, reply: &mut Reply) -> Result {
-    reply.count(keyspace.access.stats(keyspace.db).keys);
+    let hidden = keyspace.observer.hidden_slots();
+    reply.count(count_outside(keyspace, hidden.as_deref().unwrap_or(&SlotSet::new())));
     Ok(())
 }
 

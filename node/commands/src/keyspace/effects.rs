@@ -1,5 +1,8 @@
 //! Telling the server what a command did.
 
+use std::sync::Arc;
+
+use slotwise_protocol::SlotSet;
 use slotwise_store::{Access, DbIndex};
 
 use super::Keyspace;
@@ -36,6 +39,11 @@ pub trait Observer {
 
     /// A command for the AOF and the followers.
     fn propagate(&mut self, db: DbIndex, args: &Args);
+
+    /// The slots whose keys the commands on a whole database pass over, if there are any.
+    fn hidden_slots(&self) -> Option<Arc<SlotSet>> {
+        None
+    }
 
     /// One database, or all, is about to be emptied. The access spans.
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>);

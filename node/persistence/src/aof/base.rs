@@ -39,7 +39,7 @@ impl BaseFormat {
         if self == Self::Rdb {
             return image.write(sink, options, after_key);
         }
-        let (mut out, mut selected) = (Commands { sink, buffer: Vec::new() }, None);
+        let (mut out, mut selected) = (Commands::new(sink), None);
         image.functions.iter().try_for_each(|source| out.put(&[b"FUNCTION", b"LOAD", source]))?;
         image.each_entry(|db, entry| {
             if selected.replace(db) != Some(db) {
@@ -47,22 +47,29 @@ impl BaseFormat {
             }
             out.entry(entry, options).and_then(|()| after_key())
         })?;
-        out.sink.write_all(&out.buffer)
+        out.flush()
     }
 }
 
-struct Commands<'a> {
+/// Writes commands, and keys as the commands that rebuild them.
+pub struct Commands<'a> {
     sink: &'a mut dyn Write,
     buffer: Vec<u8>,
 }
 
-impl Commands<'_> {
-    fn put(&mut self, args: &[&[u8]]) -> io::Result<()> {
+impl<'a> Commands<'a> {
+    pub fn new(sink: &'a mut dyn Write) -> Self {
+        Self { sink, buffer: Vec::new() }
+    }
+
+    pub fn put(&mut self, args: &[&[u8]]) -> io::Result<()> {
         encode_request(&mut self.buffer, args);
-        if self.buffer.len() >= CHUNK {
-            self.sink.write_all(&self.buffer)?;
-            self.buffer.clear();
-        }
+        if self.buffer.len() >= CHUNK { self.flush() } else { Ok(()) }
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.sink.write_all(&self.buffer)?;
+        self.buffer.clear();
         Ok(())
     }
 
@@ -85,7 +92,7 @@ impl Commands<'_> {
         Ok(())
     }
 
-    fn entry(&mut self, entry: &Entry, options: &WriteOptions) -> io::Result<()> {
+    pub fn entry(&mut self, entry: &Entry, options: &WriteOptions) -> io::Result<()> {
         let key = entry.key();
         entry.inspect(|value| match value {
             Value::String(string) => self.put(&[b"SET", key, string]),

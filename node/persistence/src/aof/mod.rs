@@ -21,7 +21,7 @@ mod manifest;
 mod scanner;
 
 pub use appender::{Appender, SyncJob};
-pub use base::BaseFormat;
+pub use base::{BaseFormat, Commands};
 pub use error::LoadError;
 pub use folder::{Folder, Layout};
 pub use increment::{Acknowledgement, Increment};

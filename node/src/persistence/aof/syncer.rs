@@ -33,6 +33,13 @@ impl Aof {
         }
     }
 
+    /// Syncs what is written, whatever `appendfsync` says. The error is why the AOF is failing.
+    pub fn sync_now(&self, server: &Server) -> Result<(), String> {
+        let mut state = self.state.lock();
+        self.sync(server, &mut state);
+        state.failure.clone().map_or(Ok(()), Err)
+    }
+
     /// Syncs what is written, while writes go on: one sync serves all who wrote during the last. Says whether there was
     /// anything to sync.
     pub(super) fn sync(&self, server: &Server, state: &mut MutexGuard<State>) -> bool {

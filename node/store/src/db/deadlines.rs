@@ -73,12 +73,23 @@ impl Db {
     /// Goes on looking for keys that are past a deadline, their own or an inner one, through about `count` entries.
     /// The caller must remove or edit each key found. Returns how many entries that can expire it read, or `None` when
     /// a whole round found no slot whose time has come.
-    pub fn sweep(&mut self, now: Millis, count: usize, mut found: impl FnMut(&[u8])) -> Option<usize> {
+    /// It passes over the slots that `is_spared` picks by their place in the part.
+    pub fn sweep(
+        &mut self,
+        now: Millis,
+        count: usize,
+        is_spared: impl Fn(usize) -> bool,
+        mut found: impl FnMut(&[u8]),
+    ) -> Option<usize> {
         let Deadlines { earliest, sweep: (index, cursor), can_expire: 1.., .. } = &mut self.deadlines else {
             return None;
         };
+        if *cursor != Cursor::START && is_spared(*index) {
+            (earliest[*index], *cursor) = (Millis::MIN, Cursor::START);
+        }
         if *cursor == Cursor::START {
-            *index = (*index..earliest.len()).chain(0..*index).find(|&index| earliest[index] < now)?;
+            *index =
+                (*index..earliest.len()).chain(0..*index).find(|&index| earliest[index] < now && !is_spared(index))?;
             earliest[*index] = Millis::MAX;
         }
         let mut read = 0;

@@ -6,6 +6,7 @@ mod elections;
 mod failover;
 pub mod harness;
 mod mixed;
+mod moves;
 mod routing;
 mod secret;
 mod tools;

@@ -122,6 +122,7 @@ impl Nodes {
             capacity: None,
             wrong_settings: BTreeMap::new(),
             has_old_password: false,
+            is_moving: false,
         })
     }
 

@@ -1,0 +1,203 @@
+//! The target's end of the data link. It applies the source's commands as a follower would, and logs them as its own.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::FutureExt;
+use slotwise_cluster::moves::{Cue, Progress, Terms};
+use slotwise_commands::Args;
+use slotwise_commands::args::shown;
+use slotwise_commands::spec::Flags;
+use slotwise_protocol::resp::{Limits, Reply};
+use slotwise_protocol::{Slot, SlotSet};
+use tokio::runtime::Handle;
+
+use super::wire::Wire;
+use super::{CHECKPOINT, END, logged_row};
+use crate::call::{Call, Scope};
+use crate::client::{Origin, Session, Suspension};
+use crate::clock;
+use crate::conditions::Conditions;
+use crate::eviction::{self, Room};
+use crate::net::{Input, Stream};
+
+/// After this many bytes the import waits for its followers, so that their share of the log stays small.
+const CHECKPOINT_BYTES: usize = 32 << 20;
+const BREATHER: Duration = Duration::from_millis(1);
+/// How long input is still read after a refusal. Closing on unread input would reset the link, and lose the reason.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// `CLUSTER IMPORTSLOTS`, which turns the connection into a data link.
+pub fn import_slots(call: &mut Call, args: &Args) -> slotwise_commands::Result {
+    let server = call.server;
+    server.cluster.get().ok_or("ERR This instance has cluster support disabled")?;
+    let terms = std::str::from_utf8(args[2]).ok().and_then(Terms::parse).filter(|_| call.may_suspend());
+    let terms = terms.ok_or("ERR CLUSTER IMPORTSLOTS is only for the source of a slot migration")?;
+    let takeover = move |link: Session, stream: Stream, unread: Vec<u8>| {
+        let (id, wire) = (terms.id, Wire::new(server, terms.id, stream, Handle::current()));
+        let (session, input) = (Session::internal(server, Origin::Replay), Input::new(unread));
+        let importer = Importer { wire, terms, link, session, input, unchecked: 0 };
+        super::spawn(server, "slot-import", id, || importer.serve());
+        std::future::ready(()).boxed()
+    };
+    call.session.suspension = Some(Suspension::Leaving(Box::new(takeover)));
+    Ok(())
+}
+
+struct Importer {
+    wire: Wire,
+    terms: Terms,
+    /// The connection as `CLIENT LIST` and `CLIENT KILL` know it. It evicts, as any client that writes does.
+    link: Session,
+    /// It applies the commands. Nothing expires under them: the source says when a key goes.
+    session: Session,
+    input: Input,
+    /// The bytes since the last checkpoint.
+    unchecked: usize,
+}
+
+/// Why a batch of commands has ended.
+enum Stop {
+    Done,
+    MustWait,
+    Checkpoint,
+    End,
+}
+
+impl Importer {
+    fn serve(mut self) -> Result<()> {
+        let is_accepted =
+            self.check_for_strays().and_then(|()| self.wire.report(Progress::Offered(self.terms.clone())));
+        let cause = match is_accepted {
+            Ok(()) => {
+                let Err(cause) = self.run() else { return Ok(()) };
+                _ = self.wire.report(Progress::Failed(format!("{cause:#}")));
+                cause
+            }
+            Err(cause) => cause,
+        };
+        let (mut refusal, began) = (Reply::default(), Instant::now());
+        refusal.error(format!("ERR {cause:#}"));
+        _ = self.wire.send(refusal.as_bytes());
+        while began.elapsed() < LINGER && self.wire.read(&mut Vec::with_capacity(1 << 16)).is_ok() {}
+        Ok(())
+    }
+
+    /// They may be the only copy of what a move key by key left behind, so they are neither dropped nor mixed in.
+    fn check_for_strays(&self) -> Result<()> {
+        let (server, mut access) = (self.wire.server, self.wire.server.store.access());
+        let unexplained = self.terms.slots.difference(&server.hidden_slots().unwrap_or_default());
+        let has_keys = |slot: &Slot| access.focus(*slot).db(0).is_some_and(|db| !db.slot(*slot).is_empty());
+        let stray = unexplained.iter().find(has_keys);
+        stray.map_or(Ok(()), |slot| bail!("It has keys of slot {slot} already, so that can move only key by key"))
+    }
+
+    fn run(&mut self) -> Result<()> {
+        let server = self.wire.server;
+        self.await_followers()?;
+        self.wire.send(b"+OK\r\n")?;
+        loop {
+            self.check()?;
+            if !self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| anyhow!("{cause}"))? {
+                server.log_grew();
+                self.wire.read(self.input.room())?;
+                continue;
+            }
+            match self.apply_batch()? {
+                Stop::Done if self.unchecked < CHECKPOINT_BYTES => {}
+                Stop::Done => self.checkpoint()?,
+                Stop::MustWait => std::thread::sleep(BREATHER),
+                Stop::Checkpoint => self.checkpoint().and_then(|()| self.wire.send(b"+OK\r\n"))?,
+                Stop::End => break,
+            }
+        }
+        self.wire.report(Progress::Received(self.make_durable()?))?;
+        self.wire.send(b"+OK\r\n")?;
+        while self.wire.cue().is_some() {
+            ensure!(self.wire.read(self.input.room())? == 0, "The source goes on after the end");
+        }
+        Ok(())
+    }
+
+    fn check(&self) -> Result<Cue> {
+        ensure!(!self.link.client.is_killed(), "The connection was closed on the target");
+        self.link.client.status().last_active = clock::now();
+        self.wire.check()
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        self.unchecked = 0;
+        self.wire.report(Progress::Checkpoint(self.make_durable()?))?;
+        self.await_followers()
+    }
+
+    fn await_followers(&mut self) -> Result<()> {
+        while self.check()? == Cue::Wait {
+            self.wire.await_other_cue(Cue::Wait);
+        }
+        Ok(())
+    }
+
+    /// The source will delete keys that were safe on its disk, so they are synced here whatever `appendfsync` says.
+    fn make_durable(&self) -> Result<u64> {
+        let (server, end) = (self.wire.server, self.wire.server.log.end());
+        server.log_grew();
+        server.persistence.aof.sync_now(server).map_err(|cause| anyhow!("Its AOF cannot be written: {cause}"))?;
+        Ok(end.0)
+    }
+
+    fn apply_batch(&mut self) -> Result<Stop> {
+        let Self { wire, terms, link, session, input, unchecked } = self;
+        let mut reply = Reply::default();
+        match eviction::make_room(&mut Call::new(link, &mut reply)) {
+            Room::Enough if !wire.server.store.is_congested() => {}
+            Room::None => bail!("Ran out of memory (OOM) during slot import"),
+            _ => return Ok(Stop::MustWait),
+        }
+        let (mut call, mut stop) = (Call::new(session, &mut reply), Ok(Stop::Done));
+        input.consume(|waiting| {
+            let mut count = 0;
+            for (args, sent) in waiting {
+                stop = apply(&mut call, wire, &terms.slots, args);
+                if !matches!(stop, Ok(Stop::MustWait)) {
+                    (count, *unchecked) = (count + 1, *unchecked + sent.len());
+                }
+                if !matches!(stop, Ok(Stop::Done)) {
+                    break;
+                }
+            }
+            count
+        });
+        call.access.yield_locks();
+        stop
+    }
+}
+
+fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, args: &Args) -> Result<Stop> {
+    match args {
+        [word] if *word == CHECKPOINT.as_bytes() => return Ok(Stop::Checkpoint),
+        [word] if *word == END.as_bytes() => return Ok(Stop::End),
+        _ => {}
+    }
+    let name = || shown(args.first().copied().unwrap_or_default());
+    let row = logged_row(call.server, !call.live.config.renamed_commands.is_empty(), args);
+    let row = row.filter(|row| row.spec.flags.contains(Flags::WRITE) && row.spec.takes(args.len()));
+    let row = row.with_context(|| format!("'{}' is no write that it knows", name()))?;
+    let scope = Scope::of(row, args);
+    let is_inside = !scope.crosses && scope.slot.is_some_and(|slot| slots.contains(slot));
+    ensure!(is_inside, "'{}' reaches outside the slots", name());
+    // The cue is read under the lock, so nothing is added once the keys of a failed move are being deleted.
+    let obstacles = Conditions::WRITES_PAUSED | Conditions::LOADING | Conditions::FOLLOWER;
+    if !call.lock(scope) || call.conditions.intersects(obstacles) || wire.cue() != Some(Cue::Stream) {
+        return Ok(Stop::MustWait);
+    }
+    call.session.last_command = Some(row);
+    let outcome = call.invoke(row, args, None);
+    call.reply.truncate(0);
+    outcome.map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;
+    if call.server.log.is_active() {
+        call.session.record.add(0, args);
+    }
+    call.finish();
+    Ok(Stop::Done)
+}

@@ -1,0 +1,67 @@
+//! The keys' side of atomic slot moves. `slotwise_cluster::moves` has the rules, and steers both ends by their cues.
+//!
+//! The source calls the target's client port and sends `CLUSTER IMPORTSLOTS`. What follows is ordinary writes, which
+//! the target logs as they are, and two words of the link's own. The target answers only those, or with an error.
+
+mod export;
+mod import;
+mod pieces;
+mod tail;
+mod wire;
+
+use std::sync::Arc;
+use std::thread::Builder;
+
+use slotwise_cluster::moves::{MoveId, Progress};
+use slotwise_commands::Args;
+use slotwise_protocol::SlotSet;
+
+pub use self::export::export;
+pub use self::import::import_slots;
+use super::Cluster;
+use crate::memory;
+use crate::server::Server;
+use crate::table::Row;
+
+/// Is answered once all before it is applied, on the target's disk, and with its followers.
+const CHECKPOINT: &str = "CHECKPOINT";
+/// Nothing follows.
+const END: &str = "END";
+
+impl Server {
+    /// The slots whose keys here belong to a move that is not over, if there are any.
+    pub fn hidden_slots(&self) -> Option<Arc<SlotSet>> {
+        self.cluster.get()?.routes.view().transit().hidden.clone()
+    }
+
+    /// Fails the moves under way. The caller is about to flush, and holds every part of the store.
+    pub fn interrupt_moves(&self) {
+        let Some(cluster) = self.cluster.get() else { return };
+        for id in cluster.routes.view().transit().cues.keys() {
+            drop(cluster.bus.progress(*id, Progress::Failed("Data was flushed".into())));
+        }
+    }
+}
+
+fn cluster_of(server: &Server) -> &Cluster {
+    server.cluster.get().expect("a move begins with a command, and those run once the bus has started")
+}
+
+/// Runs one end of a data link on a thread of its own. However it ends, the move cannot be waiting for it afterwards.
+fn spawn(server: &'static Server, name: &str, id: MoveId, work: impl FnOnce() -> anyhow::Result<()> + Send + 'static) {
+    let fail = move |cause: String| drop(cluster_of(server).bus.progress(id, Progress::Failed(cause)));
+    let spawned = Builder::new().name(name.into()).spawn(move || {
+        if let Err(cause) = work() {
+            fail(format!("{cause:#}"));
+        }
+        memory::report();
+    });
+    if let Err(cause) = spawned {
+        fail(format!("A thread cannot be started: {cause}"));
+    }
+}
+
+/// The row of a command in the log, which knows nothing of `rename-command`.
+fn logged_row(server: &Server, has_renames: bool, args: &Args) -> Option<&'static Row> {
+    if has_renames { server.table.resolve_original(args) } else { server.table.resolve(args) }
+}

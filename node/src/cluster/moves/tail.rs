@@ -1,0 +1,80 @@
+//! The writes to the moving slots since the snapshot began.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+use slotwise_commands::spec::Flags;
+use slotwise_protocol::SlotSet;
+use slotwise_protocol::resp::Limits;
+use slotwise_replication::{Offset, Reader};
+
+use super::logged_row;
+use crate::call::Scope;
+use crate::net::Input;
+use crate::replication::spool::{Appetite, PIECE, Spool};
+use crate::server::Server;
+
+pub struct Tail {
+    server: &'static Server,
+    slots: Arc<SlotSet>,
+    reader: Reader,
+    input: Input,
+    /// They wait here, so that the log keeps nothing for us.
+    spool: Spool,
+    /// The bytes in the spool.
+    pub backlog: u64,
+}
+
+impl Tail {
+    /// The caller holds every part of the store.
+    pub fn start(server: &'static Server, slots: Arc<SlotSet>) -> Self {
+        let reader = server.log.reader(server.log.end()).expect("the log has its own end");
+        server.log.set_active(true);
+        Self { server, slots, reader, input: Input::default(), spool: new_spool(server), backlog: 0 }
+    }
+
+    /// Takes from the log all that is there now.
+    pub fn collect(&mut self) -> Result<()> {
+        let (end, mut chosen) = (self.server.log.end(), Vec::new());
+        while self.reader.position() < end {
+            let until = end.min(Offset(self.reader.position().0 + PIECE as u64));
+            self.reader.read(until, self.input.room()).context("The source's data was replaced")?;
+            while self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| anyhow!("{cause}"))? {
+                self.choose(&mut chosen)?;
+            }
+            self.backlog += chosen.len() as u64;
+            chosen.chunks(PIECE).try_for_each(|piece| self.spool.push(piece))?;
+            chosen.clear();
+        }
+        Ok(())
+    }
+
+    /// `MULTI` and `EXEC` are left out, since nobody sees the target's keys before they are all there.
+    fn choose(&mut self, chosen: &mut Vec<u8>) -> Result<()> {
+        let (has_renames, mut is_flushed) = (!self.server.live().config.renamed_commands.is_empty(), false);
+        self.input.consume(|waiting| {
+            let mut count = 0;
+            for (args, sent) in waiting {
+                count += 1;
+                let row = logged_row(self.server, has_renames, args);
+                let Some(row) = row.filter(|row| row.spec.flags.contains(Flags::WRITE)) else { continue };
+                is_flushed |= matches!(row.spec.name, "flushall" | "flushdb");
+                if Scope::of(row, args).slot.is_some_and(|slot| self.slots.contains(slot)) {
+                    chosen.extend_from_slice(sent);
+                }
+            }
+            count
+        });
+        if is_flushed { bail!("Data was flushed") } else { Ok(()) }
+    }
+
+    /// The commands collected so far.
+    pub fn take(&mut self) -> Spool {
+        self.backlog = 0;
+        std::mem::replace(&mut self.spool, new_spool(self.server))
+    }
+}
+
+fn new_spool(server: &Server) -> Spool {
+    Spool::new(server.live().config.dir.clone(), Appetite::Modest)
+}
