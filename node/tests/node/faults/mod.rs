@@ -37,6 +37,9 @@ impl Trial {
         let workload = Workload::start(&network.add_host(), &nemesis.hosts, self.seed, began);
         workload.await_progress();
         nemesis.depose_a_primary();
+        if self.program == Program::Slotwise {
+            nemesis.complete_a_move();
+        }
         for _ in 0..self.rounds {
             workload.await_progress();
             nemesis.round();

@@ -7,7 +7,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use slotwise_protocol::{NodeId, Slot};
-use slotwise_testkit::cluster::{await_in_sync, own_line, settle};
+use slotwise_testkit::cluster::{await_in_sync, own_line, owner_of, settle};
 use slotwise_testkit::{Cut, Host, Network, Node, Program, wait_until};
 
 use super::workload::busy_slots;
@@ -134,6 +134,14 @@ impl Nemesis {
             self.heal();
             replaced
         });
+    }
+
+    /// A move that nothing disturbs, so that every history has one that succeeds.
+    pub fn complete_a_move(&mut self) {
+        let source = owner_of(&self.nodes, busy_slots()[0]);
+        let (slot, target) = self.move_slots(source).expect("the move is accepted");
+        wait_until("the slots have moved", || own_line(&self.nodes[target]).slots.contains(slot));
+        self.heal();
     }
 
     pub fn round(&mut self) {
