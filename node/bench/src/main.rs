@@ -5,6 +5,7 @@
 mod failover;
 mod load;
 mod memory;
+mod moves;
 mod server;
 mod snapshots;
 mod speed;
@@ -12,12 +13,13 @@ mod table;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 5] = [
+const SECTIONS: [(&str, fn()); 6] = [
     ("speed", speed::strings),
     ("memory", memory::run),
     ("commands", speed::others),
     ("snapshots", snapshots::run),
     ("failover", failover::run),
+    ("moves", moves::run),
 ];
 
 fn main() -> ExitCode {
