@@ -97,7 +97,6 @@ pub fn moves_under_crashes(world: &mut World) {
 }
 
 #[test]
-#[ignore = "slow"]
 fn a_crash_at_any_moment_of_a_move_loses_nothing() {
     play_many(moves_under_crashes);
 }

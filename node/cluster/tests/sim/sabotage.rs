@@ -116,11 +116,6 @@ fn random_histories_notice_broken_rules() {
     expect_found(Sabotage::ForgetEpochs, storm, "went back from epoch");
     expect_found(Sabotage::SyncFromRestartedPrimary, crashes, "writes were lost");
     expect_found(Sabotage::SkipCatchingUp, planned_work, "writes were lost");
-}
-
-#[test]
-#[ignore = "slow"]
-fn random_moves_notice_a_commit_without_keys() {
     expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
 }
 
