@@ -8,7 +8,7 @@ use slotwise_protocol::Slot;
 use crate::histories::{any_host, for_many_seeds, planned_work, play_with, strike, work_a_while};
 use crate::network::Host;
 use crate::sabotage::{Sabotage, complaint, expect_rule_matters};
-use crate::script::{TIMEOUT, settings};
+use crate::script::{TIMEOUT, busy_slots, settings};
 use crate::world::World;
 
 const LOST: &str = "writes were lost";
@@ -93,6 +93,7 @@ fn storm(world: &mut World) {
                     world.lose_power(host, kept);
                 }
                 (2, _) => _ = world.command(follower, "BUMPEPOCH"),
+                (3, _) => _ = world.migrate_any_slot(),
                 _ => strike(world),
             }
             work_a_while(world);
@@ -101,8 +102,9 @@ fn storm(world: &mut World) {
     }
 }
 
+/// A slot that never moves.
 fn shard_of(world: &World, primary: Host) -> Option<Slot> {
-    world.lines(primary)[&world.machines[primary].id].slots.iter().next()
+    world.lines(primary)[&world.machines[primary].id].slots.iter().find(|slot| busy_slots().all(|busy| busy != *slot))
 }
 
 fn play_storm(seed: u64, sabotage: Option<Sabotage>) {
