@@ -78,7 +78,9 @@ impl Cluster {
         let shard = primary.shard;
         if self.me.is_primary() {
             let served = !self.loading && self.recovery.is_none() && !self.is_barred();
-            self.holding = if served || self.replication.offset > 0 { Holding::Current } else { Holding::Nothing };
+            // Whether the files hold anything is settled once they are loaded.
+            let has_data = served || self.loading || self.replication.offset > 0;
+            self.holding = if has_data { Holding::Current } else { Holding::Nothing };
             self.in_touch_at = self.handover.is_some().then_some(self.now).filter(|_| served);
         }
         self.holding = self.holding.min(if shard == old_shard { Holding::Earlier } else { Holding::Nothing });

@@ -222,6 +222,20 @@ fn a_primary_that_is_cut_off_acknowledges_nothing() {
 
 #[test]
 fn a_replaced_primary_that_wins_its_slots_back_hands_them_over_again() {
+    outbid_the_successor(|_| {});
+}
+
+#[test]
+fn a_successor_that_is_outbid_while_it_loads_keeps_its_claim() {
+    outbid_the_successor(|world| {
+        world.kill(3, false);
+        world.load_time = 500;
+        world.start(3);
+        world.load_time = 0;
+    });
+}
+
+fn outbid_the_successor(meanwhile: fn(&mut World)) {
     let mut world = World::acking(3, 1, acking(), None);
     world.isolate(&[0]);
     world.work(3 * TIMEOUT);
@@ -232,6 +246,7 @@ fn a_replaced_primary_that_wins_its_slots_back_hands_them_over_again() {
     let mut words: Vec<_> = own.split(' ').collect();
     words[6] = "99";
     world.machines[0].nodes_conf = world.machines[0].nodes_conf.replace(&own, &words.join(" "));
+    meanwhile(&mut world);
     world.expect_nothing_lost();
     assert!(world.lines(3)[&world.machines[3].id].config_epoch.0 > 99);
 }
