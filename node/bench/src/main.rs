@@ -10,16 +10,18 @@ mod server;
 mod snapshots;
 mod speed;
 mod table;
+mod write_ack;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 6] = [
+const SECTIONS: [(&str, fn()); 7] = [
     ("speed", speed::strings),
     ("memory", memory::run),
     ("commands", speed::others),
     ("snapshots", snapshots::run),
     ("failover", failover::run),
     ("moves", moves::run),
+    ("write-ack", write_ack::run),
 ];
 
 fn main() -> ExitCode {

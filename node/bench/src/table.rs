@@ -17,11 +17,11 @@ pub fn row(name: &str, decimals: usize, [redis, valkey, ours]: [f64; 3]) {
 /// Each program's medians over several rounds. Programs take turns within a round, so that noise hits all alike.
 pub fn medians<const N: usize>(rounds: usize, mut measure: impl FnMut(usize) -> [f64; N]) -> [[f64; 3]; N] {
     let rounds: Vec<_> = (0..rounds).map(|_| [0, 1, 2].map(&mut measure)).collect();
-    std::array::from_fn(|figure| {
-        [0, 1, 2].map(|program| {
-            let mut samples: Vec<_> = rounds.iter().map(|round| round[program][figure]).collect();
-            samples.sort_by(f64::total_cmp);
-            samples[samples.len() / 2]
-        })
-    })
+    std::array::from_fn(|figure| [0, 1, 2].map(|program| median(rounds.iter().map(|round| round[program][figure]))))
+}
+
+pub fn median(samples: impl Iterator<Item = f64>) -> f64 {
+    let mut samples: Vec<_> = samples.collect();
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
 }
