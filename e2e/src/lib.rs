@@ -5,6 +5,7 @@ mod cluster;
 mod faults;
 mod namespace;
 mod nodes;
+mod secrets;
 mod writer;
 
 use std::fmt::Debug;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use cluster::Cluster;
 pub use namespace::{Namespace, operator};
 pub use serde_json::json;
+pub use slotwise_testkit::{Authority, Issued};
 pub use writer::Writer;
 
 /// Long enough for a machine that is doing much else.

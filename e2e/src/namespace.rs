@@ -2,9 +2,11 @@
 
 use std::io::Write;
 use std::process::{Command, Stdio};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use serde_json::{Value, json};
+
+use crate::secrets::ClientTls;
 
 /// Scenarios share the hosts and the operator, unless they are going to break them.
 static KUBERNETES: RwLock<()> = RwLock::new(());
@@ -17,6 +19,7 @@ enum Access {
 /// It enforces the `restricted` Pod Security level. It is deleted when dropped, and printed first if the test failed.
 pub struct Namespace {
     pub name: String,
+    pub(crate) client_tls: Mutex<Option<ClientTls>>,
     _access: Access,
 }
 
@@ -31,7 +34,8 @@ impl Namespace {
     }
 
     fn create(name: &str, access: Access) -> Self {
-        let namespace = Self { name: format!("{name}-{}", std::process::id()), _access: access };
+        let namespace =
+            Self { name: format!("{name}-{}", std::process::id()), client_tls: Mutex::default(), _access: access };
         let metadata = json!({"name": namespace.name, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}});
         namespace.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})).unwrap();
         namespace

@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use crate::namespace::output;
+use crate::secrets::ClientTls;
 use crate::{Cluster, until};
 
 impl Cluster<'_> {
@@ -17,13 +18,15 @@ impl Cluster<'_> {
 
     pub fn password(&self) -> String {
         let own = self.namespace.kubectl("get rdc/demo --output jsonpath={.spec.passwordSecret.name}");
-        let secret = if own.is_empty() { "demo-auth" } else { &own };
-        self.namespace.kubectl(&format!("get secret/{secret} --template={{{{.data.password|base64decode}}}}"))
+        self.namespace.secret(if own.is_empty() { "demo-auth" } else { &own }, "password")
     }
 
     /// `words` are split at spaces.
     pub fn redis_cli(&self, words: &str) -> Result<String, String> {
-        output(Command::new("redis-cli").env("REDISCLI_AUTH", self.password()).arg("-e").args(words.split(' ')), "")
+        let tls = self.namespace.client_tls.lock().unwrap().as_ref().map(ClientTls::redis_cli_options);
+        let mut command = Command::new("redis-cli");
+        command.env("REDISCLI_AUTH", self.password()).arg("-e").args(tls.unwrap_or_default());
+        output(command.args(words.split(' ')), "")
     }
 
     pub fn try_ask(&self, pod: &str, command: &str) -> Result<String, String> {

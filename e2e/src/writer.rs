@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use redis::cluster::{ClusterClient, ClusterConnection, cluster_pipe};
-use redis::{Commands, RedisResult};
+use redis::{ClientTlsConfig, Commands, RedisResult, TlsCertificates};
 
 use crate::{Cluster, eventually, until};
 
@@ -22,7 +22,7 @@ pub struct Writer {
 }
 
 struct Ledger {
-    url: String,
+    client: ClusterClient,
     connection: Option<ClusterConnection>,
     next: u64,
     acknowledged: Vec<u64>,
@@ -32,14 +32,14 @@ struct Ledger {
 
 impl Cluster<'_> {
     pub fn writer(&self) -> Writer {
-        let url = self.url();
+        let client = self.client();
         let mut fill = cluster_pipe();
         for number in 0..FIRST_KEYS {
             fill.set(key(number), number).ignore();
         }
-        eventually("the first keys are written", || fill.exec(&mut connect(&url)?));
+        eventually("the first keys are written", || fill.exec(&mut client.get_connection()?));
         let ledger = Arc::new(Mutex::new(Ledger {
-            url,
+            client,
             connection: None,
             next: FIRST_KEYS,
             acknowledged: (0..FIRST_KEYS).collect(),
@@ -51,8 +51,18 @@ impl Cluster<'_> {
         Writer { ledger }
     }
 
-    fn url(&self) -> String {
-        format!("redis://:{}@{}", self.password(), self.address())
+    fn client(&self) -> ClusterClient {
+        let tls = self.namespace.client_tls.lock().unwrap().as_ref().map(|tls| tls.issued.clone());
+        let scheme = if tls.is_some() { "rediss" } else { "redis" };
+        let mut builder = ClusterClient::builder([format!("{scheme}://:{}@{}", self.password(), self.address())]);
+        if let Some(issued) = tls {
+            let shown = ClientTlsConfig { client_cert: issued.certificate.into(), client_key: issued.key.into() };
+            let certificates = TlsCertificates { client_tls: Some(shown), root_cert: Some(issued.authority.into()) };
+            // The chain is checked. No certificate names the pods' addresses.
+            builder = builder.certs(certificates).danger_accept_invalid_hostnames(true);
+        }
+        let builder = builder.connection_timeout(TIMEOUT).response_timeout(TIMEOUT);
+        builder.retries(3).min_retry_wait(10).max_retry_wait(100).build().unwrap()
     }
 }
 
@@ -63,9 +73,9 @@ impl Writer {
         during();
     }
 
-    /// Uses the cluster's present address and password for any new connection.
+    /// Uses the cluster's present address, password and certificates for any new connection.
     pub fn redirect(&self, cluster: &Cluster) {
-        self.ledger.lock().unwrap().url = cluster.url();
+        self.ledger.lock().unwrap().client = cluster.client();
     }
 
     /// Waits for some writes, enough to reach every shard, to succeed one after another.
@@ -78,6 +88,12 @@ impl Writer {
             unbroken.take_while(|(acknowledged, tried)| *acknowledged == tried).count()
         };
         until("writes succeed", run, |&run| run >= 50);
+    }
+
+    #[track_caller]
+    pub fn assert_no_write_failed(&self) {
+        let ledger = self.ledger.lock().unwrap();
+        assert_eq!(ledger.acknowledged.len() as u64, ledger.next);
     }
 
     /// Checks that writes go on, and that every one that was acknowledged can be read.
@@ -99,7 +115,7 @@ impl Writer {
 
 impl Ledger {
     fn write(&mut self) -> RedisResult<()> {
-        let mut connection = self.connection.take().map_or_else(|| connect(&self.url), Ok)?;
+        let mut connection = self.connection.take().map_or_else(|| self.client.get_connection(), Ok)?;
         let number = self.next;
         self.next += 1;
         connection.set::<_, _, ()>(key(number), number)?;
@@ -111,7 +127,7 @@ impl Ledger {
     }
 
     fn missing(&self) -> RedisResult<Vec<u64>> {
-        let (mut connection, mut missing) = (connect(&self.url)?, Vec::new());
+        let (mut connection, mut missing) = (self.client.get_connection()?, Vec::new());
         for batch in self.acknowledged.chunks(BATCH) {
             let mut reads = cluster_pipe();
             for &number in batch {
@@ -129,11 +145,6 @@ fn keep_writing(ledger: &Weak<Mutex<Ledger>>) {
     while let Some(written) = ledger.upgrade().and_then(|ledger| Some(ledger.lock().ok()?.write())) {
         thread::sleep(if written.is_ok() { PACE } else { AFTER_ERROR });
     }
-}
-
-fn connect(url: &str) -> RedisResult<ClusterConnection> {
-    let builder = ClusterClient::builder([url]).connection_timeout(TIMEOUT).response_timeout(TIMEOUT);
-    builder.retries(3).min_retry_wait(10).max_retry_wait(100).build()?.get_connection()
 }
 
 fn key(number: u64) -> String {

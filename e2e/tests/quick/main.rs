@@ -2,4 +2,5 @@
 
 mod healing;
 mod lifecycle;
+mod security;
 mod spec;

@@ -13,6 +13,12 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
         (json!({"storage": {"whenDeleted": "Maybe"}}), "spec.storage.whenDeleted"),
         (json!({"resources": {"limits": {"memory": "1 GB"}}}), "spec.resources.limits.memory"),
         (json!({"image": "two words"}), "spec.image"),
+        (json!({"writeAck": "All"}), "spec.writeAck"),
+        (json!({"users": [{"name": "default", "passwordSecrets": [{"name": "a"}]}]}), "spec.users[0].name"),
+        (
+            json!({"users": [{"name": "a", "passwordSecrets": [{"name": "a"}], "keys": ["k +@all"]}]}),
+            "users[0].keys[0]",
+        ),
         (json!({"shards": 3}), "spec.shards"),
     ] {
         let refusal = namespace.apply_cluster(spec).err().unwrap();
@@ -78,10 +84,7 @@ fn a_new_image_is_rolled_out_with_no_lost_write() {
 #[ignore = "needs Kubernetes"]
 fn an_own_password_is_used_and_can_be_changed_with_no_restart() {
     let namespace = Namespace::shared("password");
-    let set = |password: &str| {
-        let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "mine"}, "stringData": {"password": password}});
-        namespace.apply(&secret).unwrap();
-    };
+    let set = |password: &str| namespace.set_secret("mine", json!({"password": password}));
     let cluster = namespace.apply_cluster(json!({"replicas": 1, "passwordSecret": {"name": "mine"}})).unwrap();
     assert!(cluster.await_state("CannotReconcile").contains("Secret mine"));
     set("first-s3cret");
@@ -102,6 +105,5 @@ fn an_own_password_is_used_and_can_be_changed_with_no_restart() {
     until("the pod is back", || cluster.pods(), |pods| pods.contains(&follower));
     until("it has logged in to its primary", replication, |info| info.contains("master_link_status:up"));
     writer.assert_nothing_lost();
-    let public = namespace.kubectl("get rdc,events,configmaps,pods --output yaml");
-    assert!(!(public + &operator("logs deployment/slotwise-operator")).contains("s3cret"));
+    cluster.assert_no_leak(&["s3cret"]);
 }

@@ -1,7 +1,9 @@
 //! The slower scenarios, which `e2e/run --soak` runs.
 
+mod cache;
 mod disruption;
 mod losses;
 mod resharding;
 mod rollouts;
+mod secrets;
 mod storage;
