@@ -5,7 +5,7 @@ export SLOTWISE_RDB_SAMPLES ?= $(abspath ../shared/rdb)
 
 SHELL_SCRIPTS = $(shell git grep -lE '^\#!.*(bash|/sh)')
 
-.PHONY: build demo local test lint test-node test-clients test-kubernetes soak bench peers
+.PHONY: build demo local test lint test-node test-clients test-kubernetes soak bench peers valkey
 
 build:
 	cargo build --release --locked
@@ -24,7 +24,7 @@ lint: peers
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 
-test-node: peers
+test-node: peers valkey
 	cargo test --workspace --locked
 
 test-clients: peers
@@ -33,13 +33,16 @@ test-clients: peers
 test-kubernetes: peers
 	e2e/run
 
-soak: peers
+soak: peers valkey
 	SLOTWISE_SOAK=1 cargo test --release --workspace --locked
 	e2e/run --soak
 
-bench: peers
+bench: peers valkey
 	cargo build --release --locked -p slotwise-node -p slotwise-bench
 	target/release/slotwise-bench $(ONLY)
 
 peers:
 	scripts/install-peers
+
+valkey:
+	scripts/install-valkey

@@ -34,9 +34,6 @@ pub fn pin(core: Core) {
 pub fn standalone(program: Program, core: Core, options: &str) -> Node {
     let threads = if program == Program::Slotwise { "--threads 1" } else { "" };
     let mut node = Node::prepare(program, &format!("{threads} --repl-diskless-sync-delay 0 {options}"));
-    if program == Program::Valkey {
-        node.environment.push(("LD_PRELOAD", "libjemalloc.so.2".into()));
-    }
     launch(&mut node, core);
     node
 }
@@ -45,7 +42,6 @@ pub fn launch(node: &mut Node, core: Core) {
     pin(core);
     node.launch();
     pin(Core::Load);
-    assert!(!node.log().contains("cannot be preloaded"), "Valkey needs jemalloc for fair figures");
 }
 
 /// A cluster of one node on the server's core.

@@ -16,7 +16,7 @@ pub enum Program {
     Slotwise,
     /// Debian's Redis 7.0.
     Redis,
-    /// Valkey 9.1, where `scripts/install-peers` puts it.
+    /// Valkey 9.1, where `scripts/install-valkey` puts it.
     Valkey,
 }
 
@@ -28,7 +28,7 @@ impl Program {
                 test.ancestors().map(|folder| folder.join("slotwise-node")).find(|path| path.is_file()).unwrap()
             }),
             Self::Redis => "redis-server".into(),
-            Self::Valkey => env::home_dir().unwrap().join(".cache/slotwise/valkey/valkey-server"),
+            Self::Valkey => env::home_dir().unwrap().join(".cache/slotwise/valkey/bin/valkey-server"),
         }
     }
 }
@@ -36,10 +36,9 @@ impl Program {
 /// It is killed when dropped, and its log is printed if the test has failed.
 #[derive(Debug)]
 pub struct Node {
-    /// The next launch takes these four as they then are.
+    /// The next launch takes these three as they then are.
     pub program: Program,
     pub options: Vec<String>,
-    pub environment: Vec<(&'static str, String)>,
     pub host: Option<Host>,
     port: Port,
     dir: TempDir,
@@ -73,7 +72,7 @@ impl Node {
         let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
         let options = words.into_iter().map(|word| String::from_utf8(word).unwrap()).collect();
         let dir = TempDir::with_prefix("slotwise-").unwrap();
-        Self { program, options, environment: Vec::new(), host: None, port: Port::reserve(), dir, child: None }
+        Self { program, options, host: None, port: Port::reserve(), dir, child: None }
     }
 
     /// Starts the process, and waits until it has loaded its data.
@@ -105,7 +104,6 @@ impl Node {
         };
         let has_file = self.options.first().is_some_and(|word| !word.starts_with("--"));
         let (file, options) = self.options.split_at(has_file.into());
-        command.envs(self.environment.iter().cloned());
         command.args(file).args(["--bind", &self.ip().to_string(), "--port", &self.port().to_string(), "--save", ""]);
         if self.program == Program::Slotwise {
             command.args(["--threads", "2"]);
