@@ -1,6 +1,7 @@
 //! Evictions, placement, and what happens to the operator itself.
 
 use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use slotwise_e2e::{Cluster, Namespace, eventually, json, operator, until};
 
@@ -104,4 +105,24 @@ fn a_primary_cannot_be_evicted_while_its_follower_syncs() {
     cluster.await_primary(0, "demo-0-1");
     cluster.assert_shape(1, 1);
     writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn an_evicted_primary_hands_over_while_the_operator_is_stopped() {
+    let namespace = Namespace::alone("no-operator");
+    let cluster = namespace.start(json!({}));
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+
+    operator("scale deployment/slotwise-operator --replicas 0");
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        until("the operator has stopped", || operator("get pods --output name"), String::is_empty);
+        eventually("the budget allows it", || cluster.evict(&primary));
+        until("the follower leads", || cluster.ask(&follower, "ROLE"), |role| role.starts_with("master"));
+        writer.assert_nothing_lost();
+    }));
+    operator("scale deployment/slotwise-operator --replicas 1");
+    outcome.unwrap();
+    cluster.await_primary(0, &follower);
+    cluster.assert_shape(3, 1);
 }

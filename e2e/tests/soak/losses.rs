@@ -108,3 +108,23 @@ fn slots_whose_every_copy_is_lost_are_served_empty_only_on_the_users_word() {
     cluster.assert_shape(3, 0);
     assert_eq!(cluster.ask("demo-0-0", "GET b"), "kept");
 }
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn two_of_three_primaries_are_replaced_when_they_are_gone_and_not_while_they_are_only_silent() {
+    let namespace = Namespace::shared("majority");
+    let cluster = namespace.start(json!({}));
+    let writer = cluster.writer();
+    let (primaries, followers) = ([0, 1].map(|it| cluster.primary(it)), [0, 1].map(|it| cluster.follower(it)));
+
+    writer.paused(|| {
+        primaries.iter().zip(&followers).for_each(|(primary, follower)| cluster.await_caught_up(follower, primary));
+        primaries.iter().for_each(|pod| _ = cluster.signal(pod, "STOP").unwrap());
+        cluster.await_state("FailoverUnsafe");
+        assert!(!cluster.events().contains(&"Takeover".into()));
+        cluster.lose_volumes(&[&primaries[0], &primaries[1]], |pod| cluster.crash(pod));
+    });
+    cluster.assert_shape(3, 1);
+    assert!(cluster.events().contains(&"Takeover".into()));
+    writer.assert_nothing_lost();
+}

@@ -72,3 +72,21 @@ fn scaling_in_is_refused_where_the_keys_would_not_fit() {
     cluster.assert_shape(1, 0);
     assert_eq!(cluster.ask("demo-0-0", "STRLEN a"), "30000001");
 }
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_target_that_refuses_a_move_is_named_in_a_condition_and_an_event() {
+    let namespace = Namespace::shared("refused");
+    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
+    let writer = cluster.writer();
+
+    writer.paused(|| {
+        cluster.edit(json!({"replicas": 2, "config": {"maxmemory": 1}}));
+        let message = cluster.await_condition("Degraded", "StepFailed");
+        assert!(message.contains("demo-1-0") && message.contains("maxmemory"), "{message}");
+        until("there is an event", || cluster.events(), |all| all.contains(&"StepFailed".into()));
+        cluster.edit(json!({"config": null}));
+    });
+    cluster.assert_shape(2, 0);
+    writer.assert_nothing_lost();
+}
