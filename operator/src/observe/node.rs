@@ -23,10 +23,16 @@ pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap
     let config_get = settings.keys().fold(Command::new("CONFIG GET"), Command::arg);
     let replies = node.pipeline(commands.into_iter().chain([config_get])).await?;
     let [nodes, cluster, info, config] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
-    let mut peers = NodeLine::parse_all(&text(nodes)?)?;
-    let myself = peers.iter().position(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")?;
-    let (cluster, info, actual) = (Info(text(cluster)?), Info(text(info)?), pairs(config)?);
+    let actual = pairs(config)?;
     settings.retain(|name, value| actual.get(name) != Some(value));
+    let view = parse_view(ip, &text(nodes)?, &Info(text(cluster)?), &Info(text(info)?))?;
+    Ok(View { wrong_settings: settings, has_old_password: node.has_old_password(), ..view })
+}
+
+/// What follows from the replies to `CLUSTER NODES`, `CLUSTER INFO` and `INFO`.
+pub fn parse_view(ip: IpAddr, nodes: &str, cluster: &Info, info: &Info) -> Result<View> {
+    let mut peers = NodeLine::parse_all(nodes)?;
+    let myself = peers.iter().position(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")?;
     let evicts = info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
     Ok(View {
         ip,
@@ -43,8 +49,8 @@ pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap
         has_keys: info.get("db0").is_some(),
         used_memory: info.number("used_memory").unwrap_or(0),
         capacity: info.number("maxmemory").filter(|&bytes| bytes > 0 && !evicts),
-        wrong_settings: settings,
-        has_old_password: node.has_old_password(),
+        wrong_settings: BTreeMap::new(),
+        has_old_password: false,
     })
 }
 

@@ -124,7 +124,7 @@ mod tests {
         );
         assert_eq!(report(&mut cluster, &model, "later"), first);
 
-        model.stop(at(1, 1));
+        model.crash(at(1, 1));
         let degraded = report(&mut cluster, &model, "dusk");
         assert_eq!(summary(&degraded)[2], "Degraded True PodDown dusk");
         assert!(degraded.shards[1].followers.is_empty());

@@ -25,6 +25,7 @@ fn mark(seen: &mut Observation, place: Place, copy_of: Option<NodeId>) {
 fn after_losing(shards: u16, places: &[Place]) -> Observation {
     let mut model = Model::settled(shards, 1);
     places.iter().for_each(|place| model.take_down(*place, Phase::Ended));
+    model.nodes.world.run(100);
     let mut seen = model.observe();
     let primary = id(&seen, PRIMARY);
     [PRIMARY, FOLLOWER].into_iter().for_each(|place| mark(&mut seen, place, Some(primary)));

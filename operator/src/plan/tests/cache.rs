@@ -24,7 +24,7 @@ fn with_followers_a_cache_keeps_its_keys_through_rollouts_scaling_and_a_lost_pri
         change_image(&mut model, "b");
         model.settle();
         assert!(model.api.pods.values().all(|pod| !pod.outdated));
-        model.delete_pod(model.primary(0));
+        model.destroy_pod(model.primary(0));
         model.settle();
         for (shards, followers) in [(4, 2), (2, 0)] {
             model.api.shape = Shape { shards, followers };
@@ -35,18 +35,19 @@ fn with_followers_a_cache_keeps_its_keys_through_rollouts_scaling_and_a_lost_pri
 
 #[test]
 fn with_no_followers_each_rollout_waits_for_its_own_override() {
-    let mut model = cache(3, 0);
-    change_image(&mut model, "b");
-    let first = blocked(&mut model, "RestartUnsafe");
-    accept(&mut model, &first);
-    change_image(&mut model, "c");
-    let second = blocked(&mut model, "RestartUnsafe");
-
-    let mut followed = model.clone();
+    let [(mut model, second), (mut followed, _)] = [(); 2].map(|()| {
+        let mut model = cache(3, 0);
+        change_image(&mut model, "b");
+        let first = blocked(&mut model, "RestartUnsafe");
+        accept(&mut model, &first);
+        change_image(&mut model, "c");
+        let second = blocked(&mut model, "RestartUnsafe");
+        (model, second)
+    });
     followed.api.shape.followers = 1;
     followed.settle();
 
-    model.filled = false;
+    model.keys.clear();
     accept(&mut model, &second);
     model.settle();
     assert!(model.api.pods.values().all(|pod| !pod.outdated) && model.api.wishes.accepted_losses.is_empty());
@@ -57,14 +58,14 @@ fn slots_that_no_pod_holds_are_served_again_unasked_but_a_silent_pod_is_waited_f
     let mut model = cache(2, 1);
     model.take_down(at(0, 0), Phase::Running);
     blocked(&mut model, "FailoverUnsafe");
-    let (seen, silent) = (model.observe(), model.disks[&at(0, 0)]);
+    let (seen, silent) = (model.observe(), model.id(at(0, 0)));
     assert!(!World::new(&seen).accepts_loss(&format!("lead-{silent}")));
     model.down.clear();
     model.settle();
 
-    model.filled = false;
+    model.keys.clear();
     for lost in [vec![at(1, 0), at(1, 1)], model.api.shape.places().collect()] {
-        lost.into_iter().for_each(|place| model.delete_pod(place));
+        lost.into_iter().for_each(|place| model.destroy_pod(place));
         model.settle();
     }
 }

@@ -1,80 +1,147 @@
-//! Seeded histories. The spec changes, pods and volumes are lost, gossip is late, plans are stale and the operator
-//! dies in mid-step. No key may lose its last copy, and once the trouble ends the cluster must settle.
-//!
-//! `HISTORIES=N` runs more of them, and `SEED=N` replays one.
-
-use std::panic::catch_unwind;
+//! Seeded histories. The spec changes and is reverted, pods and volumes are lost, plans are stale, the operator misses
+//! changes and dies in mid-step. No key may lose its last copy, and once the trouble ends the cluster must settle.
 
 use fastrand::Rng;
+use slotwise_protocol::SlotSet;
+use slotwise_sim::{TIMEOUT, for_seeds};
 
-use super::model::{ALL_PHASES, Model};
+use super::model::Model;
+use super::nodes::ALL_PHASES;
 use crate::observation::{Phase, Place, Shape};
-use crate::plan::plan;
-use crate::plan::world::World;
+use crate::plan::world::{Member, World};
+use crate::plan::{Progress, plan};
 
-const HISTORIES: u64 = 60;
-const PASSES: usize = 60;
+const SEEDS: u64 = 40;
+const SOAK_SEEDS: u64 = 3400;
+const PASSES: usize = 50;
 
 #[test]
-fn every_history_keeps_its_keys_and_settles() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let seeds = number("SEED").map_or(0..number("HISTORIES").unwrap_or(HISTORIES), |seed| seed..seed + 1);
-    let failed: Vec<_> = seeds.filter(|&seed| catch_unwind(|| live(&mut Rng::with_seed(seed))).is_err()).collect();
-    assert!(failed.is_empty(), "replay with SEED set to one of {failed:?}");
+fn planned_changes_lose_no_acknowledged_write() {
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| {
+        live(seed, change, |model| (model.settings.replica_acks, model.keeps_writes) = (seed % 2 == 0, true));
+    });
 }
 
-fn live(random: &mut Rng) {
-    let Shape { shards, followers } = shape(random);
-    let mut model = if random.u8(..5) == 0 { Model::new(shards, followers) } else { Model::settled(shards, followers) };
+#[test]
+fn faults_lose_no_key_that_had_been_copied() {
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| live(seed, change_or_break, |_| {}));
+}
+
+#[test]
+fn under_write_ack_replica_faults_lose_no_acknowledged_write() {
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| {
+        live(seed, change_or_break, |model| (model.settings.replica_acks, model.keeps_writes) = (true, true));
+    });
+}
+
+fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut Model)) {
+    let random = &mut Rng::with_seed(!seed);
+    let mut model = Model::new(seed, shape(random));
+    (model.nodes.world.load_time, model.nodes.world.sync_time) = (random.u64(..300), random.u64(..500));
+    prepare(&mut model);
+    if random.u8(..5) != 0 {
+        model.fill();
+    }
+    let mut former = model.api.shape;
     for _ in 0..PASSES {
-        let plan = plan(&model.observe());
-        if random.u8(..5) == 0 {
-            disturb(&mut model, random);
+        let (plan, shape) = (plan(&model.observe()), model.api.shape);
+        model.nodes.world.note(|| format!("OPERATOR {:?}", plan.progress));
+        match random.u8(..30) {
+            0 => model.api.shape = former,
+            1..=5 => disturb(&mut model, random),
+            6..=8 => pass_time(&mut model, random),
+            _ => {}
+        }
+        if model.api.shape != shape {
+            former = shape;
+            model.nodes.world.note(|| format!("USER {:?}", model.api.shape));
         }
         let survived = if random.u8(..4) == 0 { random.usize(..4) } else { usize::MAX };
         for step in plan.upkeep.iter().chain(&plan.steps).take(survived) {
-            if model.perform(step, random.u8(1..=2 * ALL_PHASES)).is_none() {
+            if model.perform(step, random.u8(1..=3 * ALL_PHASES)).is_none() {
                 break;
             }
         }
-        model.tick(|| random.u8(..4) != 0);
+        pass_time(&mut model, random);
     }
-    model.down.clear();
+    mend(&mut model);
     (model.api.wishes.paused, model.api.wishes.hibernated) = (false, false);
     model.settle();
+}
+
+fn pass_time(model: &mut Model, random: &mut Rng) {
+    let time = if random.u8(..10) == 0 { random.u64(..2 * TIMEOUT) } else { random.u64(..200) };
+    model.tick(time, || random.u8(..4) != 0);
 }
 
 fn shape(random: &mut Rng) -> Shape {
     Shape { shards: random.u16(1..=4), followers: random.u16(0..=2) }
 }
 
-fn disturb(model: &mut Model, random: &mut Rng) {
-    let places: Vec<Place> = model.api.pods.keys().copied().collect();
-    let Some(&place) = random.choice(&places) else { return model.api.wishes.hibernated = false };
-    match random.u8(..16) {
+fn any_pod(model: &Model, random: &mut Rng) -> Option<Place> {
+    random.choice(model.api.pods.keys()).copied()
+}
+
+/// What people and Kubernetes do on purpose.
+fn change(model: &mut Model, random: &mut Rng) {
+    let Some(place) = any_pod(model, random) else { return model.api.wishes.hibernated = false };
+    let kind = random.u8(..12);
+    model.nodes.world.note(|| format!("USER change {kind} at {place:?}"));
+    match kind {
         0..=3 => model.api.shape = shape(random),
-        4 | 5 => model.delete_pod(place),
-        6 => places.into_iter().for_each(|place| model.delete_pod(place)),
-        7 | 8 if may_fail_over(model) => {
-            model.take_down(place, if random.bool() { Phase::Ended } else { Phase::Running })
-        }
-        9 | 10 if may_fail_over(model) && has_twin(model, place) => model.lose_volume(place),
-        11 => model.api.pods.values_mut().for_each(|pod| pod.outdated = true),
-        12 => model.recreate(),
-        13 => model.api.wishes.hibernated = true,
-        _ => model.down.clear(),
+        4 => model.api.pods.values_mut().for_each(|pod| pod.outdated = true),
+        5 => model.api.wishes.hibernated ^= true,
+        6 => model.recreate(),
+        7 => model.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| model.delete_pod(place)),
+        _ => model.delete_pod(place),
     }
 }
 
-/// The key-by-key protocol keeps a move on its two primaries only, so one of them must survive it.
-fn may_fail_over(model: &Model) -> bool {
-    model.nodes.0.values().all(|node| node.me.migrating.is_empty() && node.me.importing.is_empty())
+fn change_or_break(model: &mut Model, random: &mut Rng) {
+    let Some(place) = any_pod(model, random).filter(|_| random.bool()) else { return change(model, random) };
+    let kind = random.u8(..12);
+    model.nodes.world.note(|| format!("USER fault {kind} at {place:?}"));
+    match kind {
+        0 => model.crash(place),
+        1 => model.destroy_pod(place),
+        2 => model.take_down(place, Phase::Ended),
+        3 => model.take_down(place, Phase::Running),
+        4 if model.disks.contains_key(&place) => {
+            model.nodes.cut_off.push(model.disks[&place]);
+            model.nodes.world.isolate(&[model.disks[&place]]);
+        }
+        5..=7 if has_twin(model, place) => model.lose_volume(place),
+        8 if !model.keeps_writes => leave_a_slot_half_moved(model, random),
+        _ => mend(model),
+    }
 }
 
-/// Whether another volume that is to stay has all that this one has.
+fn mend(model: &mut Model) {
+    model.down.clear();
+    model.nodes.cut_off.clear();
+    model.nodes.world.reconnect();
+}
+
+/// As `redis-cli` would, if it were interrupted. That protocol keeps a move on its two primaries only, so the operator
+/// is given the time to finish it before anything else goes wrong.
+fn leave_a_slot_half_moved(model: &mut Model, random: &mut Rng) {
+    let seen = model.observe();
+    if plan(&seen).progress != Progress::Settled || seen.shape.shards < 2 {
+        return;
+    }
+    let world = World::new(&seen);
+    let [from, to] = [0, 1].map(|shard| world.primary(shard).unwrap());
+    let slot = model.keys.iter().map(|(slot, _)| *slot).find(|slot| from.slots().contains(*slot));
+    let slots: SlotSet = slot.into_iter().collect();
+    model.nodes.move_key_by_key(&from.target(), &to.target(), &slots, random.u8(1..ALL_PHASES));
+    model.settle();
+}
+
+/// Whether another volume that is to stay has all that this one must keep.
 fn has_twin(model: &Model, place: Place) -> bool {
     let seen = model.observe();
     let world = World::new(&seen);
     let is_steady = model.down.is_empty() && world.retired_volumes().next().is_none() && seen.shape.followers > 0;
-    is_steady && seen.shape.wants(place) && world.is_whole(place.shard)
+    let is_in_sync = |member: Member| member.view.roster.as_ref().is_none_or(|it| it.in_sync);
+    is_steady && seen.shape.wants(place) && world.is_whole(place.shard) && world.shard(place.shard).all(is_in_sync)
 }

@@ -1,4 +1,4 @@
-//! The planner against a model of Kubernetes and of the nodes.
+//! The planner against a model of Kubernetes, and the simulator's nodes, which run the real cluster state machine.
 
 mod arbiter;
 mod cache;

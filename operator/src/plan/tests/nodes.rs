@@ -1,297 +1,198 @@
-//! A model of the cluster protocol: each node has its own view, which changes only by gossip and commands.
+//! The simulator's nodes as the operator meets them: what they answer, and what its steps do to them.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::fmt::Write;
 
-use slotwise_protocol::{Epoch, NodeId, NodeLine, SlotSet};
+use slotwise_cluster::Millis;
+use slotwise_protocol::{NodeId, NodeLine, SlotSet};
+use slotwise_sim::{Host, Operation, World};
 
 use crate::observation::View;
+use crate::observe::node::{Info, parse_view};
 use crate::plan::{Consent, Step, Target};
 
-#[derive(Clone)]
-pub struct Node {
-    pub me: NodeLine,
-    pub peers: BTreeMap<NodeId, NodeLine>,
-    /// The slots whose keys it has.
-    pub keys: SlotSet,
-    /// Set while it runs.
-    pub ip: Option<IpAddr>,
-    linked: bool,
-    was_linked: bool,
-    banned: BTreeSet<NodeId>,
-    /// Slots that their owner has stopped claiming, and that any other claim therefore wins.
-    disowned: SlotSet,
+/// The stages of a step at which the operator can die. A key-by-key move has this many.
+pub const ALL_PHASES: u8 = 5;
+/// How long the operator waits for a failover or a move.
+const PATIENCE: Millis = 6000;
+
+pub struct Nodes {
+    pub world: World,
+    /// Nodes that run, and that neither their peers nor the operator can reach.
+    pub cut_off: Vec<Host>,
 }
-
-impl Node {
-    pub fn new(id: NodeId, hostname: String) -> Self {
-        let mut me = NodeLine { hostname, ..NodeLine::new(id) };
-        me.flags.primary = true;
-        let (peers, banned, disowned) = Default::default();
-        Self { me, peers, keys: SlotSet::new(), ip: None, linked: false, was_linked: false, banned, disowned }
-    }
-
-    pub fn start(&mut self, ip: IpAddr) {
-        (self.ip, self.me.ip) = (Some(ip), ip.to_string());
-    }
-
-    pub fn stop(&mut self) {
-        (self.ip, self.linked, self.was_linked) = (None, false, false);
-    }
-
-    fn follow(&mut self, primary: Option<NodeId>) {
-        (self.me.primary, self.linked, self.was_linked) = (primary, false, false);
-        (self.me.flags.primary, self.me.flags.follower) = (primary.is_none(), primary.is_some());
-        self.me.migrating.clear();
-        self.me.importing.clear();
-    }
-
-    fn outrank_all(&mut self) {
-        let epochs = self.peers.values().map(|line| line.config_epoch);
-        self.me.config_epoch = epochs.fold(self.me.config_epoch, Epoch::max).next();
-    }
-
-    fn claim(&mut self, slots: &SlotSet) {
-        self.peers.values_mut().for_each(|line| line.slots = line.slots.difference(slots));
-        self.me.slots = self.me.slots.union(slots);
-        self.disowned = self.disowned.difference(slots);
-    }
-
-    /// Takes in what a peer says of itself. A slot goes to the claim with the higher epoch, and its loser drops its keys.
-    fn hear(&mut self, said: &NodeLine) {
-        let others = self.peers.values().filter(|line| line.id != said.id).chain([&self.me]);
-        let stronger = others.filter(|line| line.config_epoch >= said.config_epoch && !line.slots.is_empty());
-        let won = stronger.fold(said.slots.clone(), |won, line| won.difference(&line.slots));
-        let won = won.union(&said.slots.intersection(&self.disowned));
-        let leader = self.me.primary.and_then(|id| self.peers.get(&id)).unwrap_or(&self.me);
-        let is_succeeded = !won.is_empty() && leader.slots == won && leader.id != said.id;
-        let kept = self.peers.get(&said.id).filter(|_| said.flags.primary).map(|line| line.slots.clone());
-        self.disowned = self.disowned.union(&kept.clone().unwrap_or_default()).difference(&said.slots);
-        if !is_succeeded {
-            self.keys = self.keys.difference(&self.me.slots.intersection(&won));
-        }
-        if !won.is_empty() {
-            self.peers.values_mut().chain([&mut self.me]).for_each(|line| line.slots = line.slots.difference(&won));
-        }
-        let (migrating, importing) = Default::default();
-        let slots = kept.unwrap_or_default().union(&won);
-        self.peers.insert(said.id, NodeLine { slots, migrating, importing, ..said.clone() });
-        if is_succeeded {
-            self.follow(Some(said.id));
-        }
-        let collides = said.flags.primary && self.me.flags.primary && said.config_epoch == self.me.config_epoch;
-        if collides && self.me.id < said.id {
-            self.outrank_all();
-        }
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Nodes(pub BTreeMap<NodeId, Node>);
 
 impl Nodes {
-    pub fn get(&mut self, id: NodeId) -> &mut Node {
-        self.0.get_mut(&id).unwrap()
+    fn answers(&self, host: Host) -> bool {
+        self.world.machines[host].running().is_some() && !self.cut_off.contains(&host)
     }
 
-    fn running(&self) -> impl Iterator<Item = &Node> {
-        self.0.values().filter(|node| node.ip.is_some())
+    /// It then answers questions, shows no keys, and takes no orders.
+    pub fn is_loading(&self, host: Host) -> bool {
+        self.world.machines[host].running().is_some_and(|process| process.loading_until.is_some())
     }
 
-    fn reaches(&self, from: NodeId, to: NodeId) -> bool {
-        let peer = self.0.get(&to).filter(|peer| peer.ip.is_some());
-        peer.zip(self.0[&from].peers.get(&to)).is_some_and(|(peer, line)| line.ip == peer.me.ip)
+    pub fn view(&self, host: Host) -> Option<View> {
+        let machine = &self.world.machines[host];
+        let nodes = machine.running().filter(|_| self.answers(host))?.cluster.describe_nodes();
+        Some(parse_view(machine.ip.parse().ok()?, &nodes, &Info(self.world.info(host)), &self.info(host)).unwrap())
     }
 
-    pub fn view(&self, id: NodeId) -> Option<View> {
-        let node = &self.0[&id];
-        let fed = self.running().filter(|other| other.me.primary == Some(id) && other.linked);
-        let owned = node.peers.values().filter(|line| !line.flags.failed).chain([&node.me]);
-        Some(View {
-            ip: node.ip?,
-            myself: node.me.clone(),
-            peers: node.peers.values().cloned().collect(),
-            serving: owned.fold(SlotSet::full(), |rest, line| rest.difference(&line.slots)).is_empty(),
-            linked: node.linked,
-            was_linked: node.was_linked,
-            offset: 0,
-            feeds: fed.filter_map(|follower| follower.ip).collect(),
-            roster: None,
-            has_keys: !node.keys.is_empty(),
-            used_memory: 0,
-            capacity: None,
-            wrong_settings: BTreeMap::new(),
-            has_old_password: false,
-            is_moving: false,
-        })
+    /// The fields of `INFO` that the simulator models.
+    fn info(&self, host: Host) -> Info {
+        let machine = &self.world.machines[host];
+        let replication = machine.replication();
+        let mut text = format!("slave_repl_offset:{}\n", replication.offset);
+        if replication.linked {
+            text += "master_link_status:up\n";
+        } else if replication.synced_with.is_some() {
+            text += "master_link_down_since_seconds:0\n";
+        }
+        if !self.is_loading(host) && !machine.log.keys().is_empty() {
+            text += "db0:keys=1\n";
+        }
+        let fed = self.world.machines.iter().filter(|follower| {
+            follower.running().is_some_and(|process| process.linked && process.synced_with == Some(machine.id))
+        });
+        for (index, follower) in fed.enumerate() {
+            writeln!(text, "slave{index}:ip={},state=online,lag=0", follower.ip).unwrap();
+        }
+        Info(text)
     }
 
-    /// Lets time pass. `happens` decides of each message, sync and election whether it takes place now.
-    pub fn tick(&mut self, mut happens: impl FnMut() -> bool) {
-        let running: Vec<_> = self.running().map(|node| node.me.id).collect();
-        for &id in &running {
-            for peer in self.0[&id].peers.keys().copied().collect::<Vec<_>>() {
-                if happens() {
-                    self.ping(id, peer);
-                }
+    /// Its own line, if its process runs.
+    pub fn myself(&self, host: Host) -> Option<NodeLine> {
+        let nodes = self.world.machines[host].process.as_ref()?.cluster.describe_nodes();
+        NodeLine::parse_all(nodes.lines().find(|line| line.contains("myself"))?).unwrap().pop()
+    }
+
+    fn connect(&self, target: &Target) -> Option<Host> {
+        let host = self.world.host_at(&target.ip.to_string())?;
+        (self.answers(host) && self.world.machines[host].id == target.id).then_some(host)
+    }
+
+    fn send(&mut self, target: &Target, command: &str) -> Option<()> {
+        self.tolerate(target, command, "no error")
+    }
+
+    fn tolerate(&mut self, target: &Target, command: &str, harmless: &str) -> Option<()> {
+        let host = self.connect(target).filter(|host| !self.is_loading(*host))?;
+        match self.world.command(host, command) {
+            Err(error) if !error.contains(harmless) => {
+                self.world.note(|| error);
+                None
             }
-            let Some(primary) = self.0[&id].me.primary else { continue };
-            if !self.reaches(id, primary) || !self.0[&primary].me.flags.primary {
-                self.get(id).linked = false;
-                if happens() && self.0[&id].was_linked && self.0[&id].peers[&primary].flags.failed {
-                    self.elect(id, primary);
-                }
-            } else if self.0[&id].linked || happens() {
-                self.get(id).linked = true;
-                self.get(id).was_linked = true;
-            }
-        }
-        self.replicate();
-    }
-
-    pub fn replicate(&mut self) {
-        let linked: Vec<_> =
-            self.running().filter(|n| n.linked).filter_map(|n| Some((n.me.id, n.me.primary?))).collect();
-        for (id, primary) in linked {
-            match self.0.get(&primary).filter(|primary| primary.ip.is_some()).map(|primary| primary.keys.clone()) {
-                Some(keys) => self.get(id).keys = keys,
-                None => self.get(id).linked = false,
-            }
+            _ => Some(()),
         }
     }
 
-    fn ping(&mut self, id: NodeId, peer: NodeId) {
-        if !self.reaches(id, peer) {
-            let is_agreed = self.has_majority(id) && self.0.get(&peer).is_none_or(|peer| peer.ip.is_none());
-            self.get(id).peers.get_mut(&peer).unwrap().flags.failed |= is_agreed;
-            return;
+    fn line(&self, target: &Target) -> Option<NodeLine> {
+        self.myself(self.connect(target)?)
+    }
+
+    /// Clients write meanwhile.
+    fn wait(&mut self, is_done: impl Fn(&Self) -> Option<bool>) -> Option<()> {
+        let deadline = self.world.now + PATIENCE;
+        while !is_done(self)? {
+            (self.world.now < deadline).then_some(())?;
+            self.work(30);
         }
-        for (from, to) in [(id, peer), (peer, id)] {
-            if self.0[&to].peers.contains_key(&from) {
-                let said = self.0[&from].me.clone();
-                let is_news = |other: &&NodeId| **other != to && !self.0[&to].peers.contains_key(other);
-                let rumours: Vec<_> = self.0[&from].peers.keys().filter(is_news).copied().collect();
-                self.get(to).hear(&said);
-                for other in rumours {
-                    if self.reaches(from, other) && !self.0[&to].banned.contains(&other) {
-                        let said = self.0[&other].me.clone();
-                        self.get(to).hear(&said);
-                    }
-                }
-            }
-        }
+        Some(())
     }
 
-    fn has_majority(&self, id: NodeId) -> bool {
-        let node = &self.0[&id];
-        let voters: Vec<_> = node.peers.values().chain([&node.me]).filter(|line| !line.slots.is_empty()).collect();
-        voters.iter().filter(|line| line.id == id || self.reaches(id, line.id)).count() > voters.len() / 2
+    /// Lets time pass, after one write.
+    pub fn work(&mut self, time: Millis) {
+        let slots: Vec<_> = slotwise_sim::busy_slots().collect();
+        let (slot, key) = (slots[self.world.rng.usize(..slots.len())], self.world.rng.u64(..));
+        self.world.servers(slot).into_iter().for_each(|host| self.world.write(host, slot, key));
+        self.world.run(time);
     }
 
-    fn elect(&mut self, id: NodeId, primary: NodeId) {
-        let slots = &self.0[&id].peers[&primary].slots;
-        let is_taken = self.running().any(|n| n.me.id != primary && !n.me.slots.intersection(slots).is_empty());
-        if self.has_majority(id) && !slots.is_empty() && !is_taken {
-            self.promote(id, primary);
-        }
-    }
-
-    /// The winner tells everyone at once.
-    fn promote(&mut self, id: NodeId, primary: NodeId) {
-        let epoch = self.running().map(|node| node.me.config_epoch).max().unwrap();
-        let node = self.get(id);
-        let slots = node.peers[&primary].slots.clone();
-        node.follow(None);
-        node.claim(&slots);
-        node.me.config_epoch = epoch;
-        node.outrank_all();
-        self.broadcast(id);
-    }
-
-    fn broadcast(&mut self, id: NodeId) {
-        for peer in self.0[&id].peers.keys().copied().collect::<Vec<_>>() {
-            self.ping(id, peer);
-        }
-    }
-
-    fn at(&mut self, target: &Target) -> Option<&mut Node> {
-        self.0.get_mut(&target.id).filter(|node| node.ip == Some(target.ip))
-    }
-
-    /// Carries out a step as the nodes would, or refuses it. A move is cut short after `phases` of its five.
+    /// Does what `act` would, or is refused. The operator dies after `phases` of a step that has several.
     pub fn perform(&mut self, step: &Step, phases: u8) -> Option<()> {
         match step {
-            Step::Meet { node, peers } => {
-                for peer in peers {
-                    let (ours, theirs) = (self.at(node)?.me.clone(), self.at(peer)?.me.clone());
-                    self.at(node)?.hear(&theirs);
-                    self.at(peer)?.hear(&ours);
-                }
-            }
+            Step::Meet { node, peers } => each(peers, phases, |peer| {
+                self.connect(peer)?;
+                self.send(node, &format!("MEET {} 6379", peer.ip))
+            }),
             Step::Forget { gone, nodes } => {
-                for node in nodes {
-                    let node = self.at(node).filter(|node| node.me.primary != Some(*gone))?;
-                    node.peers.remove(gone);
-                    node.banned.insert(*gone);
-                    node.me.migrating.retain(|_, peer| peer != gone);
-                    node.me.importing.retain(|_, peer| peer != gone);
-                }
+                each(nodes, phases, |node| self.tolerate(node, &format!("FORGET {gone}"), "Unknown node"))
             }
-            Step::AddSlots { node, slots } => {
-                let node = self.at(node)?;
-                node.peers.values().all(|line| line.slots.intersection(slots).is_empty()).then(|| node.claim(slots))?;
-            }
-            Step::MoveSlots { from, to, slots } => self.move_slots(from, to, slots, phases)?,
-            Step::CloseSlots { node, slots } => {
-                let me = &mut self.at(node)?.me;
-                me.migrating.retain(|&slot, _| !slots.contains(slot));
-                me.importing.retain(|&slot, _| !slots.contains(slot));
-            }
-            Step::Replicate { node, primary } => {
-                let node = self.at(node)?;
-                let is_free = node.me.flags.follower || (node.me.slots.is_empty() && node.keys.is_empty());
-                (is_free && node.peers.get(&primary.id)?.flags.primary).then(|| node.follow(Some(primary.id)))?;
-            }
+            Step::AddSlots { node, slots } => self.send(node, &format!("ADDSLOTSRANGE {}", ranges(slots))),
+            Step::MoveSlots { from, to, slots } => self.move_slots(from, to, slots, phases),
+            Step::CloseSlots { node, slots } => self.set_slots(node, slots, "STABLE"),
+            Step::Replicate { node, primary } => self.send(node, &format!("REPLICATE {}", primary.id)),
             Step::Detach { node, primary } => {
-                self.at(primary).filter(|primary| primary.me.flags.primary)?;
-                let node = self.at(node).filter(|node| node.me.primary == Some(primary.id))?;
-                node.follow(None);
-                (node.peers, node.keys) = Default::default();
+                (self.line(primary)?.flags.primary && self.line(node)?.primary == Some(primary.id)).then_some(())?;
+                self.send(node, "RESET SOFT")
             }
-            Step::DropKeys { node } => self.at(node).filter(|node| node.me.slots.is_empty())?.keys = SlotSet::new(),
-            Step::Failover { follower, primary, consent } => {
-                let linked = self.at(follower).filter(|node| node.me.primary == Some(*primary))?.linked;
-                (linked == (*consent == Consent::Primary)).then_some(())?;
-                match consent {
-                    Consent::Nobody => self.promote(follower.id, *primary),
-                    Consent::Primary | Consent::Voters => self.elect(follower.id, *primary),
-                }
+            Step::DropKeys { node } => {
+                let host = self.connect(node)?;
+                self.line(node).filter(|line| line.slots.is_empty() && line.importing.is_empty())?;
+                let occupied = self.world.machines[host].log.occupied();
+                occupied.iter().for_each(|slot| self.world.append(host, Operation::Drop(slot)));
+                Some(())
+            }
+            Step::Failover { follower, primary, consent } => self.fail_over(follower, *primary, *consent, phases),
+            Step::Release { primary, follower } => {
+                self.tolerate(primary, &format!("RELEASE {follower}"), "is not leaving")
+            }
+            Step::Lead { node } => {
+                self.line(node).filter(|line| line.flags.primary)?;
+                self.tolerate(node, "FAILOVER FORCE", "to a replica")
             }
             other => panic!("the model has no {other:?}"),
         }
-        self.replicate();
-        Some(())
+    }
+
+    fn fail_over(&mut self, follower: &Target, primary: NodeId, consent: Consent, phases: u8) -> Option<()> {
+        if self.line(follower)?.primary != Some(primary) {
+            return Some(());
+        }
+        let is_linked = self.world.machines[self.connect(follower)?].replication().linked;
+        let command = match consent {
+            Consent::Primary => "FAILOVER",
+            _ if is_linked => return None,
+            Consent::Voters => "FAILOVER FORCE",
+            Consent::Nobody => "FAILOVER TAKEOVER",
+        };
+        self.tolerate(follower, command, "to a replica").filter(|()| phases >= ALL_PHASES)?;
+        self.wait(|nodes| Some(nodes.line(follower)?.flags.primary))
     }
 
     fn move_slots(&mut self, from: &Target, to: &Target, slots: &SlotSet, phases: u8) -> Option<()> {
-        let holds = |node: &&mut Node| node.me.flags.primary && slots.difference(&node.me.slots).is_empty();
-        self.at(from).filter(holds)?;
-        let target = self.at(to).filter(|node| node.me.flags.primary && node.peers.contains_key(&from.id))?;
-        target.me.importing.extend(slots.iter().map(|slot| (slot, from.id)));
-        let source = self.at(from).filter(|node| phases > 1 && node.peers.contains_key(&to.id))?;
-        source.me.migrating.extend(slots.iter().map(|slot| (slot, to.id)));
-        (phases > 2).then_some(())?;
-        let moved = source.keys.intersection(slots);
-        source.keys = source.keys.difference(slots);
-        let target = self.get(to.id);
-        target.keys = target.keys.union(&moved);
-        self.replicate();
-        let target = self.at(to).filter(|_| phases > 3)?;
-        target.me.importing.retain(|&slot, _| !slots.contains(slot));
-        target.claim(slots);
-        target.outrank_all();
-        self.broadcast(to.id);
-        self.at(from).filter(|_| phases > 4)?.me.migrating.retain(|&slot, _| !slots.contains(slot));
-        Some(())
+        let ends = [self.line(from)?, self.line(to)?];
+        if ends.iter().any(|end| !end.migrating.is_empty() || !end.importing.is_empty()) {
+            return self.move_key_by_key(from, to, slots, phases);
+        } else if slots.difference(&ends[1].slots).is_empty() {
+            return Some(());
+        }
+        self.send(from, &format!("MIGRATESLOTS SLOTSRANGE {} NODE {}", ranges(slots), to.id))?;
+        (phases >= ALL_PHASES).then_some(())?;
+        self.wait(|nodes| Some(!nodes.world.info(nodes.connect(from)?).contains("slot_migrations_running")))
     }
+
+    pub fn move_key_by_key(&mut self, from: &Target, to: &Target, slots: &SlotSet, phases: u8) -> Option<()> {
+        self.set_slots(to, slots, &format!("IMPORTING {}", from.id)).filter(|()| phases > 1)?;
+        self.set_slots(from, slots, &format!("MIGRATING {}", to.id)).filter(|()| phases > 2)?;
+        let (source, target) = (self.connect(from)?, self.connect(to)?);
+        let keys = self.world.machines[source].log.keys().into_iter().filter(|(slot, _)| slots.contains(*slot));
+        keys.for_each(|(slot, key)| self.world.append(target, Operation::Put(slot, key)));
+        slots.iter().for_each(|slot| self.world.append(source, Operation::Drop(slot)));
+        (phases > 3).then_some(())?;
+        self.set_slots(to, slots, &format!("NODE {}", to.id)).filter(|()| phases > 4)?;
+        self.set_slots(from, slots, &format!("NODE {}", to.id))
+    }
+
+    fn set_slots(&mut self, node: &Target, slots: &SlotSet, state: &str) -> Option<()> {
+        slots.iter().try_for_each(|slot| self.tolerate(node, &format!("SETSLOT {slot} {state}"), "only with masters"))
+    }
+}
+
+fn each(targets: &[Target], phases: u8, act: impl FnMut(&Target) -> Option<()>) -> Option<()> {
+    let reached = if phases < ALL_PHASES { phases.into() } else { targets.len() };
+    targets.iter().take(reached).try_for_each(act).filter(|()| reached >= targets.len())
+}
+
+fn ranges(slots: &SlotSet) -> String {
+    slots.ranges().map(|range| format!("{} {}", range.first, range.last)).collect::<Vec<_>>().join(" ")
 }

@@ -1,6 +1,7 @@
 //! Single stories, each about one rule.
 
-use slotwise_protocol::SlotSet;
+use slotwise_protocol::Slot;
+use slotwise_sim::Operation;
 
 use super::model::{Model, at};
 use crate::observation::{Phase, Shape};
@@ -70,12 +71,13 @@ fn volumes_of_two_clusters_are_never_started_together() {
 
 #[test]
 fn without_a_majority_the_operator_promotes_once_the_primary_is_known_to_have_stopped() {
-    let mut model = Model::settled(2, 1);
-    model.take_down(at(0, 0), Phase::Running);
-    assert!(blocked(&mut model, "FailoverUnsafe").message.contains("may still be running"));
-    assert!(!took_over(&model));
-
-    let (mut ended, mut fenced, mut overridden) = (model.clone(), model.clone(), model);
+    let [mut ended, mut fenced, mut overridden] = [(); 3].map(|()| {
+        let mut model = Model::settled(2, 1);
+        model.take_down(at(0, 0), Phase::Running);
+        assert!(blocked(&mut model, "FailoverUnsafe").message.contains("may still be running"));
+        assert!(!took_over(&model));
+        model
+    });
     ended.take_down(at(0, 0), Phase::Ended);
     fenced.api.hosts.get_mut("host-0").unwrap().gone = true;
     let cause = blocked(&mut overridden, "FailoverUnsafe");
@@ -106,7 +108,7 @@ fn a_follower_that_was_away_is_not_promoted_over_a_volume_that_exists() {
 #[test]
 fn slots_with_no_copy_left_are_served_empty_only_on_the_users_word() {
     let mut model = Model::settled(3, 1);
-    model.filled = false;
+    model.keys.clear();
     model.lose_volume(at(1, 0));
     model.lose_volume(at(1, 1));
     let cause = blocked(&mut model, "SlotsLost");
@@ -118,8 +120,7 @@ fn slots_with_no_copy_left_are_served_empty_only_on_the_users_word() {
 #[test]
 fn slots_that_a_node_dropped_go_back_to_it() {
     let mut model = Model::settled(3, 0);
-    let me = &mut model.node(at(2, 0)).me;
-    me.slots = me.slots.iter().skip(10).collect();
+    model.nodes.world.ok(model.disks[&at(2, 0)], "DELSLOTSRANGE 15990 16010");
     model.settle();
     assert_eq!(slots_moved(&model), 0);
 }
@@ -128,13 +129,16 @@ fn slots_that_a_node_dropped_go_back_to_it() {
 fn keys_moved_to_a_new_shard_survive_the_loss_of_its_primary() {
     let mut model = Model::settled(1, 1);
     model.api.shape.shards = 2;
-    let step = loop {
+    let (from, to, slots) = loop {
         match plan(&model.observe()).steps.pop() {
-            Some(step @ Step::MoveSlots { .. }) => break step,
+            Some(Step::MoveSlots { from, to, slots }) => break (from, to, slots),
             _ => model.pass(),
         };
     };
-    model.perform(&step, 3);
+    let occupied = slots.intersection(&model.machine(from.place).log.occupied());
+    assert!(!occupied.is_empty());
+    model.nodes.move_key_by_key(&from, &to, &occupied, 3);
+    model.nodes.world.run(200);
     model.lose_volume(model.primary(1));
     model.settle();
 }
@@ -144,7 +148,7 @@ fn stray_keys_are_discarded_only_on_the_users_word() {
     let mut model = Model::settled(1, 0);
     model.api.shape.followers = 1;
     model.pass();
-    model.node(at(0, 1)).keys = SlotSet::full();
+    model.nodes.world.append(model.disks[&at(0, 1)], Operation::Put(Slot::of_key(b"stray"), 1));
     let cause = blocked(&mut model, "StrayKeys");
     accept(&mut model, &cause);
     model.settle();
@@ -152,9 +156,8 @@ fn stray_keys_are_discarded_only_on_the_users_word() {
 
 #[test]
 fn a_rollout_restarts_only_followers_and_stops_at_one_that_stays_away() {
-    let mut model = Model::settled(3, 1);
-    model.api.pods.values_mut().for_each(|pod| pod.outdated = true);
-    let mut stuck = model.clone();
+    let [mut model, mut stuck] = [(); 2].map(|()| Model::settled(3, 1));
+    [&mut model, &mut stuck].into_iter().flat_map(|it| it.api.pods.values_mut()).for_each(|pod| pod.outdated = true);
     while model.api.pods.values().any(|pod| pod.outdated) {
         let seen = model.observe();
         if let [Step::Restart { pod }] = &model.pass().steps[..] {

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use slotwise_cluster::{Files, Gate, Settings};
 use slotwise_protocol::Slot;
 
-use crate::histories::{any_host, for_many_seeds, planned_work, play_with, strike, work_a_while};
+use super::broken_rules::{complaint, expect_rule_matters};
+use super::histories::{any_host, for_many_seeds, planned_work, play_with, strike, work_a_while};
 use crate::network::Host;
-use crate::sabotage::{Sabotage, complaint, expect_rule_matters};
+use crate::sabotage::Sabotage;
 use crate::script::{TIMEOUT, busy_slots, settings};
 use crate::world::World;
 

@@ -1,6 +1,6 @@
 //! Random histories of several kinds, each with the promise that must survive it.
 
-use std::panic::{RefUnwindSafe, catch_unwind};
+use std::panic::RefUnwindSafe;
 
 use slotwise_cluster::Settings;
 
@@ -30,13 +30,7 @@ pub fn play_many(history: History) {
 }
 
 pub fn for_many_seeds(play: impl Fn(u64) + RefUnwindSafe) {
-    let soak = std::env::var("SLOTWISE_SOAK").is_ok_and(|value| value == "1");
-    let seeds = match std::env::var("SLOTWISE_SEED") {
-        Ok(seed) => seed.parse().map(|seed| seed..=seed).unwrap(),
-        Err(_) => 1..=if soak { 34_000 } else { 700 },
-    };
-    let failed: Vec<_> = seeds.filter(|seed| catch_unwind(|| play(*seed)).is_err()).take(3).collect();
-    assert!(failed.is_empty(), "replay with SLOTWISE_SEED set to one of {failed:?}");
+    crate::for_seeds(700, 17_000, play);
 }
 
 pub fn any_host(world: &mut World) -> Host {

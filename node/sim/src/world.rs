@@ -54,7 +54,7 @@ impl World {
             load_time: 0,
             sync_time: 20,
             crash_at_save: 0.0,
-            trace: std::env::var_os("SLOTWISE_SEED").is_some(),
+            trace: crate::seeds::is_replay(),
             events: [Reverse((START, Event::Replication))].into(),
             serial: 0,
         }
@@ -212,7 +212,7 @@ impl World {
             }
             Effect::Resolve { node, hostname } => {
                 let named = self.machines.iter().filter(|machine| machine.settings.hostname == hostname);
-                let ips: Vec<_> = named.map(|machine| machine.ip.parse().unwrap()).collect();
+                let ips: Vec<_> = named.filter_map(|machine| machine.ip.parse().ok()).collect();
                 self.drive(host, |cluster| cluster.resolved(node, &ips));
             }
             Effect::Departed => {
@@ -252,7 +252,7 @@ impl World {
         Feeds { sent: machine.log.offset(), held }
     }
 
-    fn host_at(&self, ip: &str) -> Option<Host> {
+    pub fn host_at(&self, ip: &str) -> Option<Host> {
         self.machines.iter().position(|machine| machine.ip == ip)
     }
 

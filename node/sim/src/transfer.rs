@@ -32,7 +32,8 @@ impl World {
     pub fn begin_task(&mut self, host: Host, task: Task) {
         match task {
             Task::Export { terms, host: ip, .. } => {
-                let target = self.machines.iter().position(|machine| machine.ip == ip).unwrap();
+                // An address that nobody has is as good as one's own: the offer is refused.
+                let target = self.host_at(&ip).unwrap_or(host);
                 self.transfers.push(Transfer { terms, source: host, target, phase: Phase::Dialling, sent: 0 });
             }
             Task::Purge(id, slots) => self.machines[host].process.as_mut().unwrap().purges.push((id, slots)),

@@ -10,6 +10,7 @@ use slotwise_protocol::Slot;
 
 use crate::network::Host;
 use crate::script::{busy_slots, settings};
+use crate::seeds::is_soak;
 use crate::world::World;
 
 /// Links open over this long at the start, so that their first heartbeats are not all in memory at once.
@@ -79,9 +80,8 @@ fn converge(world: &mut World, shards: usize) {
 
 #[test]
 fn a_very_large_cluster_survives_crashes_handovers_and_a_slot_move() {
-    let soak = std::env::var("SLOTWISE_SOAK").is_ok_and(|value| value == "1");
     let seed = std::env::var("SLOTWISE_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let shards = if soak { 500 } else { 50 };
+    let shards = if is_soak() { 500 } else { 50 };
     let mut world = from_files(seed, shards);
     converge(&mut world, shards);
     world.work(500);

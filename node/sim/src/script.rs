@@ -1,6 +1,6 @@
 //! What administrators and clients do.
 
-use slotwise_cluster::{Command, KeyCounts, LinkId, LinkUsage, Millis, Settings};
+use slotwise_cluster::{Change, Command, KeyCounts, LinkId, LinkUsage, Millis, Settings};
 use slotwise_protocol::Slot;
 
 use crate::network::Host;
@@ -57,7 +57,10 @@ impl World {
         let words: Vec<_> = line.split(' ').map(str::as_bytes).collect();
         let Command::Change(change) = Command::parse(words[0], &words[1..], || unreachable!())? else { unreachable!() };
         self.note(|| format!("{host} CLUSTER {line}"));
-        self.drive(host, |cluster| cluster.change(&change, KeyCounts::default())).ok_or("it is not running")?
+        let keys = self.machines[host].log.keys();
+        let is_named = |slot: &Slot| matches!(change, Change::SetSlot(named, _) if named == *slot);
+        let counts = KeyCounts { total: keys.len(), in_slot: keys.iter().filter(|(slot, _)| is_named(slot)).count() };
+        self.drive(host, |cluster| cluster.change(&change, counts)).ok_or("it is not running")?
     }
 
     #[track_caller]

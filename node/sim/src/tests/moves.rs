@@ -3,7 +3,7 @@
 use slotwise_cluster::{Millis, Settings};
 use slotwise_protocol::{Slot, SlotSet};
 
-use crate::histories::play_many;
+use super::histories::play_many;
 use crate::network::Host;
 use crate::process::Operation;
 use crate::sabotage::Sabotage;
