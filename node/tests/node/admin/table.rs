@@ -28,7 +28,12 @@ const DEPARTURES: &[(&str, &str)] = &[
     ("flags", "cluster|keyslot cluster|links"),
     // Its reply tells of the value, so we ask for the right to read.
     ("key specs", "delifeq"),
+    // Valkey 9.1.0 does not say that HGETEX changes its key, or that STORE is optional.
+    ("key specs", "hgetex georadius georadiusbymember"),
+    // Its reply has times in it.
+    ("tips", "cluster|getslotmigrations"),
 ];
+const OURS_ALONE: [&str; 2] = ["cluster|importslots", "cluster|release"];
 
 fn rows(program: Program) -> BTreeMap<String, Vec<Frame>> {
     let node = Node::start_program(program, "");
@@ -56,7 +61,7 @@ fn every_row_is_described_as_valkey_describes_it() {
     let (theirs, mut differences) = (rows(Program::Valkey), Vec::new());
     for (name, ours) in rows(Program::Slotwise) {
         let Some(theirs) = theirs.get(&name) else {
-            differences.push(format!("{name} is unknown to Valkey"));
+            differences.extend((!OURS_ALONE.contains(&&*name)).then(|| format!("{name} is unknown to Valkey")));
             continue;
         };
         for (at, aspect) in ASPECTS {

@@ -25,7 +25,9 @@ fn expect_no_complaints(nodes: &[Node]) {
 
 fn hand_over_and_move_slots(peer: Program) {
     let nodes = mixed([Slotwise, peer, peer, peer, Slotwise, Slotwise], "--cluster-announce-hostname localhost");
-    assert!(nodes.iter().all(|node| lines(node).iter().all(|line| line.hostname == "localhost")));
+    // Valkey sends its hostname only once it has seen that the peer takes extensions.
+    let knows_hostnames = |node| lines(node).iter().all(|line| line.hostname == "localhost");
+    wait_until("every node knows every hostname", || nodes.iter().all(knows_hostnames));
     let writer = Writer::start(&nodes);
     for follower in [3, 4, 0, 1] {
         nodes[follower].client().ok("CLUSTER FAILOVER");

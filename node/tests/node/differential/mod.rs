@@ -70,6 +70,16 @@ fn large_values_in_both_protocols() {
     }
 }
 
+/// Random requests leave this out, since Valkey 9.1.0 does not look at the word.
+#[test]
+fn commands_on_fields_demand_their_keyword() {
+    let node = Node::start("");
+    node.run("HSET hash field value");
+    for name in ["HTTL", "HPTTL", "HEXPIRETIME", "HPEXPIRETIME", "HPERSIST", "HGETDEL"] {
+        assert_eq!(node.run(&format!("{name} hash FEILDS 1 field")), "-ERR syntax error", "{name}");
+    }
+}
+
 /// Random requests cannot show this: Valkey also changes an encoding for the mere number of a request's arguments.
 #[test]
 fn encodings_change_at_the_same_sizes() {

@@ -41,14 +41,20 @@ impl Side {
     fn receive(&mut self, step: &[Request]) -> (Vec<Frame>, Vec<String>) {
         let read = |request| self.client.read().unwrap_or_else(|error| panic!("no reply to {request}: {error}"));
         let replies = step.iter().map(read).collect();
-        self.client.receive();
-        let events = std::iter::repeat_with(|| self.subscriber.receive());
-        (replies, events.take_while(|event| !event.contains("end-of-step")).collect())
+        (replies, self.events())
     }
 
+    fn events(&mut self) -> Vec<String> {
+        self.client.receive();
+        let events = std::iter::repeat_with(|| self.subscriber.receive());
+        events.take_while(|event| !event.contains("end-of-step")).collect()
+    }
+
+    /// The same with no pipelining. Valkey 9.1.0 can leave a pipeline of long requests unread for good.
     fn exchange(&mut self, step: &[Request]) -> (Vec<Frame>, Vec<String>) {
-        self.send(step);
-        self.receive(step)
+        let replies = step.iter().map(|request| self.client.call(&request.0).unwrap()).collect();
+        self.send(&[]);
+        (replies, self.events())
     }
 }
 
@@ -96,11 +102,8 @@ impl Pair {
     }
 
     pub fn run(&mut self, steps: &[Step]) -> Outcome {
-        for step in steps {
-            self.ours.send(step);
-            self.theirs.send(step);
-        }
-        let answers: Vec<_> = steps.iter().map(|step| (self.ours.receive(step), self.theirs.receive(step))).collect();
+        steps.iter().for_each(|step| self.ours.send(step));
+        let answers: Vec<_> = steps.iter().map(|step| (self.ours.receive(step), self.theirs.exchange(step))).collect();
         steps.iter().zip(answers).try_for_each(|(step, ((ours, our_events), (theirs, their_events)))| {
             self.compare_step(step, &ours, &theirs)?;
             compare_events(step, &our_events, &their_events)

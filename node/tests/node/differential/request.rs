@@ -74,6 +74,10 @@ impl Request {
             "msetex" => self.numbers_after("EXAT").chain(self.numbers_after("PXAT")).any(|at| at < FIRST_DEADLINE),
             // Valkey takes a key that is spelled like an option for that option.
             "hsetex" | "hgetex" => self.word(1).iter().all(u8::is_ascii_uppercase),
+            // Valkey 9.1.0 takes any word for FIELDS here.
+            "httl" | "hpttl" | "hexpiretime" | "hpexpiretime" | "hpersist" | "hgetdel" => {
+                self.0.len() > 4 && !self.word(2).eq_ignore_ascii_case(b"FIELDS")
+            }
             // Valkey's check for overflow itself overflows on these, and it saturates at the wrong end.
             "bitfield" => self.has("SAT") && self.0.iter().any(|word| word.starts_with(b"-92233")),
             // Redis finds nothing at a negative offset. Valkey does the same only in a packed set.

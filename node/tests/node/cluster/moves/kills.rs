@@ -31,7 +31,9 @@ fn has_recorded(node: &Node, stage: &str) -> bool {
 /// The owner and its followers have every key, and no other node has any.
 #[track_caller]
 fn expect_one_copy(nodes: &[Node]) {
-    wait_until("every move is over", || !nodes.iter().any(|node| has_recorded(node, "")));
+    // A source records a move only from its pause on.
+    let is_moving = |node| has_recorded(node, "") || node.run("CLUSTER INFO").contains("slot_migrations_running");
+    wait_until("every move is over", || !nodes.iter().any(is_moving));
     settle(nodes);
     let owners: Vec<_> = nodes.iter().filter(|node| own_line(node).slots.contains(Slot::new(SLOT).unwrap())).collect();
     let [owner] = owners[..] else { panic!("the slot has {} owners", owners.len()) };
