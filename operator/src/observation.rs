@@ -184,6 +184,8 @@ pub struct Roster {
     /// The silent followers that it asks to go on without.
     pub unreleased: Vec<NodeId>,
     pub is_waiting: bool,
+    /// The groups of witnesses of which it needs a majority each, if that is all that it waits for.
+    pub awaited: Vec<Vec<NodeId>>,
 }
 
 impl View {

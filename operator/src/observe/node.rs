@@ -84,6 +84,11 @@ impl Info {
             followers: ids("cluster_in_sync_follower_ids"),
             unreleased: ids("cluster_awaiting_release_of").unwrap_or_default(),
             is_waiting: self.get("cluster_waiting_because").is_some(),
+            awaited: ["cluster_awaiting_witnesses", "cluster_awaiting_former_witnesses"]
+                .into_iter()
+                .filter_map(ids)
+                .filter(|group: &Vec<_>| !group.is_empty())
+                .collect(),
         })
     }
 

@@ -6,7 +6,7 @@
 use slotwise_protocol::NodeId;
 
 use super::world::{Member, World, object};
-use super::{Next, Step};
+use super::{Consent, Next, Step};
 use crate::observation::{Marks, Place, Roster};
 
 /// With this many voters the nodes keep the record themselves, and the marks may lag behind it.
@@ -59,11 +59,41 @@ pub fn disinherit_others(world: &World, heir: Member) -> Vec<Step> {
     others.filter_map(|place| unmark(world, place)).collect()
 }
 
+/// Whether a node is entitled to lead, and so many of its witnesses are gone for good that neither it nor a rival can
+/// get their majority.
+pub fn waits_in_vain(world: &World, member: Member) -> bool {
+    let is_guest = |id| {
+        world
+            .members()
+            .any(|it| it.view.line(id).is_some_and(|line| world.announced_place(line).is_none() && line.connected))
+    };
+    let is_left = |id: &&NodeId| world.home(**id).is_some() || is_guest(**id);
+    let mut groups = member.view.roster.iter().flat_map(|roster| &roster.awaited);
+    groups.any(|group| group.iter().filter(is_left).count() <= group.len() / 2)
+}
+
+/// While every copy of its shard answers, the one that is entitled has all that there is to keep.
+pub fn replace_witnesses(world: &World) -> Option<Next> {
+    let step = |member: Member| {
+        let primary = world.primary(member.place.shard)?;
+        let is_heard = !world.silent_volumes().any(|(place, _)| place.shard == member.place.shard);
+        match member.follows() {
+            _ if !is_heard || !waits_in_vain(world, member) => None,
+            None => Some(Step::Lead { node: member.target() }),
+            Some(id) => (id == primary.id() && is_waiting(&primary)).then(|| member.succeed(id, Consent::Nobody)),
+        }
+    };
+    let steps = world.members().find_map(step).into_iter().collect();
+    Next::act("FailingOver", "Going on without witnesses that are gone", steps)
+}
+
+fn is_waiting(member: &Member) -> bool {
+    member.view.roster.as_ref().is_some_and(|roster| roster.is_waiting)
+}
+
 /// A primary that waits for nodes which do not answer goes on only by a person's word.
 pub fn end_waits(world: &World) -> Option<Next> {
-    let is_held_up =
-        |member: &Member| member.is_primary() && member.view.roster.as_ref().is_some_and(|it| it.is_waiting);
-    let primary = world.members().find(is_held_up)?;
+    let primary = world.members().find(|member| member.is_primary() && is_waiting(member))?;
     let (absent, _) = world.silent_volumes().max_by_key(|(place, _)| place.shard == primary.place.shard)?;
     let (name, word) = (world.name(primary.place), format!("lead-{}", primary.id()));
     if world.accepts_loss(&word) {

@@ -113,6 +113,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     recovery::serve_all_slots,
     health::await_owners,
     // From here on each slot has one owner, which answers, and no node believes in another.
+    arbiter::replace_witnesses,
     slots::finish_open,
     roles::assign,
     membership::forget,

@@ -64,7 +64,7 @@ fn fail_over(world: &World, primary: NodeId) -> Option<Next> {
         let message = format!("{doubt}. To promote {name} and give up the writes that it lacks");
         return Next::ask(world, "FailoverUnsafe", &message, node.as_str());
     }
-    let consent = if has_majority { Consent::Voters } else { Consent::Nobody };
+    let consent = if has_majority && !arbiter::waits_in_vain(world, heir) { Consent::Voters } else { Consent::Nobody };
     let mut steps = arbiter::disinherit_others(world, heir);
     steps.push(heir.succeed(primary, consent));
     Next::act("FailingOver", format!("Promoting {name}"), steps)

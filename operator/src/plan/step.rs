@@ -117,7 +117,7 @@ pub enum Step {
         primary: Target,
         follower: NodeId,
     },
-    /// Ends the wait of a primary, as long as it is one. Only the override leads to this.
+    /// Ends the wait of a primary, as long as it is one.
     Lead {
         node: Target,
     },

@@ -21,7 +21,7 @@ const COPY_UNHEARD: &str = "this node may lack acknowledged writes, and a copy o
     has not answered. CLUSTER FAILOVER FORCE here gives those writes up";
 const BETTER_COPY: &str = "this node may lack acknowledged writes, and another copy is to take over. \
     CLUSTER FAILOVER FORCE here gives those writes up";
-const NO_WITNESSES: &str = "a majority of the primaries has not confirmed the in-sync set. \
+pub(super) const NO_WITNESSES: &str = "a majority of the primaries has not confirmed the in-sync set. \
     CLUSTER FAILOVER TAKEOVER here, or FORCE on a primary, does without them";
 
 #[derive(Default)]

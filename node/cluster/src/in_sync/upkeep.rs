@@ -8,7 +8,7 @@ use slotwise_protocol::NodeId;
 use tracing::{info, warn};
 
 use super::Roster;
-use super::bid::Verdict;
+use super::bid::{self, Verdict};
 use super::record::list;
 use crate::failure::MIN_VOTERS_TO_FAIL_OVER;
 use crate::health::Standing;
@@ -329,6 +329,11 @@ impl Cluster {
         }
         if Some(roster.term) == self.in_sync.bid.term && !self.in_sync.change.has_taken_effect {
             field("cluster_awaiting_release_of", &list(self.unreleased(roster)));
+        }
+        let lacks_only_witnesses = matches!(self.obstacle, Some(NO_WITNESSES | bid::NO_WITNESSES));
+        if let Some(newest) = self.newest_roster().filter(|_| lacks_only_witnesses) {
+            field("cluster_awaiting_witnesses", &list(&newest.witnesses));
+            field("cluster_awaiting_former_witnesses", &list(&newest.former));
         }
     }
 }

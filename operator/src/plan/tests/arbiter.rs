@@ -1,9 +1,10 @@
 //! The in-sync record under `write-ack replica`.
 
 use slotwise_protocol::NodeId;
+use slotwise_sim::TIMEOUT;
 
 use super::model::{Model, at};
-use crate::observation::{Observation, Phase, Place, Roster};
+use crate::observation::{Observation, Phase, Place, Roster, Shape};
 use crate::plan::{Consent, Progress, Step, plan};
 
 const PRIMARY: Place = Place { shard: 0, ordinal: 0 };
@@ -87,4 +88,32 @@ fn a_replaced_primary_that_returns_alone_waits_for_the_override() {
 
     seen.wishes.accepted_losses = vec![cause.message.split_once("accept-loss=").unwrap().1.into()];
     assert!(matches!(plan(&seen).steps[..], [Step::Lead { node }] if node.place == PRIMARY));
+}
+
+fn acking(shards: u16) -> Model {
+    let mut model = Model::new(1, Shape { shards, followers: 1 });
+    (model.settings.replica_acks, model.keeps_writes) = (true, true);
+    model.fill();
+    model
+}
+
+#[test]
+fn a_primary_that_restarts_goes_on_without_a_witness_that_is_gone() {
+    let mut model = acking(2);
+    model.lose_volume(PRIMARY);
+    model.recreate();
+    model.settle();
+    assert!(model.taken.iter().any(|step| matches!(step, Step::Lead { .. })));
+}
+
+#[test]
+fn a_follower_takes_over_though_most_of_its_witnesses_are_gone() {
+    let mut model = acking(3);
+    model.take_down(FOLLOWER, Phase::Running);
+    model.lose_volume(PRIMARY);
+    model.nodes.world.terminate(model.disks[&at(1, 0)]);
+    model.nodes.world.run(TIMEOUT);
+    model.lose_volume(at(1, 0));
+    model.down.clear();
+    model.settle();
 }
