@@ -5,7 +5,7 @@ export SLOTWISE_RDB_SAMPLES ?= $(abspath ../shared/rdb)
 
 SHELL_SCRIPTS = $(shell git grep -lE '^\#!.*(bash|/sh)')
 
-.PHONY: build demo local test lint test-node test-clients test-kubernetes soak bench peers valkey
+.PHONY: build demo local test lint test-node test-clients test-kubernetes soak bench bench-node bench-operator peers valkey
 
 build:
 	cargo build --release --locked
@@ -37,9 +37,14 @@ soak: peers valkey
 	SLOTWISE_SOAK=1 cargo test --release --workspace --locked
 	e2e/run --soak
 
-bench: peers valkey
+bench: bench-node bench-operator
+
+bench-node: peers valkey
 	cargo build --release --locked -p slotwise-node -p slotwise-bench
 	target/release/slotwise-bench $(ONLY)
+
+bench-operator: peers
+	e2e/run --bench
 
 peers:
 	scripts/install-peers

@@ -13,7 +13,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
-pub use namespace::{Namespace, operator};
+pub use namespace::{Namespace, operator, output};
 pub use serde_json::json;
 pub use slotwise_testkit::{Authority, Issued};
 pub use writer::Writer;

@@ -73,6 +73,11 @@ impl Writer {
         during();
     }
 
+    /// Between two acknowledged writes.
+    pub fn longest_gap(&self) -> Duration {
+        self.ledger.lock().unwrap().longest_gap
+    }
+
     /// Uses the cluster's present address, password and certificates for any new connection.
     pub fn redirect(&self, cluster: &Cluster) {
         self.ledger.lock().unwrap().client = cluster.client();

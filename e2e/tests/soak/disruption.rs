@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, Instant};
 
 use slotwise_e2e::{Cluster, Namespace, eventually, json, operator, until};
 
@@ -13,8 +14,11 @@ fn hosts(cluster: &Cluster, pods: impl IntoIterator<Item = String>) -> usize {
 #[ignore = "needs Kubernetes"]
 fn evicting_every_pod_at_once_leaves_each_shard_a_copy_and_ends() {
     let namespace = Namespace::shared("evict");
-    let cluster = namespace.start(json!({}));
+    let cluster = namespace.start(json!({"replicas": 2}));
     let writer = cluster.writer();
+    // The budgets of shards from before and after a change of size are both tried.
+    cluster.scale(3);
+    cluster.await_ready();
     let allowed = || namespace.each("poddisruptionbudgets", ".status.disruptionsAllowed");
     until("each shard can spare a pod", allowed, |allowed| allowed == &["1"; 3]);
     let pairs: Vec<_> = (0..3).map(|shard| (cluster.primary(shard), cluster.follower(shard))).collect();
@@ -125,4 +129,48 @@ fn an_evicted_primary_hands_over_while_the_operator_is_stopped() {
     outcome.unwrap();
     cluster.await_primary(0, &follower);
     cluster.assert_shape(3, 1);
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_load_that_outlasts_the_liveness_probe_causes_no_restart() {
+    let namespace = Namespace::shared("slow-load");
+    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
+    let writer = cluster.writer();
+
+    writer.paused(|| {
+        // The writer's first 3,000 keys then take 75 s, and the probe gives up after 60.
+        cluster.edit(json!({"config": {"key-load-delay": 25000}}));
+        cluster.await_ready();
+        cluster.delete_pod("demo-0-0");
+        let began = Instant::now();
+        let reply = || cluster.try_ask("demo-0-0", "GET a").unwrap_or_else(|error| error);
+        until("it is loading", reply, |reply| reply.contains("LOADING"));
+        eventually("it has loaded", || cluster.try_ask("demo-0-0", "GET a"));
+        assert!(began.elapsed() > Duration::from_secs(70), "the load was too short to show anything");
+    });
+    assert_eq!(cluster.pod_field("demo-0-0", ".status.containerStatuses[0].restartCount"), "0");
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn losing_a_zone_leaves_every_shard_a_primary() {
+    let namespace = Namespace::alone("zone");
+    let cluster = namespace.start(json!({"writeAck": "Replica"}));
+    let writer = cluster.writer();
+    // The operator must not hang with the zone, which is one host.
+    let spared = operator("get pods --output jsonpath={.items[*].spec.nodeName}");
+    let doomed = (0..3).map(|shard| cluster.host(&cluster.primary(shard))).find(|host| *host != spared).unwrap();
+
+    cluster.engine(&format!("pause {doomed}")).unwrap();
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        cluster.await_condition("Degraded", "PodDown");
+        assert!((0..3).all(|shard| cluster.host(&cluster.primary(shard)) != doomed));
+        writer.assert_writing();
+    }));
+    cluster.engine(&format!("unpause {doomed}")).unwrap();
+    outcome.unwrap();
+    cluster.assert_shape(3, 1);
+    writer.assert_nothing_lost();
 }

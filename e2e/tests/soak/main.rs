@@ -6,4 +6,5 @@ mod losses;
 mod resharding;
 mod rollouts;
 mod secrets;
+mod shapes;
 mod storage;
