@@ -84,7 +84,7 @@ impl Cluster {
         let stage = Stage::CatchingUp { to: header.offset };
         match &mut self.takeover {
             Some(takeover) if takeover.stage != Stage::Ready => takeover.stage = stage,
-            None if header.native.is_some_and(|native| native.handing_over) => {
+            None if header.native.is_some_and(|native| native.handing_over) && !self.me.no_failover => {
                 info!("The primary asks this node to take over");
                 self.takeover = Some(Takeover { deadline: self.now + ATTEMPT, stage });
             }

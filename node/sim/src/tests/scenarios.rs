@@ -42,6 +42,19 @@ fn a_silent_primary_is_replaced_soon_after_the_timeout_and_follows_when_it_wakes
 }
 
 #[test]
+fn a_follower_that_may_not_fail_over_refuses_a_primary_that_has_not_heard_so() {
+    let mut world = three_pairs(1);
+    world.network.cuts.insert((3, 0));
+    world.drive(3, |cluster| cluster.configure(Settings { replica_no_failover: true, ..settings() }));
+    world.terminate(0);
+    world.run(10);
+    world.reconnect();
+    world.run(TIMEOUT);
+    assert!(world.machines[0].process.is_none() && world.servers(first_slot()).is_empty());
+    assert!(!world.lines(3)[&world.machines[3].id].flags.primary);
+}
+
+#[test]
 fn a_primary_hands_over_before_it_exits() {
     for seed in 0..20 {
         let mut world = three_pairs(seed);
