@@ -62,12 +62,7 @@ pub fn disinherit_others(world: &World, heir: Member) -> Vec<Step> {
 /// Whether a node is entitled to lead, and so many of its witnesses are gone for good that neither it nor a rival can
 /// get their majority.
 pub fn waits_in_vain(world: &World, member: Member) -> bool {
-    let is_guest = |id| {
-        world
-            .members()
-            .any(|it| it.view.line(id).is_some_and(|line| world.announced_place(line).is_none() && line.connected))
-    };
-    let is_left = |id: &&NodeId| world.home(**id).is_some() || is_guest(**id);
+    let is_left = |id: &&NodeId| world.home(**id).is_some() || world.is_heard(**id);
     let mut groups = member.view.roster.iter().flat_map(|roster| &roster.awaited);
     groups.any(|group| group.iter().filter(is_left).count() <= group.len() / 2)
 }

@@ -139,6 +139,13 @@ impl<'a> World<'a> {
         views.any(|view| view.line(id).is_some_and(|line| !line.slots.is_empty()))
     }
 
+    /// Whether a node answers any member. One that is known only by gossip never has.
+    pub fn is_heard(&self, id: NodeId) -> bool {
+        self.members()
+            .filter_map(|member| member.view.line(id))
+            .any(|line| line.pong_received > 0 && !(line.flags.failed || line.flags.suspected || line.flags.no_address))
+    }
+
     /// Whether every wanted pod of a shard is its primary or an up-to-date copy of it.
     pub fn is_whole(&self, shard: u16) -> bool {
         self.primary(shard).is_some_and(|primary| {

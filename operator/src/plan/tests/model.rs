@@ -302,7 +302,7 @@ impl Model {
             for member in shape.places_in(shard).map(|place| world.at(place).unwrap()) {
                 assert_eq!(member.follows().unwrap_or(member.id()), primary.id());
                 let known = member.view.lines().filter(|line| !line.flags.handshake).count();
-                assert_eq!(known, shape.places().count(), "{:?} knows a ghost", member.place);
+                assert_eq!(known, shape.places().count(), "{:?} knows a ghost{}", member.place, self.describe());
             }
         }
         self.nodes.world.expect_kept(&self.keys);

@@ -209,3 +209,18 @@ fn a_paused_cluster_is_left_alone() {
     (model.api.wishes.paused, model.api.shape.shards) = (true, 2);
     assert!(matches!(model.rest(), Progress::Idle(_)) && model.taken.is_empty());
 }
+
+#[test]
+fn a_stranger_is_forgotten_unless_it_answers() {
+    let mut model = Model::settled(1, 1);
+    let (guest, address) =
+        (model.nodes.world.add_machine(slotwise_sim::settings()), model.machine(at(0, 0)).ip.clone());
+    model.nodes.world.ok(guest, &format!("MEET {address} 6379"));
+    assert!(model.rest() == Progress::Settled && model.taken.is_empty());
+
+    // As gossip would leave it, before any node has had the time to doubt it.
+    let (mut seen, id) = (model.observe(), model.nodes.world.machines[guest].id);
+    let lines = seen.pods.values_mut().flat_map(|pod| &mut pod.view).flat_map(|view| &mut view.peers);
+    lines.filter(|line| line.id == id).for_each(|line| line.pong_received = 0);
+    assert!(matches!(plan(&seen).steps[..], [Step::Forget { gone, .. }] if gone == id));
+}
