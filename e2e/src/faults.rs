@@ -36,12 +36,29 @@ impl Cluster<'_> {
 
     /// While `during` runs, no pod that goes is replaced.
     pub fn without_new_pods(&self, during: impl FnOnce()) {
-        let quota = json!({"apiVersion": "v1", "kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": {"pods": 0}}});
-        self.namespace.apply(&quota).unwrap();
-        self.namespace.kubectl("wait resourcequota/none --for jsonpath={.status.hard.pods}=0 --timeout 5m");
+        self.limit_pods(0);
         during();
-        self.namespace.kubectl("delete resourcequota/none");
-        // Any change ends the pause that a StatefulSet makes after being refused.
+        self.namespace.kubectl("delete resourcequota/pods");
+        self.nudge();
+    }
+
+    /// Within `without_new_pods`, lets pods be made until there are this many.
+    pub fn admit_pods(&self, count: usize) {
+        self.limit_pods(count);
+        self.nudge();
+        until("the pods are made", || self.pods().len(), |&pods| pods == count);
+    }
+
+    fn limit_pods(&self, count: usize) {
+        let (metadata, spec) = (json!({"name": "pods"}), json!({"hard": {"pods": count}}));
+        let quota = json!({"apiVersion": "v1", "kind": "ResourceQuota", "metadata": metadata, "spec": spec});
+        self.namespace.apply(&quota).unwrap();
+        self.namespace
+            .kubectl(&format!("wait resourcequota/pods --for jsonpath={{.status.hard.pods}}={count} --timeout 5m"));
+    }
+
+    /// Any change ends the pause that a StatefulSet makes after being refused.
+    fn nudge(&self) {
         self.namespace.kubectl("annotate statefulsets --all --overwrite nudge=1");
         self.namespace.kubectl("annotate statefulsets --all nudge-");
     }

@@ -44,7 +44,28 @@ fn evicting_every_pod_at_once_leaves_each_shard_a_copy_and_ends() {
 #[test]
 #[ignore = "needs Kubernetes"]
 fn copies_sit_in_separate_zones_and_no_zone_keeps_most_primaries() {
-    let namespace = Namespace::alone("spread");
+    expect_spread(&Namespace::alone("spread"));
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn without_zones_copies_and_primaries_are_spread_over_hosts() {
+    const LABEL: &str = "topology.kubernetes.io/zone";
+    let namespace = Namespace::alone("no-zones");
+    let workers = format!("nodes --selector {LABEL}");
+    let zones = namespace.each(&workers, r".metadata.labels.topology\.kubernetes\.io/zone");
+    let hosts = namespace.each(&workers, ".metadata.name");
+
+    namespace.kubectl(&format!("label {workers} {LABEL}-"));
+    let outcome = catch_unwind(AssertUnwindSafe(|| expect_spread(&namespace)));
+    for (host, zone) in hosts.iter().zip(zones) {
+        namespace.kubectl(&format!("label node/{host} {LABEL}={zone}"));
+    }
+    outcome.unwrap();
+}
+
+/// Each zone has one host.
+fn expect_spread(namespace: &Namespace) {
     let cluster = namespace.start(json!({}));
     for shard in 0..3 {
         assert_eq!(hosts(&cluster, [cluster.primary(shard), cluster.follower(shard)]), 2);

@@ -1,10 +1,12 @@
 //! Losing pods, hosts and whole shards.
 
+use std::time::Duration;
+
 use slotwise_e2e::{Namespace, json, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn a_cluster_whose_pods_all_return_on_new_addresses_forms_again() {
+fn a_cluster_whose_pods_all_return_at_long_intervals_on_new_addresses_forms_again() {
     let namespace = Namespace::shared("all-pods");
     let cluster = namespace.start(json!({}));
     let (writer, ids) = (cluster.writer(), cluster.node_ids());
@@ -12,6 +14,11 @@ fn a_cluster_whose_pods_all_return_on_new_addresses_forms_again() {
     cluster.without_new_pods(|| {
         namespace.kubectl("delete pods --all");
         cluster.await_condition("Degraded", "SlotsNotServed");
+        for count in [1, 3] {
+            cluster.admit_pods(count);
+            // Longer than any time for which a node waits, or bans another.
+            std::thread::sleep(Duration::from_secs(65));
+        }
     });
     cluster.assert_shape(3, 1);
     assert_eq!(cluster.node_ids(), ids);

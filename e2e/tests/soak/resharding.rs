@@ -83,7 +83,7 @@ fn a_target_that_refuses_a_move_is_named_in_a_condition_and_an_event() {
     writer.paused(|| {
         cluster.edit(json!({"replicas": 2, "config": {"maxmemory": 1}}));
         let message = cluster.await_condition("Degraded", "MoveFailed");
-        assert!(message.contains("demo-1-0") && message.contains("maxmemory"), "{message}");
+        assert!(message.contains("demo-1-0") && message.contains("OOM"), "{message}");
         until("there is an event", || cluster.events(), |all| all.contains(&"MoveFailed".into()));
         cluster.edit(json!({"config": null}));
     });

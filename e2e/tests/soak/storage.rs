@@ -19,13 +19,17 @@ fn volumes_grow_where_their_class_allows_it_and_never_shrink() {
     };
     class(false);
     let cluster = namespace.start(json!({"replicas": 1, "storage": {"storageClassName": namespace.name}}));
-    let (writer, pods) = (cluster.writer(), cluster.pod_uids());
+    let writer = cluster.writer();
     let resize = |size: &str| cluster.try_edit(json!({"storage": {"size": size}}));
 
     resize("2Gi").unwrap();
     assert!(cluster.await_condition("Degraded", "StepFailed").contains("must support resize"));
+    let follower = cluster.follower(0);
+    cluster.delete_pod(&cluster.primary(0));
+    cluster.await_primary(0, &follower);
     resize("1Gi").unwrap();
-    cluster.await_ready();
+    cluster.assert_shape(1, 1);
+    let pods = cluster.pod_uids();
 
     class(true);
     cluster.edit(json!({"storage": {"size": "2Gi"}, "followersPerShard": 2}));
