@@ -77,6 +77,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;
+    memory::tend()?;
     replication::start(server)?;
     info!("Ready to accept connections");
     service::ready(&server.live().config);

@@ -3,6 +3,8 @@
 //! Arguments choose the sections to run. With none, all run.
 
 mod failover;
+mod footprint;
+mod latency;
 mod load;
 mod memory;
 mod moves;
@@ -10,14 +12,19 @@ mod server;
 mod snapshots;
 mod speed;
 mod table;
+mod threads;
 mod write_ack;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 7] = [
+const SECTIONS: [(&str, fn()); 11] = [
     ("speed", speed::strings),
     ("memory", memory::run),
     ("commands", speed::others),
+    ("ten-million", speed::ten_million),
+    ("threads", threads::run),
+    ("latency", latency::run),
+    ("footprint", footprint::run),
     ("snapshots", snapshots::run),
     ("failover", failover::run),
     ("moves", moves::run),

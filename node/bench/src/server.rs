@@ -66,6 +66,12 @@ pub fn cpu_seconds(node: &Node) -> f64 {
     times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
 }
 
+/// The same to the nanosecond, but only of the threads that are still there.
+pub fn fine_cpu_seconds(node: &Node) -> f64 {
+    let nanoseconds = |line: &String| line.split(' ').next().unwrap().parse::<f64>().unwrap();
+    each_thread(node, "schedstat").iter().map(nanoseconds).sum::<f64>() / 1e9
+}
+
 /// Resident bytes of the process and of any that it has forked, with each shared page counted once.
 pub fn resident_bytes(node: &Node) -> f64 {
     let field = |pid: &str, name: &str| {

@@ -9,9 +9,11 @@ pub fn header(title: &str) {
     println!("\n| {title} | Redis 7.0 | Valkey 9.1 | Slotwise | Slotwise ÷ Valkey |\n| --- | --- | --- | --- | --- |");
 }
 
+/// Redis's figure is NaN where it lacks the feature.
 pub fn row(name: &str, decimals: usize, [redis, valkey, ours]: [f64; 3]) {
     let ratio = if valkey == 0.0 { String::new() } else { format!("{:.2}", ours / valkey) };
-    println!("| {name} | {redis:.decimals$} | {valkey:.decimals$} | {ours:.decimals$} | {ratio} |");
+    let redis = if redis.is_nan() { String::new() } else { format!("{redis:.decimals$}") };
+    println!("| {name} | {redis} | {valkey:.decimals$} | {ours:.decimals$} | {ratio} |");
 }
 
 /// Each program's medians over several rounds. Programs take turns within a round, so that noise hits all alike.

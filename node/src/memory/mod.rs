@@ -2,11 +2,15 @@
 
 #![allow(unsafe_code)]
 
+mod pages;
+
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use libmimalloc_sys as mi;
+
+pub use self::pages::tend;
 
 /// A thread adds to the shared count only once its own has moved this far.
 const STEP: isize = 16 * 1024;

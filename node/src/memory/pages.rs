@@ -1,0 +1,95 @@
+//! The heap's pages: free ones go back to the system, and full stretches become huge pages.
+//!
+//! Huge pages spare a lookup its misses in the address cache. Asked for in advance, they would cost an idle node 13 MB and
+//! a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1.
+
+use std::ops::Range;
+use std::ptr::without_provenance_mut;
+use std::time::{Duration, Instant};
+
+const PAGE: usize = 4096;
+const HUGE_PAGE: usize = 2 << 20;
+/// How many pages of a stretch may be missing.
+const MOST_MISSING: usize = 16;
+/// The allocator's mappings are larger than this, and the stacks of threads are not.
+const LEAST_HEAP: usize = 128 << 20;
+const MADV_COLLAPSE: libc::c_int = 25;
+
+const PERIOD: Duration = Duration::from_millis(500);
+/// The allocator keeps free pages for a second, so looks go on for this many periods after the last change.
+const LOOKS_AFTER_CHANGE: u32 = 4;
+/// Churn can free and fill pages with no change in the count of bytes.
+const PERIODS_BETWEEN_LOOKS: u32 = 60;
+
+pub fn tend() -> std::io::Result<()> {
+    let (mut last_used, mut calm) = (0, 0);
+    std::thread::Builder::new().name("pages".into()).spawn(move || {
+        loop {
+            std::thread::sleep(PERIOD);
+            calm = (calm + 1) % PERIODS_BETWEEN_LOOKS;
+            if super::used().abs_diff(last_used) >= HUGE_PAGE as u64 / 2 {
+                (last_used, calm) = (super::used(), 1);
+            }
+            if (1..=LOOKS_AFTER_CHANGE).contains(&calm) {
+                // SAFETY: it takes no pointer, and may be called on any thread.
+                unsafe { libmimalloc_sys::mi_collect(false) };
+                let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
+                maps.lines().filter_map(heap_range).for_each(join_full_stretches);
+            }
+        }
+    })?;
+    Ok(())
+}
+
+/// The whole stretches of a line of `/proc/self/maps`, if it is a part of the heap.
+fn heap_range(line: &str) -> Option<Range<usize>> {
+    let mut words = line.split_whitespace();
+    let ((start, end), rights) = (words.next()?.split_once('-')?, words.next()?);
+    let (start, end) = (usize::from_str_radix(start, 16).ok()?, usize::from_str_radix(end, 16).ok()?);
+    let is_heap = rights == "rw-p" && words.nth(2)? == "0" && end - start >= LEAST_HEAP;
+    is_heap.then(|| start.next_multiple_of(HUGE_PAGE)..end / HUGE_PAGE * HUGE_PAGE)
+}
+
+fn join_full_stretches(range: Range<usize>) {
+    for start in range.step_by(HUGE_PAGE).filter(|start| is_full(*start)) {
+        let began = Instant::now();
+        // SAFETY: this advice changes no content, and the kernel checks the range.
+        unsafe { libc::madvise(without_provenance_mut(start), HUGE_PAGE, MADV_COLLAPSE) };
+        // Copying a stretch holds up whoever needs it, so the others get most of the time. One that is huge takes none.
+        if began.elapsed() > Duration::from_micros(100) {
+            std::thread::sleep(began.elapsed() * 9);
+        }
+    }
+}
+
+fn is_full(start: usize) -> bool {
+    let mut pages = [0; HUGE_PAGE / PAGE];
+    // SAFETY: it writes a byte for each page, and no system has smaller pages than `PAGE`. With larger ones it leaves
+    // most bytes at 0, so that no stretch is full.
+    let failed = unsafe { libc::mincore(without_provenance_mut(start), HUGE_PAGE, pages.as_mut_ptr()) } != 0;
+    !failed && pages.iter().filter(|page| *page & 1 == 0).count() <= MOST_MISSING
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_large_private_mappings_of_no_file_are_heap() {
+        assert_eq!(heap_range("1000-10300000 rw-p 00000000 00:00 0 "), Some(0x20_0000..0x1020_0000));
+        assert!(heap_range("0-10000000 rw-p 00000000 00:00 0   [anon:mimalloc]").is_some());
+        for other in ["0-800000 rw-p 0 00:00 0", "0-10000000 rw-p 0 fe:00 77 /data", "0-10000000 ---p 0 00:00 0"] {
+            assert_eq!(heap_range(other), None, "{other}");
+        }
+    }
+
+    #[test]
+    fn a_stretch_is_full_once_it_has_been_written() {
+        let mut bytes = vec![0u8; 1 << 30];
+        let offset = bytes.as_ptr().align_offset(HUGE_PAGE) + HUGE_PAGE;
+        let start = bytes.as_ptr().addr() + offset;
+        assert!(!is_full(start));
+        std::hint::black_box(&mut bytes[offset..offset + HUGE_PAGE]).fill(1);
+        assert!(is_full(start));
+    }
+}
