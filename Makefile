@@ -39,7 +39,8 @@ soak: peers valkey
 
 bench: bench-node bench-operator
 
-bench-node: peers valkey
+bench-node: valkey
+	scripts/install-peers --bench
 	cargo build --release --locked -p slotwise-node -p slotwise-bench
 	target/release/slotwise-bench $(ONLY)
 
@@ -50,4 +51,4 @@ peers:
 	scripts/install-peers
 
 valkey:
-	scripts/install-valkey
+	scripts/install-servers valkey

@@ -24,13 +24,15 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [slotwise.dev], resources: [redisclusters], verbs: [get, list, watch, patch]}
-  - {apiGroups: [slotwise.dev], resources: [redisclusters/status], verbs: [patch]}
+  - {apiGroups: [slotwise.dev], resources: [redisclusterbackups], verbs: [get, list, watch]}
+  - {apiGroups: [slotwise.dev], resources: [redisclusters/status, redisclusterbackups/status], verbs: [patch]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, create, patch, delete]}
   - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
-  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
 
@@ -138,6 +140,8 @@ spec:
         - name: operator
           image: "localhost/slotwise-operator:0.1.0"
           imagePullPolicy: IfNotPresent
+          ports:
+            - {name: http, containerPort: 9121, protocol: TCP}
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
@@ -145,6 +149,8 @@ spec:
               value: "localhost/slotwise-node:0.1.0"
             - name: SLOTWISE_LOG_LEVEL
               value: info
+            - name: SLOTWISE_LOG_FORMAT
+              value: text
           resources:
             limits:
               memory: 512Mi

@@ -19,6 +19,18 @@ replicas: 1
 # error, warn, info or debug
 logLevel: info
 
+# text or json. For the nodes, set log-format in spec.config.
+logFormat: text
+
+monitoring:
+  # PodMonitors for the operator and for the nodes, and a PrometheusRule. Both need the Prometheus operator.
+  podMonitor: false
+  rules: false
+  # A ConfigMap with a Grafana dashboard, under the label that Grafana's sidecar looks for.
+  dashboard: false
+  # More labels for all three, as your Prometheus selects them.
+  labels: {}
+
 resources:
   requests: {cpu: 50m, memory: 64Mi}
   limits: {memory: 512Mi}

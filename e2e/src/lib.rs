@@ -5,7 +5,10 @@ mod cluster;
 mod faults;
 mod namespace;
 mod nodes;
+mod plugin;
 mod secrets;
+mod servers;
+mod storage;
 mod writer;
 
 use std::fmt::Debug;
@@ -15,7 +18,9 @@ use std::time::{Duration, Instant};
 pub use cluster::Cluster;
 pub use namespace::{Namespace, operator, output};
 pub use serde_json::json;
+pub use servers::{Process, curl, own_ip, program};
 pub use slotwise_testkit::{Authority, Issued};
+pub use storage::Storage;
 pub use writer::Writer;
 
 /// Long enough for a machine that is doing much else.

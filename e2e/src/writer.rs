@@ -32,7 +32,12 @@ struct Ledger {
 
 impl Cluster<'_> {
     pub fn writer(&self) -> Writer {
-        let client = self.client();
+        self.writer_at(&self.address())
+    }
+
+    /// It finds the cluster through this node.
+    pub fn writer_at(&self, address: &str) -> Writer {
+        let client = self.client(address);
         let mut fill = cluster_pipe();
         for number in 0..FIRST_KEYS {
             fill.set(key(number), number).ignore();
@@ -51,10 +56,10 @@ impl Cluster<'_> {
         Writer { ledger }
     }
 
-    fn client(&self) -> ClusterClient {
+    fn client(&self, address: &str) -> ClusterClient {
         let tls = self.namespace.client_tls.lock().unwrap().as_ref().map(|tls| tls.issued.clone());
         let scheme = if tls.is_some() { "rediss" } else { "redis" };
-        let mut builder = ClusterClient::builder([format!("{scheme}://:{}@{}", self.password(), self.address())]);
+        let mut builder = ClusterClient::builder([format!("{scheme}://:{}@{address}", self.password())]);
         if let Some(issued) = tls {
             let shown = ClientTlsConfig { client_cert: issued.certificate.into(), client_key: issued.key.into() };
             let certificates = TlsCertificates { client_tls: Some(shown), root_cert: Some(issued.authority.into()) };
@@ -80,7 +85,7 @@ impl Writer {
 
     /// Uses the cluster's present address, password and certificates for any new connection.
     pub fn redirect(&self, cluster: &Cluster) {
-        self.ledger.lock().unwrap().client = cluster.client();
+        self.ledger.lock().unwrap().client = cluster.client(&cluster.address());
     }
 
     /// Waits for some writes, enough to reach every shard, to succeed one after another.

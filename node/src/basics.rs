@@ -4,6 +4,7 @@ use slotwise_commands::spec::{Flags, group};
 use slotwise_commands::{Args, Error, Result, args};
 
 use crate::call::Call;
+use crate::client::Door;
 use crate::clock;
 use crate::table::{Command, command};
 
@@ -50,7 +51,13 @@ fn echo(call: &mut Call, args: &Args) -> Result {
 
 fn select(call: &mut Call, args: &Args) -> Result {
     if args::integer(args[1])? != 0 && call.live.config.cluster_enabled {
-        return Err("ERR SELECT is not allowed in cluster mode".into());
+        let is_plain = call.session.door == Door::Main;
+        return Err(if is_plain {
+            "ERR SELECT is not allowed in cluster mode"
+        } else {
+            "ERR DB index is out of range"
+        }
+        .into());
     }
     call.session.db = call.keyspace(|keyspace, _| keyspace.db_index(args[1]))?;
     call.reply.ok();

@@ -1,4 +1,4 @@
-//! The log that people read, in Redis's format. `error!` and `warn!` are its warnings, `info!` its notices, `debug!` is
+//! The log that people read, in Redis's format or as JSON. `error!` and `warn!` are its warnings, `info!` its notices, `debug!` is
 //! verbose and `trace!` debug.
 
 use std::fmt::{self, Write as _};
@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 use anyhow::Context;
-use slotwise_config::{Config, LogLevel};
+use slotwise_config::{Config, LogFormat, LogLevel};
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber, field, span};
 
 static LEAST: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
+static JSON: AtomicBool = AtomicBool::new(false);
 static FOLLOWER: AtomicBool = AtomicBool::new(false);
 
 pub fn start(config: &Config) -> anyhow::Result<()> {
@@ -20,12 +21,13 @@ pub fn start(config: &Config) -> anyhow::Result<()> {
     if let Some(path) = &file {
         open(path).with_context(|| format!("cannot open the log file {}", path.display()))?;
     }
-    set_level(config.loglevel);
+    configure(config);
     Ok(tracing::subscriber::set_global_default(Logger { file })?)
 }
 
-pub fn set_level(level: LogLevel) {
-    LEAST.store(level as u8, Relaxed);
+pub fn configure(config: &Config) {
+    LEAST.store(config.loglevel as u8, Relaxed);
+    JSON.store(config.log_format == LogFormat::Json, Relaxed);
 }
 
 pub fn set_follower(follower: bool) {
@@ -45,6 +47,22 @@ fn level_and_mark(metadata: &Metadata<'_>) -> (LogLevel, char) {
     }
 }
 
+fn format_line(metadata: &Metadata<'_>, message: &str) -> String {
+    let ((level, mark), pid, now) = (level_and_mark(metadata), std::process::id(), jiff::Timestamp::now());
+    let (letter, role) = if FOLLOWER.load(Relaxed) { ('S', "replica") } else { ('M', "primary") };
+    if JSON.load(Relaxed) {
+        let (level, time) = (level.name(), format!("{now:.3}"));
+        serde_json::json!({"pid": pid, "role": role, "timestamp": time, "level": level, "message": message}).to_string()
+    } else {
+        // A user's text must not pose as a line of its own.
+        format!(
+            "{pid}:{letter} {} {mark} {}",
+            now.strftime("%d %b %Y %H:%M:%S%.3f"),
+            message.replace(['\r', '\n'], " ")
+        )
+    }
+}
+
 struct Logger {
     file: Option<PathBuf>,
 }
@@ -59,17 +77,14 @@ impl Subscriber for Logger {
     }
 
     fn event(&self, event: &Event<'_>) {
-        let role = if FOLLOWER.load(Relaxed) { 'S' } else { 'M' };
-        let time = jiff::Timestamp::now().strftime("%d %b %Y %H:%M:%S%.3f");
-        let mut line = format!("{}:{role} {time} {}", std::process::id(), level_and_mark(event.metadata()).1);
+        let mut text = String::new();
         event.record(&mut |field: &field::Field, value: &dyn fmt::Debug| {
             _ = match field.name() {
-                "message" => write!(line, " {value:?}"),
-                name => write!(line, " {name}={value:?}"),
+                "message" => write!(text, " {value:?}"),
+                name => write!(text, " {name}={value:?}"),
             }
         });
-        // A user's text must not pose as a line of its own.
-        let line = line.replace(['\r', '\n'], " ") + "\n";
+        let line = format_line(event.metadata(), text.trim_start()) + "\n";
         // The file is opened for each line, so that it can be rotated. There is nowhere to report a failure.
         _ = match &self.file {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use slotwise_commands::Settings;
-use slotwise_config::{Config, MaxmemoryPolicy, WriteAck};
+use slotwise_config::{Adopting, Config, MaxmemoryPolicy, WriteAck};
 use slotwise_replication::{Log, Offset};
 use slotwise_store::{Store, Thresholds, Usage};
 use tokio::runtime::Handle;
@@ -16,6 +16,7 @@ use crate::client::Clients;
 use crate::cluster::ClusterCell;
 use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
+use crate::gateway::Gateway;
 use crate::logging;
 use crate::net::tls::Tls;
 use crate::pause::Pauses;
@@ -44,6 +45,9 @@ pub struct Server {
     pub watches: Watches,
     pub waiters: Waiters,
     pub pubsub: PubSub,
+    /// The channels of the Sentinel port, which no client can publish to.
+    pub announcements: PubSub,
+    pub gateway: Gateway,
     pub tracking: Tracking,
     pub scripting: Scripting,
     pub candidates: Candidates,
@@ -79,6 +83,8 @@ impl Server {
             watches: Watches::default(),
             waiters: Waiters::default(),
             pubsub: PubSub::default(),
+            announcements: PubSub::default(),
+            gateway: Gateway::new(&table, workers.len()),
             tracking: Tracking::default(),
             scripting: Scripting::default(),
             candidates: Candidates::default(),
@@ -112,7 +118,7 @@ impl Server {
     fn apply_settings(&'static self, config: &Config) {
         self.cluster.get().inspect(|cluster| cluster.apply_settings(self, config));
         self.admin.apply_settings(self, config);
-        logging::set_level(config.loglevel);
+        logging::configure(config);
         self.tracking.trim(self, config.tracking_table_max_keys);
         self.log.set_backlog(config.repl_backlog_size);
         replication::review_quorum(self);
@@ -164,9 +170,7 @@ impl Live {
             hll_sparse_max_bytes: config.hll_sparse_max_bytes,
         };
         let (max_string, databases) = (config.proto_max_bulk_len, config.databases);
-        Self {
-            settings: Settings { thresholds, usage, max_string, databases, cluster: config.cluster_enabled },
-            config,
-        }
+        let (cluster, field_deadlines) = (config.cluster_enabled, config.cluster_adopting != Adopting::Yes);
+        Self { settings: Settings { thresholds, usage, max_string, databases, cluster, field_deadlines }, config }
     }
 }

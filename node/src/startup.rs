@@ -74,6 +74,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     net::listen(server)?;
     net::tls::watch_files(server)?;
     crate::http::listen(server)?;
+    crate::sentinel::start(server);
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     expiry::start(server)?;

@@ -59,7 +59,7 @@ pub struct Transaction {
     /// The keys of the queued commands.
     pub named: Scope,
     /// A command was refused, so it will not run.
-    doomed: bool,
+    pub doomed: bool,
 }
 
 impl Transaction {
@@ -103,6 +103,9 @@ impl Session {
             self.server.watches.0.remove(&watched.key, |client| Arc::ptr_eq(client, &self.client));
         }
         self.client.watch_broken.store(false, Relaxed);
+        if let Some(gateway) = &mut self.gateway {
+            gateway.unwatch();
+        }
     }
 
     /// Says whether there was a transaction.

@@ -1,7 +1,7 @@
 //! A RESP connection to one node.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::objects::CLIENT_PORT;
 
 /// The most unparsed bytes to hold for one reply.
 const REPLY_LIMIT: usize = 256 << 20;
-const READ_SIZE: usize = 16 << 10;
+const READ_SIZE: usize = 64 << 10;
 
 /// A cluster's password. It does not print.
 #[derive(Clone, PartialEq, Eq)]
@@ -93,11 +93,16 @@ pub struct Connection {
 impl Connection {
     /// Connects and logs in. `patience` is how long the node may be silent, now and later.
     pub async fn open(ip: IpAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
-        let stream = timeout(patience, TcpStream::connect((ip, CLIENT_PORT))).await.map_err(|_| no_answer())??;
+        Self::open_at((ip, CLIENT_PORT).into(), passwords, patience).await
+    }
+
+    pub async fn open_at(address: SocketAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
+        let stream = timeout(patience, TcpStream::connect(address)).await.map_err(|_| no_answer())??;
         stream.set_nodelay(true)?;
         let stream = match &passwords.tls {
             Some(tls) => {
-                let shaken = timeout(patience, tls.connect(stream, &ip.to_string())).await.map_err(|_| no_answer())?;
+                let shaken =
+                    timeout(patience, tls.connect(stream, &address.ip().to_string())).await.map_err(|_| no_answer())?;
                 // The library's words name the present time, and so would change the status at every look.
                 shaken.map_err(|error| anyhow!("the TLS handshake fails: {}", timeless(&error)))?
             }
@@ -135,8 +140,25 @@ impl Connection {
     pub async fn pipeline(&mut self, commands: impl IntoIterator<Item = Command>) -> Result<Vec<Frame>> {
         let mut output = Vec::new();
         let count = commands.into_iter().map(|command| encode_request(&mut output, &command.0)).count();
-        timeout(self.patience, self.stream.write_all(&output)).await.map_err(|_| no_answer())??;
-        timeout(self.patience, self.stream.flush()).await.map_err(|_| no_answer())??;
+        self.send_bytes(&output).await?;
+        self.replies(count).await
+    }
+
+    pub async fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        timeout(self.patience, self.stream.write_all(bytes)).await.map_err(|_| no_answer())??;
+        Ok(timeout(self.patience, self.stream.flush()).await.map_err(|_| no_answer())??)
+    }
+
+    /// Waits for more bytes, and returns all that are unread. The caller takes out what it uses.
+    pub async fn receive_bytes(&mut self) -> Result<&mut Vec<u8>> {
+        ensure!(self.input.len() < REPLY_LIMIT, "a reply is longer than {REPLY_LIMIT} bytes");
+        self.input.reserve(READ_SIZE);
+        let read = timeout(self.patience, self.stream.read_buf(&mut self.input)).await.map_err(|_| no_answer())??;
+        ensure!(read > 0, "the node closed the connection");
+        Ok(&mut self.input)
+    }
+
+    pub async fn replies(&mut self, count: usize) -> Result<Vec<Frame>> {
         let mut replies = Vec::with_capacity(count);
         for _ in 0..count {
             replies.push(self.read().await?);
@@ -157,11 +179,7 @@ impl Connection {
                 Err(FrameError::Incomplete) => {}
                 Err(error) => return Err(error.into()),
             }
-            ensure!(self.input.len() < REPLY_LIMIT, "a reply is longer than {REPLY_LIMIT} bytes");
-            self.input.reserve(READ_SIZE);
-            let read =
-                timeout(self.patience, self.stream.read_buf(&mut self.input)).await.map_err(|_| no_answer())??;
-            ensure!(read > 0, "the node closed the connection");
+            self.receive_bytes().await?;
         }
     }
 }

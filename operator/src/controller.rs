@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use futures::StreamExt;
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Pod;
@@ -23,7 +23,7 @@ use crate::api::RedisCluster;
 use crate::objects::{CLUSTER_LABEL, Objects};
 use crate::observe::observe;
 use crate::plan::{Cause, Progress, plan};
-use crate::{act, report};
+use crate::{act, backup, metrics, report};
 
 /// When to look again. Nodes announce nothing to Kubernetes, so even a cluster at rest is polled.
 const AFTER_STEPS: Duration = Duration::from_millis(50);
@@ -33,22 +33,33 @@ const AT_REST: Duration = Duration::from_secs(10);
 /// Pods change in bursts, and one look serves for a whole burst.
 const DEBOUNCE: Duration = Duration::from_millis(100);
 
-struct Context {
-    client: Client,
-    node_image: String,
+/// Trying again reads the whole backup again.
+const AFTER_FAILED_RESTORE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Context {
+    pub client: Client,
+    pub node_image: String,
+    pub backups: backup::Running,
 }
 
 /// Watches the given namespaces, or all if there are none.
 pub async fn run(client: Client, node_image: String, namespaces: &[String]) {
-    let context = Arc::new(Context { client, node_image });
+    let context = Arc::new(Context { client, node_image, backups: backup::Running::default() });
+    let watch_both =
+        async |namespace| join(watch(context.clone(), namespace), backup::watch(context.clone(), namespace)).await;
     match namespaces {
-        [] => watch(context, None).await,
-        some => drop(join_all(some.iter().map(|namespace| watch(context.clone(), Some(namespace)))).await),
+        [] => _ = watch_both(None).await,
+        some => drop(join_all(some.iter().map(|namespace| watch_both(Some(namespace.as_str())))).await),
     }
 }
 
 impl Context {
-    fn api<K: Namespaced>(&self, namespace: Option<&str>) -> Api<K> {
+    pub fn scope<'a>(&'a self, cluster: &'a RedisCluster) -> Scope<'a> {
+        let (objects, is_backing_up) = (Objects::new(cluster, &self.node_image), self.backups.includes(cluster));
+        Scope { client: &self.client, cluster, objects, is_backing_up }
+    }
+
+    pub fn api<K: Namespaced>(&self, namespace: Option<&str>) -> Api<K> {
         namespace.map_or_else(|| Api::all(self.client.clone()), |name| Api::namespaced(self.client.clone(), name))
     }
 }
@@ -58,17 +69,23 @@ async fn watch(context: Arc<Context>, namespace: Option<&str>) {
     let cluster_of = |pod: PartialObjectMeta<Pod>| {
         Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(pod.metadata.namespace.as_ref()?))
     };
-    Controller::new(context.api::<RedisCluster>(namespace), watcher::Config::default())
+    let controller = Controller::new(context.api::<RedisCluster>(namespace), watcher::Config::default());
+    metrics::watch_clusters(controller.store());
+    controller
         .with_config(controller::Config::default().debounce(DEBOUNCE))
         .owns(context.api::<StatefulSet>(namespace), ours.clone())
         .watches(context.api::<PartialObjectMeta<Pod>>(namespace), ours, cluster_of)
         .run(reconcile, |_, _, _| Action::requeue(AFTER_FAILURE), context)
-        .for_each(async |result| match result {
-            Err(error @ controller::Error::ObjectNotFound(_)) => debug!("{error}"),
-            Err(error) => warn!("{:#}", anyhow::Error::from(error)),
-            Ok(_) => {}
-        })
+        .for_each(log_failure)
         .await;
+}
+
+pub(crate) async fn log_failure<T>(result: Result<T, controller::Error<kube::Error, watcher::Error>>) {
+    match result {
+        Err(error @ controller::Error::ObjectNotFound(_)) => debug!("{error}"),
+        Err(error) => warn!("{:#}", anyhow::Error::from(error)),
+        Ok(_) => {}
+    }
 }
 
 async fn reconcile(cached: Arc<RedisCluster>, context: Arc<Context>) -> kube::Result<Action> {
@@ -78,8 +95,7 @@ async fn reconcile(cached: Arc<RedisCluster>, context: Arc<Context>) -> kube::Re
     let Some(cluster) = cluster.filter(|cluster| cluster.metadata.deletion_timestamp.is_none()) else {
         return Ok(Action::await_change());
     };
-    let scope =
-        Scope { client: &context.client, cluster: &cluster, objects: Objects::new(&cluster, &context.node_image) };
+    let (scope, _timer) = (context.scope(&cluster), metrics::time_reconcile());
     let pass = async {
         advance(&scope).await.unwrap_or_else(|error| {
             warn!("{error:#}");
@@ -107,6 +123,7 @@ async fn advance(scope: &Scope<'_>) -> Result<Duration> {
     let failure = act::carry_out(scope, &provided, &plan).await.err();
     report::publish(scope, report::of_plan(scope.cluster, &seen, &plan, failure.as_ref(), &report::now())).await?;
     Ok(match plan.progress {
+        _ if failure.as_ref().is_some_and(|cause| cause.reason == act::RESTORE_FAILED) => AFTER_FAILED_RESTORE,
         _ if failure.is_some() => AFTER_FAILURE,
         _ if !plan.steps.is_empty() || !plan.upkeep.is_empty() => AFTER_STEPS,
         Progress::Working(_) => WHILE_WAITING,
@@ -139,6 +156,7 @@ pub(crate) struct Scope<'a> {
     pub client: &'a Client,
     pub cluster: &'a RedisCluster,
     pub objects: Objects<'a>,
+    pub is_backing_up: bool,
 }
 
 impl Scope<'_> {

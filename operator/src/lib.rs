@@ -9,13 +9,15 @@
 
 mod act;
 pub mod api;
+mod backup;
 mod connection;
 pub mod controller;
 pub mod leader;
-mod objects;
+pub mod metrics;
+pub mod objects;
 pub mod observation;
 mod observe;
 pub mod plan;
-mod report;
+pub mod report;
 mod secrets;
 mod settings;

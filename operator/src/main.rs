@@ -1,8 +1,8 @@
 use anyhow::{Context, Result};
-use clap::{Args, Parser};
+use clap::{Args, Parser, ValueEnum};
 use kube::Client;
 use slotwise_operator::leader::Election;
-use slotwise_operator::{api, controller};
+use slotwise_operator::{api, controller, metrics};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
@@ -12,8 +12,10 @@ use tracing::info;
 enum Command {
     /// Reconciles RedisClusters.
     Run(Options),
-    /// Prints the CustomResourceDefinition.
+    /// Prints the CustomResourceDefinition of RedisCluster.
     Crd,
+    /// Prints that of RedisClusterBackup.
+    BackupCrd,
 }
 
 #[derive(Args)]
@@ -30,6 +32,18 @@ struct Options {
     /// The most detailed messages to log: error, warn, info or debug.
     #[arg(long, env = "SLOTWISE_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
+    /// The form of the log's lines.
+    #[arg(long, env = "SLOTWISE_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// The port of `/metrics`. 0 is off.
+    #[arg(long, env = "SLOTWISE_METRICS_PORT", default_value_t = 9121)]
+    metrics_port: u16,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 fn main() -> Result<()> {
@@ -37,15 +51,21 @@ fn main() -> Result<()> {
         Command::Run(options) => {
             tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(run(options))
         }
-        Command::Crd => {
-            print!("{}", api::crd_yaml()?);
-            Ok(())
-        }
+        Command::Crd => api::crd_yaml().map(|yaml| print!("{yaml}")),
+        Command::BackupCrd => api::backup_crd_yaml().map(|yaml| print!("{yaml}")),
     }
 }
 
 async fn run(options: Options) -> Result<()> {
-    tracing_subscriber::fmt().with_max_level(options.log_level).with_target(false).init();
+    let log = tracing_subscriber::fmt().with_max_level(options.log_level).with_target(false);
+    match options.log_format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
+    }
+    _ = slotwise_tls::provider().install_default();
+    if options.metrics_port != 0 {
+        metrics::serve(options.metrics_port).await?;
+    }
     let mut terminate = signal(SignalKind::terminate())?;
     let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
     let election = Election::new(client.clone(), options.identity);

@@ -1,10 +1,11 @@
 //! Everything that the planner may know, as plain values.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use slotwise_protocol::{NodeId, NodeLine};
 
+use crate::api::AdoptionStage;
 use crate::plan::Cause;
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
@@ -22,6 +23,28 @@ pub struct Observation {
     pub volumes: BTreeMap<Place, Volume>,
     /// The machines that pods run on, or last ran on.
     pub hosts: BTreeMap<String, Host>,
+    /// Those that answer of a cluster that is being adopted, or why the one that the spec names does not.
+    pub old_nodes: Result<Vec<OldNode>, String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct OldNode {
+    pub address: SocketAddr,
+    pub view: View,
+    /// Its `masterauth` is our password, so it can follow our nodes.
+    pub can_follow: bool,
+}
+
+/// How the cluster gets its first data. Once the status says that it has formed, it is `Fresh`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    #[default]
+    Fresh,
+    /// Once it has begun, whatever keys the nodes have are its own.
+    Restore {
+        has_begun: bool,
+    },
+    Adoption(AdoptionStage),
 }
 
 /// What the resource asks for, besides a size.
@@ -29,6 +52,13 @@ pub struct Observation {
 pub struct Wishes {
     pub paused: bool,
     pub hibernated: bool,
+    pub origin: Origin,
+    /// The spec names an old cluster, so a node that is not ours is one of that.
+    pub adopts: bool,
+    /// A backup is being taken, which needs the slots to stay where they are.
+    pub is_backing_up: bool,
+    /// The pods that a person wants as primaries.
+    pub preferred: Vec<Place>,
     /// The volumes are to go with the resource.
     pub owns_volumes: bool,
     pub volume_bytes: u64,

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_config::{Config, Flags, Invocation, Setting};
 use slotwise_protocol::words::quote;
 
-use crate::api::{ClientCertificates, RedisCluster, RedisClusterSpec, Scalar, WriteAck};
+use crate::api::{AdoptionStage, ClientCertificates, RedisCluster, Scalar, WriteAck};
+use crate::objects::{GATEWAY_PORT, SENTINEL_PORT};
 
 /// What every pod has, whatever the spec says.
 const FIXED: &str = "\
@@ -21,27 +22,30 @@ write-ack-arbiter yes
 ";
 
 /// Where the defaults under the operator differ from the node's.
-const DEFAULTS: [(&str, &str); 5] = [
+const DEFAULTS: [(&str, &str); 6] = [
     ("appendfsync", "everysec"),
     ("save", ""),
     ("repl-diskless-sync-delay", "0"),
     ("repl-backlog-size", "16mb"),
     ("cluster-node-timeout", "5000"),
+    (NO_FAILOVER, "no"),
 ];
 
 /// The operator relies on these, as on all that are secret or choose a file. Each also stands for the names it leads.
-const OWNED: [&str; 23] = [
+const OWNED: [&str; 26] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
     "appendonly",
     "bind",
+    "cluster-adopting",
     "cluster-allow-replica-migration",
     "cluster-announce",
     "cluster-config-file",
     "cluster-enabled",
     "cluster-port",
     "daemonize",
+    "gateway-port",
     "http-port",
     "logfile",
     "pidfile",
@@ -49,6 +53,7 @@ const OWNED: [&str; 23] = [
     "protected-mode",
     "replica-announce",
     "replicaof",
+    "sentinel",
     "shutdown-on-sigterm",
     "supervised",
     "tls",
@@ -57,6 +62,7 @@ const OWNED: [&str; 23] = [
 ];
 
 const WRITE_ACK: &str = "write-ack";
+const NO_FAILOVER: &str = "cluster-replica-no-failover";
 const MAXMEMORY: &str = "maxmemory";
 /// The default `maxmemory`, in hundredths of the memory limit. The rest is for buffers and the allocator.
 const MAXMEMORY_PERCENT: u64 = 75;
@@ -80,13 +86,20 @@ impl Settings {
     /// A mistake in the spec leaves the nodes as they are, so that healing goes on.
     pub fn of(cluster: &RedisCluster) -> Self {
         let status = cluster.status.clone().unwrap_or_default();
-        let chosen = Self::resolve(&cluster.spec.config, &status.managed_settings).unwrap_or_else(|refusal| Self {
+        let mut chosen = Self::resolve(&cluster.spec.config, &status.managed_settings).unwrap_or_else(|refusal| Self {
             refusal: Some(refusal),
             ..Self::resolve(&status.config, &status.managed_settings)
                 .or_else(|_| Self::resolve(&BTreeMap::new(), &BTreeSet::new()))
                 .unwrap_or_default()
         });
-        Self { implied: implied(&cluster.spec), ..chosen }
+        if cluster.spec.gateway.is_some() {
+            chosen.at_start.insert("gateway-port".into(), GATEWAY_PORT.to_string());
+        }
+        if let Some(sentinel) = &cluster.spec.sentinel {
+            chosen.at_start.insert("sentinel-port".into(), SENTINEL_PORT.to_string());
+            chosen.at_start.insert("sentinel-master-name".into(), sentinel.master_name.clone());
+        }
+        Self { implied: implied(cluster), ..chosen }
     }
 
     /// `former` are settings that were once set, and so must be set back to their defaults.
@@ -142,12 +155,16 @@ impl Settings {
     }
 }
 
-fn implied(spec: &RedisClusterSpec) -> Values {
-    let write_ack = match spec.write_ack {
-        WriteAck::Primary => "primary",
-        WriteAck::Replica => "replica",
-    };
+fn implied(cluster: &RedisCluster) -> Values {
+    let (spec, adoption) = (&cluster.spec, cluster.adoption());
+    // The old nodes know nothing of in-sync sets.
+    let write_ack = if spec.write_ack == WriteAck::Replica && adoption.is_none() { "replica" } else { "primary" };
     let mut implied = vec![(WRITE_ACK, write_ack), ("appendonly", if spec.storage.enabled { "yes" } else { "no" })];
+    implied.push(("cluster-adopting", adoption.map_or("no", |it| if it.field_deadlines { "valkey-9" } else { "yes" })));
+    // Our nodes lead only on the user's word.
+    if adoption.is_some_and(|it| matches!(it.stage, AdoptionStage::Follow | AdoptionStage::RollBack)) {
+        implied.push((NO_FAILOVER, "yes"));
+    }
     implied.extend(spec.tls.as_ref().map(|tls| match tls.client_certificates {
         ClientCertificates::None => ("tls-auth-clients", "no"),
         ClientCertificates::Optional => ("tls-auth-clients", "optional"),

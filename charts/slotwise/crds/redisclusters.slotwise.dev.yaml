@@ -48,6 +48,33 @@ spec:
             default: {}
             description: The cluster to run. Every field is optional.
             properties:
+              adopt:
+                description: A running Redis or Valkey cluster that this one is to replace.
+                nullable: true
+                properties:
+                  address:
+                    description: The host and port of any node of the old cluster.
+                    maxLength: 300
+                    pattern: ^([A-Za-z0-9][-.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                    type: string
+                  fieldDeadlines:
+                    default: false
+                    description: >-
+                      All old nodes are Valkey 9 or later, so hash fields may have deadlines before
+                      the adoption is finished.
+                    type: boolean
+                  stage:
+                    default: Follow
+                    description: "How far to go: Follow, TakeOver or Finish. Until it is finished, Follow hands back, and RollBack also leaves."
+                    enum:
+                    - Follow
+                    - TakeOver
+                    - Finish
+                    - RollBack
+                    type: string
+                required:
+                - address
+                type: object
               config:
                 additionalProperties:
                   maxLength: 1024
@@ -64,6 +91,31 @@ spec:
                 maximum: 5.0
                 minimum: 0.0
                 type: integer
+              gateway:
+                description: >-
+                  The Service `<name>-gateway`, at which the cluster looks like one server.
+                  Adding it restarts the pods one by one.
+                nullable: true
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations of the Service, as load balancers need them.
+                    type: object
+                  loadBalancerSourceRanges:
+                    description: As in a Service.
+                    items:
+                      type: string
+                    type: array
+                  serviceType:
+                    default: ClusterIP
+                    description: "The type of the Service: ClusterIP, NodePort or LoadBalancer."
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                type: object
               hibernated:
                 default: false
                 description: No pod runs, and the volumes are kept.
@@ -82,13 +134,20 @@ spec:
                 properties:
                   clients:
                     description: >-
-                      Who may reach the client port, as in a NetworkPolicy's `from`. Left out, it is
-                      the namespace's pods.
+                      Who may reach the client, gateway and Sentinel ports, as in a NetworkPolicy's
+                      `from`. Left out, it is the namespace's pods.
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                     maxItems: 64
                     nullable: true
+                    type: array
+                  monitors:
+                    description: Who may read the metrics, in the same form.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
                     type: array
                 type: object
               passwordSecret:
@@ -210,6 +269,88 @@ spec:
                       x-kubernetes-int-or-string: true
                     description: What the scheduler sets aside, as in a container.
                     type: object
+                type: object
+              restore:
+                description: >-
+                  The data that a new cluster starts with. It is not used where the volumes hold
+                  a cluster already.
+                nullable: true
+                properties:
+                  backup:
+                    description: >-
+                      A RedisClusterBackup of this namespace. With no `path`, its newest backup is
+                      taken.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  files:
+                    description: >-
+                      The paths in the bucket of RDB files of any Redis or Valkey. No key may be in
+                      two.
+                    items:
+                      maxLength: 1024
+                      pattern: ^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$
+                      type: string
+                    maxItems: 1000
+                    minItems: 1
+                    type: array
+                  path:
+                    description: The folder of a backup in the bucket, as a RedisClusterBackup's status gives it.
+                    maxLength: 1024
+                    nullable: true
+                    pattern: ^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$
+                    type: string
+                  s3:
+                    description: The storage to read from, where there is no such resource.
+                    nullable: true
+                    properties:
+                      bucket:
+                        description: The bucket, which must exist.
+                        maxLength: 63
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      endpoint:
+                        description: The server's URL. By default, that of Amazon S3.
+                        maxLength: 512
+                        nullable: true
+                        pattern: ^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$
+                        type: string
+                      region:
+                        default: us-east-1
+                        description: The bucket's region.
+                        maxLength: 63
+                        pattern: ^[A-Za-z0-9][-A-Za-z0-9]*$
+                        type: string
+                      secretName:
+                        description: >-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps
+                          `AWS_SESSION_TOKEN` and `ca.crt`.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - bucket
+                    - secretName
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: give backup, or s3 with either path or files
+                  rule: "has(self.backup) ? !has(self.s3) && !has(self.files) : has(self.s3) && has(self.path) != has(self.files)"
+              sentinel:
+                description: >-
+                  The Service `<name>-sentinel`, for clients of Redis Sentinel. Adding it
+                  restarts the pods one by one.
+                nullable: true
+                properties:
+                  masterName:
+                    default: mymaster
+                    description: >-
+                      The name that clients ask for. With several shards, each has this name, a
+                      hyphen and a number.
+                    maxLength: 128
+                    pattern: ^[A-Za-z0-9][-._A-Za-z0-9]*$
+                    type: string
                 type: object
               storage:
                 default:
@@ -367,6 +508,11 @@ spec:
                 - Replica
                 type: string
             type: object
+            x-kubernetes-validations:
+            - message: adopt and restore exclude each other
+              rule: "!has(self.adopt) || !has(self.restore)"
+            - message: adopt needs passwordSecret, with the password of the old cluster
+              rule: "!has(self.adopt) || has(self.passwordSecret)"
           status:
             description: What the operator last saw.
             nullable: true
@@ -401,7 +547,7 @@ spec:
                       description: True or False.
                       type: string
                     type:
-                      description: Ready, Progressing or Degraded.
+                      description: What it is about, such as Ready.
                       type: string
                   required:
                   - lastTransitionTime
@@ -441,6 +587,9 @@ spec:
                 maximum: 65535.0
                 minimum: 0.0
                 type: integer
+              restoring:
+                description: A restore has begun to load keys, and has not finished.
+                type: boolean
               selector:
                 default: ""
                 description: The label selector of the primaries, one pod for each shard.
@@ -509,6 +658,19 @@ spec:
         - fieldPath: .spec.hibernated
           message: a cluster without storage would lose all its keys
           rule: self.spec.storage.enabled || !self.spec.hibernated
+        - fieldPath: .spec.restore
+          message: can be given only to a new resource
+          rule: "!has(self.spec.restore) || has(oldSelf.spec.restore)"
+        - fieldPath: .spec.adopt
+          message: >-
+            can be given only to a new resource, and removed only once the adoption is
+            finished
+          rule: >-
+            has(self.spec.adopt) == has(oldSelf.spec.adopt) || (has(oldSelf.spec.adopt) &&
+            has(oldSelf.status) && has(oldSelf.status.clusterId))
+        - fieldPath: .spec.adopt.stage
+          message: there is no way back from a finished adoption
+          rule: "!has(self.spec.adopt) || !has(oldSelf.spec.adopt) || self.spec.adopt.stage == oldSelf.spec.adopt.stage || !has(oldSelf.status) || !has(oldSelf.status.clusterId)"
     served: true
     storage: true
     subresources:

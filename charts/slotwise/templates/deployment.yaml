@@ -28,6 +28,8 @@ spec:
         - name: operator
           image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
           imagePullPolicy: {{ .Values.image.pullPolicy }}
+          ports:
+            - {name: http, containerPort: 9121, protocol: TCP}
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
@@ -35,6 +37,8 @@ spec:
               value: "{{ .Values.nodeImage.repository }}:{{ .Values.nodeImage.tag | default .Chart.AppVersion }}"
             - name: SLOTWISE_LOG_LEVEL
               value: {{ .Values.logLevel }}
+            - name: SLOTWISE_LOG_FORMAT
+              value: {{ .Values.logFormat }}
             {{- with .Values.watchNamespaces }}
             - name: SLOTWISE_NAMESPACES
               value: {{ join "," . | quote }}

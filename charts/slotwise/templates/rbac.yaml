@@ -15,13 +15,15 @@ metadata:
   labels: {{- include "slotwise.labels" . | nindent 4 }}
 rules:
   - {apiGroups: [slotwise.dev], resources: [redisclusters], verbs: [get, list, watch, patch]}
-  - {apiGroups: [slotwise.dev], resources: [redisclusters/status], verbs: [patch]}
+  - {apiGroups: [slotwise.dev], resources: [redisclusterbackups], verbs: [get, list, watch]}
+  - {apiGroups: [slotwise.dev], resources: [redisclusters/status, redisclusterbackups/status], verbs: [patch]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, create, patch, delete]}
   - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
-  - {apiGroups: [""], resources: [services, configmaps], verbs: [get, create, patch]}
+  - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
 {{- range .Values.watchNamespaces | default (list "") }}

@@ -1,6 +1,6 @@
 // The go-redis driver. tests/drivers.py describes what a driver does.
 //
-// With -ring it spreads keys over standalone nodes by consistent hashing.
+// With -ring it spreads keys over standalone nodes by consistent hashing, and with -sentinel it asks Sentinels.
 package main
 
 import (
@@ -16,7 +16,10 @@ import (
 
 var read = redis.NewScript("return redis.call('GET', KEYS[1])")
 
-func connect(addresses []string, ring bool) redis.Cmdable {
+func connect(addresses []string, ring, sentinel bool) redis.Cmdable {
+	if sentinel {
+		return redis.NewFailoverClient(&redis.FailoverOptions{MasterName: "mymaster", SentinelAddrs: addresses})
+	}
 	if !ring {
 		return redis.NewClusterClient(&redis.ClusterOptions{Addrs: addresses})
 	}
@@ -41,8 +44,9 @@ func round(ctx context.Context, client redis.Cmdable, key, board string, number 
 
 func main() {
 	ring := flag.Bool("ring", false, "the addresses are standalone nodes")
+	sentinel := flag.Bool("sentinel", false, "the addresses are Sentinels")
 	flag.Parse()
-	client := connect(flag.Args(), *ring)
+	client := connect(flag.Args(), *ring, *sentinel)
 	lines := bufio.NewScanner(os.Stdin)
 	for lines.Scan() {
 		var key, board string

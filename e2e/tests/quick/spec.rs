@@ -19,6 +19,10 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
             json!({"users": [{"name": "a", "passwordSecrets": [{"name": "a"}], "keys": ["k +@all"]}]}),
             "users[0].keys[0]",
         ),
+        (json!({"restore": {"path": "a"}}), "give backup, or s3"),
+        (json!({"adopt": {"address": "old:6379"}}), "adopt needs passwordSecret"),
+        (json!({"adopt": {"address": "old"}, "passwordSecret": {"name": "a"}}), "spec.adopt.address"),
+        (json!({"sentinel": {"masterName": "--port 1"}}), "spec.sentinel.masterName"),
         (json!({"shards": 3}), "spec.shards"),
     ] {
         let refusal = namespace.apply_cluster(spec).err().unwrap();
@@ -27,6 +31,7 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
     let cluster = namespace.apply_cluster(json!({"hibernated": true})).unwrap();
     let refusal = cluster.try_edit(json!({"storage": {"storageClassName": "fast"}})).unwrap_err();
     assert!(refusal.contains("spec.storage.storageClassName"), "{refusal}");
+    assert!(cluster.try_edit(json!({"restore": {"backup": "a"}})).unwrap_err().contains("only to a new resource"));
     assert!(namespace.try_kubectl("scale rdc/demo --replicas 0", "").unwrap_err().contains("spec.replicas"));
 }
 

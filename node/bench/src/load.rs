@@ -25,13 +25,23 @@ pub struct Load(Child);
 
 impl Load {
     pub fn start(node: &Node, keys: usize, pipeline: usize, requests: usize, words: &[&str]) -> Self {
+        Self::at(node.port(), keys, pipeline, requests, words)
+    }
+
+    pub fn at(port: u16, keys: usize, pipeline: usize, requests: usize, words: &[&str]) -> Self {
         let mut command = Command::new("redis-benchmark");
-        for (option, value) in
-            [("-p", node.port().into()), ("-c", 50), ("-r", keys), ("-P", pipeline), ("-n", requests)]
-        {
+        for (option, value) in [("-p", port.into()), ("-c", 50), ("-r", keys), ("-P", pipeline), ("-n", requests)] {
             command.args([option, &value.to_string()]);
         }
-        Self(command.arg("-q").args(words).stdout(Stdio::null()).spawn().expect("redis-benchmark is installed"))
+        Self(
+            command
+                .arg("-q")
+                .args(words)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn()
+                .expect("redis-benchmark is installed"),
+        )
     }
 
     /// `redis-benchmark` fails at the first error that it is sent.

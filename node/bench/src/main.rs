@@ -4,6 +4,7 @@
 
 mod failover;
 mod footprint;
+mod gateway;
 mod latency;
 mod load;
 mod memory;
@@ -17,7 +18,7 @@ mod write_ack;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 11] = [
+const SECTIONS: [(&str, fn()); 12] = [
     ("speed", speed::strings),
     ("memory", memory::run),
     ("commands", speed::others),
@@ -29,6 +30,7 @@ const SECTIONS: [(&str, fn()); 11] = [
     ("failover", failover::run),
     ("moves", moves::run),
     ("write-ack", write_ack::run),
+    ("gateway", gateway::run),
 ];
 
 fn main() -> ExitCode {

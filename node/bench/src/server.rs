@@ -60,8 +60,12 @@ fn each_thread(node: &Node, file: &str) -> Vec<String> {
 
 /// User and system time of all its threads, those that have ended too.
 pub fn cpu_seconds(node: &Node) -> f64 {
+    cpu_seconds_of(node.pid())
+}
+
+pub fn cpu_seconds_of(pid: u32) -> f64 {
     const TICKS_A_SECOND: f64 = 100.0;
-    let stat = fs::read_to_string(format!("/proc/{}/stat", node.pid())).unwrap();
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let times = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
     times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
 }

@@ -162,7 +162,7 @@ impl<H: Host> Driver<H> {
                 if options.protocol != self.options.protocol {
                     self.cluster.configure(options.protocol.clone());
                 }
-                self.links.set_secret(&options.secret);
+                self.links.set_admission(&options);
                 self.options = *options;
             }
             Request::Filter(filter) => self.filter = filter,

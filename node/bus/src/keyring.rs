@@ -16,11 +16,13 @@ pub type Key = Option<Vec<u8>>;
 pub struct Keyring {
     current: Key,
     previous: Option<(Key, Instant)>,
+    /// Links with no authentication are accepted. That ends with no grace.
+    pub is_open: bool,
 }
 
 impl Keyring {
     pub fn new(current: Key) -> Self {
-        Self { current, previous: None }
+        Self { current, previous: None, is_open: false }
     }
 
     /// Says whether that is a change.
@@ -43,7 +45,7 @@ impl Keyring {
     }
 
     pub fn accepts(&self, key: &Key) -> bool {
-        self.keys().any(|accepted| accepted == key)
+        (self.is_open && key.is_none()) || self.keys().any(|accepted| accepted == key)
     }
 }
 
@@ -54,7 +56,8 @@ pub async fn revoked(mut keyring: watch::Receiver<Keyring>, key: Key) {
         if !ring.accepts(&key) {
             return;
         }
-        let expiry = ring.previous.filter(|_| ring.current != key).map(|(_, until)| until);
+        let expiry =
+            ring.previous.map(|(_, until)| until).filter(|until| ring.current != key && Instant::now() < *until);
         tokio::select! {
             changed = keyring.changed() => if changed.is_err() { return },
             () = sleep_until(expiry.unwrap_or_else(Instant::now)), if expiry.is_some() => {}

@@ -51,6 +51,8 @@ pub struct Options {
     pub source: Option<IpAddr>,
     /// `cluster-secret`.
     pub secret: Option<Vec<u8>>,
+    /// `cluster-adopting`: nodes with no secret are admitted too.
+    pub is_open: bool,
     /// Set under `tls-cluster`.
     pub tls: Option<slotwise_tls::Current>,
 }

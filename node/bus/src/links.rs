@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use tracing::{debug, warn};
 
 use crate::Options;
-use crate::keyring::{Key, Keyring};
+use crate::keyring::Keyring;
 use crate::link::{Event, Link, Origin};
 
 /// Two for each node of the largest cluster, and some for strangers.
@@ -60,13 +60,16 @@ impl Links {
             listener.set_nonblocking(true)?;
             tokio::spawn(accept(TcpListener::from_std(listener)?, events.clone()));
         }
-        let (keyring, complain_at) = (watch::Sender::new(Keyring::new(options.secret.clone())), Instant::now());
+        let mut keyring = Keyring::new(options.secret.clone());
+        keyring.is_open = options.is_open;
+        let (keyring, complain_at) = (watch::Sender::new(keyring), Instant::now());
         let tls = options.tls.clone();
         Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0, keyring, tls, complain_at })
     }
 
-    pub fn set_secret(&self, secret: &Key) {
-        self.keyring.send_if_modified(|keyring| keyring.set(secret));
+    pub fn set_admission(&self, Options { secret, is_open, .. }: &Options) {
+        self.keyring
+            .send_if_modified(|ring| ring.set(secret) | (std::mem::replace(&mut ring.is_open, *is_open) != *is_open));
     }
 
     pub fn has_room(&self) -> bool {

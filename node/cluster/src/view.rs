@@ -13,6 +13,8 @@ use crate::{Cluster, EndpointKind};
 pub struct Endpoint {
     pub id: NodeId,
     pub host: String,
+    /// Where other nodes reach it, whatever clients are told.
+    pub ip: String,
     pub plain_port: u16,
     pub tls_port: u16,
 }
@@ -51,6 +53,7 @@ pub struct View {
     primary: Option<NodeId>,
     up: bool,
     recovering: bool,
+    one_shard: bool,
     id: Option<NodeId>,
 }
 
@@ -77,6 +80,22 @@ impl View {
             Some(owner) if self.primary == Some(owner.id) => Route::Primary(owner),
             Some(owner) => Route::Other(owner),
         }
+    }
+
+    /// The other nodes that have slots.
+    pub fn owners(&self) -> &[Endpoint] {
+        &self.owners
+    }
+
+    /// One slot of each node that has any.
+    pub fn slot_of_each_owner(&self) -> Vec<Slot> {
+        let firsts: BTreeMap<_, _> = self.ranges.iter().map(|(range, owner)| (*owner, range.first)).collect();
+        self.mine.iter().take(1).chain(firsts.into_values()).collect()
+    }
+
+    /// Whether this node's shard has every slot, and none is on the move.
+    pub fn is_one_shard(&self) -> bool {
+        self.one_shard
     }
 
     pub fn transit(&self) -> &Transit {
@@ -112,6 +131,7 @@ impl View {
     pub fn takes_anything_from(&self, earlier: &Self) -> bool {
         (earlier.up && !self.up)
             || earlier.primary != self.primary
+            || (earlier.one_shard && !self.one_shard)
             || !earlier.importing.difference(&self.importing).difference(&self.mine).is_empty()
             || !earlier.shard_slots().difference(&self.shard_slots()).is_empty()
     }
@@ -147,6 +167,8 @@ impl Cluster {
             view.served.remove(slot);
             view.migrating.insert(slot, self.endpoint(target));
         }
+        let is_still = view.migrating.is_empty() && view.transit.cues.is_empty() && view.transit.held.is_empty();
+        view.one_shard = is_still && view.shard_slots().len() == Slot::COUNT;
         view
     }
 
@@ -158,6 +180,6 @@ impl Cluster {
             EndpointKind::Unknown => "",
         };
         let [plain_port, tls_port] = [false, true].map(|over_tls| self.settings.client_port(&node.address, over_tls));
-        Endpoint { id: node.id, host: host.to_owned(), plain_port, tls_port }
+        Endpoint { id: node.id, host: host.to_owned(), ip: node.address.ip.clone(), plain_port, tls_port }
     }
 }

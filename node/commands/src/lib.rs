@@ -24,6 +24,7 @@ mod string;
 
 use slotwise_protocol::resp::Reply;
 
+pub use crate::keys::cluster_scan::slot_of_cursor;
 pub use error::{Error, Result};
 pub use keyspace::{Class, Expiry, Keyspace, Observer, Settings, Tally, Wait};
 

@@ -139,7 +139,10 @@ impl Loader {
             ("user", [user, rules @ ..]) => self.user(origin, user, rules),
             ("rename-command", [from, to]) => self.rename(origin, from, to),
             ("loadmodule", _) => Err("loadmodule is not supported: the node has no modules".into()),
-            ("sentinel", _) => Err("sentinel is not supported: the node has no Sentinel mode".into()),
+            ("sentinel", _) => Err(
+                "sentinel is not supported: the node monitors no others, and sentinel-port serves Sentinel's clients"
+                    .into(),
+            ),
             (name, _) if DIRECTIVES.contains(&name) => Err(format!("'{name}': wrong number of arguments")),
             (name, _) => match Setting::find(name.as_bytes()) {
                 Some(setting) => self.setting(setting, values).map_err(|cause| explain(name, setting, values, &cause)),

@@ -123,8 +123,6 @@ inert! {
         tls_ciphers: String = "", ANY, LIVE;
     }
     Refused "this version does not have the feature" {
-        gateway_port: u16 = "0", PORT, START;
-        sentinel_port: u16 = "0", PORT, START;
         cluster_slot_stats_enabled: bool = "no", YesNo, LIVE;
         cluster_announce_client_ipv4: String = "", ANY, LIVE;
         cluster_announce_client_ipv6: String = "", ANY, LIVE;
@@ -145,7 +143,6 @@ inert! {
         commandlog_request_larger_than: i64 = "1048576", Int(-1, LONG), LIVE;
         hash_seed: String = "", ANY, START;
         import_mode: bool = "no", YesNo, LIVE;
-        log_format: String = "legacy", ANY, LIVE;
         log_timestamp_format: String = "legacy", ANY, LIVE;
         mptcp: bool = "no", YesNo, START;
         repl_mptcp: bool = "no", YesNo, START;

@@ -191,6 +191,13 @@ pub fn hostname(name: &str) -> Result<(), String> {
     }
 }
 
+/// The name is one word of a message to the clients of Sentinel.
+pub fn master_name(name: &str) -> Result<(), String> {
+    let plain = (1..=128).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    plain.then_some(()).ok_or_else(|| "the name must be 1 to 128 letters, digits, hyphens, underscores or dots".into())
+}
+
 /// The name becomes a field of nodes.conf, so it must hold none of that file's separators.
 pub fn node_name(name: &str) -> Result<(), String> {
     let plain = |byte: u8| byte.is_ascii_graphic() && !b"!#$%&()*+,:;<=>?@[]^{|}~\"'\\".contains(&byte);

@@ -21,6 +21,6 @@ pub use live::{Permit, SetError};
 pub use setting::{Flags, Setting, Support};
 pub use table::Config;
 pub use values::{
-    AppendFsync, Enablement, EndpointType, LogLevel, MaxmemoryPolicy, PropagationErrorBehavior, PubsubDefault, Secret,
-    Supervised, TlsAuthClients, WriteAck,
+    Adopting, AppendFsync, Enablement, EndpointType, LogFormat, LogLevel, MaxmemoryPolicy, PropagationErrorBehavior,
+    PubsubDefault, Secret, Supervised, TlsAuthClients, WriteAck,
 };

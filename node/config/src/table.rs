@@ -52,8 +52,14 @@ working! {
     bind_source_addr: Option<String> = "", ANY, LIVE;
     /// The client port. 0 turns TCP off.
     port: u16 = "6379", PORT, START;
-    /// The port of the probes `/alive`, `/started` (data loaded) and `/ready` (in sync, and in a cluster its shard has slots). 0 is off.
+    /// The port of the probes `/alive`, `/started` (data loaded) and `/ready` (in sync, and in a cluster its shard has slots), and of [`/metrics`](monitoring.md). 0 is off.
     http_port: u16 = "0", PORT, START;
+    /// The port of the [gateway](gateway.md), which makes the cluster look like one server. 0 is off.
+    gateway_port: u16 = "0", PORT, START;
+    /// The port at which [clients of Sentinel](sentinel.md) find the primaries. 0 is off.
+    sentinel_port: u16 = "0", PORT, START;
+    /// The name by which they ask.
+    sentinel_master_name: String = "mymaster", Text(master_name), START;
     /// The length of the queue of connections not yet accepted.
     tcp_backlog: u32 = "511", Int(0, INT), START;
     /// Seconds of silence before TCP probes a peer. 0 is off.
@@ -85,6 +91,8 @@ working! {
     pidfile: Option<PathBuf> = "", FilePath, START;
     /// The least important messages that are logged.
     loglevel: LogLevel = "notice", Choice, LIVE;
+    /// `legacy` is the format of Redis, and `json` has one object on each line.
+    log_format: LogFormat = "legacy", Choice, LIVE;
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", FilePath, START;
     /// The most seconds that a shutdown waits for its handover, and again for lagging replicas.
@@ -232,6 +240,8 @@ working! {
     cluster_secret: Option<Secret> = "", Password, SECRET;
     /// A file whose content, less a final line end, is `cluster-secret`.
     cluster_secret_file: Option<PathBuf> = "", FilePath, PROTECTED;
+    /// Admit nodes with no `cluster-secret`, to [adopt](adoption.md) their cluster. `yes` also refuses deadlines of hash fields, which only `valkey-9` can replay.
+    cluster_adopting: Adopting = "no", Choice, LIVE;
     /// With `replica`, a write is answered and seen only once [every in-sync follower](write-ack.md) has it. Needs cluster mode.
     write_ack: WriteAck = "primary", Choice, LIVE;
     /// Below three shards, a silent follower leaves the in-sync set only on `CLUSTER RELEASE`. The operator sets this.

@@ -60,6 +60,11 @@ choices! {
     #[derive(PartialOrd, Ord)]
     LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
 
+    LogFormat { Legacy = "legacy", Json = "json" }
+
+    /// Whether the cluster has nodes of Redis or Valkey that it is to replace, and what those can replay.
+    Adopting { No = "no", Yes = "yes", Valkey9 = "valkey-9" }
+
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
 
     AppendFsync { Everysec = "everysec", Always = "always", No = "no" }

@@ -7,7 +7,7 @@ use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
 
 use super::{Call, Request, Scope};
-use crate::client::{Origin, Suspension};
+use crate::client::{Door, Origin, Suspension};
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::table::Row;
@@ -119,11 +119,15 @@ impl Call<'_> {
 
     /// Answers a request that does not run. That dooms a transaction.
     #[cold]
-    pub(super) fn reject(&mut self, row: Option<&'static Row>, error: Error) {
+    pub(crate) fn reject(&mut self, row: Option<&'static Row>, error: Error) {
         if let Some(row) = row {
             self.lane.commands[row.id].rejected.add(1);
         }
         let error = transaction::rejected(self.session, row, error);
+        let start = self.reply.len();
         self.error(&error);
+        if self.session.door == Door::Relay {
+            crate::gateway::mark_as_not_run(self.reply, start);
+        }
     }
 }

@@ -7,7 +7,7 @@ use slotwise_config::KeyspaceEvents;
 use slotwise_protocol::{Slot, SlotSet};
 use slotwise_store::{Access, DbIndex, Key};
 
-use crate::client::Session;
+use crate::client::{Door, Session};
 use crate::pubsub;
 
 pub(super) struct Effects<'e> {
@@ -69,6 +69,18 @@ impl Observer for Effects<'_> {
 
     fn hidden_slots(&self) -> Option<Arc<SlotSet>> {
         self.session.server.hidden_slots()
+    }
+
+    fn has_every_slot(&self) -> bool {
+        self.session.server.stands_alone(&self.session.server.live().config)
+    }
+
+    fn scans_cluster(&self) -> bool {
+        self.session.door == Door::Relay && self.session.last_command.is_some_and(|row| row.spec.name == "scan")
+    }
+
+    fn serves(&self, slot: Slot) -> bool {
+        self.session.server.cluster.get().is_none_or(|cluster| cluster.serves(slot))
     }
 
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>) {

@@ -15,7 +15,7 @@ use self::admission::Admission;
 use self::effects::Effects;
 pub use self::scope::Scope;
 use crate::admin::client::Replies;
-use crate::client::{Continuation, Origin, Session, Suspension};
+use crate::client::{Continuation, Door, Origin, Session, Suspension};
 use crate::conditions::Conditions;
 use crate::server::{Live, Server};
 use crate::stats::Lane;
@@ -299,7 +299,8 @@ impl<'c> Call<'c> {
     pub fn resume(&mut self, continuation: Continuation) {
         let start = self.reply.len();
         match (continuation(self), self.session.last_command) {
-            (Ok(()), Some(row)) => self.session.saw_data |= row.shows_data,
+            // What a gateway passes on has been through the gate of the node that ran it.
+            (Ok(()), Some(row)) => self.session.saw_data |= row.shows_data && self.session.door != Door::Gateway,
             (Err(error), Some(row)) => {
                 self.reply.truncate(start);
                 self.fail(row, &error);

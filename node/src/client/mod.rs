@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use tracing::warn;
 
 pub use self::registry::Clients;
-pub use self::session::{Continuation, Origin, Session, Suspension, Takeover};
+pub use self::session::{Continuation, Door, Origin, Session, Suspension, Takeover};
 use crate::admin::client::Profile;
 use crate::blocking::Ending;
 use crate::pubsub::Subscriptions;

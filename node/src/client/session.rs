@@ -13,6 +13,7 @@ use crate::admin::acl::Login;
 use crate::admin::client::Replies;
 use crate::admin::slowlog;
 use crate::call::Call;
+use crate::gateway;
 use crate::net::Stream;
 use crate::pubsub::Outbox;
 use crate::replication::Introduction;
@@ -27,6 +28,16 @@ pub enum Origin {
     Client,
     /// A primary's stream or the AOF. Nothing is refused, expired or logged: that was decided when it was written.
     Replay,
+}
+
+/// How a connection came in, which decides what its commands mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Door {
+    Main,
+    Gateway,
+    Sentinel,
+    /// It is a gateway's link.
+    Relay,
 }
 
 /// The rest of a command, which adds its reply.
@@ -51,6 +62,8 @@ pub struct Session {
     pub server: &'static Server,
     pub client: Arc<Client>,
     pub origin: Origin,
+    pub door: Door,
+    pub gateway: Option<Box<gateway::State>>,
     pub class: Class,
     pub db: DbIndex,
     /// Until it is, requests are small and are parsed one at a time.
@@ -93,6 +106,8 @@ impl Session {
             server,
             client,
             origin,
+            door: Door::Main,
+            gateway: None,
             class: Class::Normal,
             db: 0,
             authenticated: true,

@@ -2,6 +2,7 @@
 
 mod commands;
 mod moves;
+mod restore;
 mod routes;
 mod routing;
 mod steward;
@@ -9,12 +10,13 @@ mod steward;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use slotwise_bus::{Bus, Options};
 use slotwise_cluster::message::Publication;
-use slotwise_cluster::{EndpointKind, Files, Settings};
-use slotwise_config::{AppendFsync, Config, EndpointType, WriteAck};
+use slotwise_cluster::{EndpointKind, Files, Settings, View};
+use slotwise_config::{Adopting, AppendFsync, Config, EndpointType, WriteAck};
 use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
+use tokio::sync::watch;
 
 pub use self::commands::{commands, debug_subcommands};
 use self::routes::Routes;
@@ -39,6 +41,10 @@ pub struct Cluster {
 pub fn start(server: &'static Server) -> anyhow::Result<()> {
     let config = &server.live().config;
     if !config.cluster_enabled {
+        ensure!(
+            config.gateway_port == 0 && config.sentinel_port == 0,
+            "gateway-port and sentinel-port need cluster-enabled"
+        );
         return Ok(());
     } else if main_port(config) == 0 {
         bail!("a cluster node needs a port, or under tls-cluster a tls-port");
@@ -77,6 +83,20 @@ impl Cluster {
         self.routes.view().id()
     }
 
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.routes.view())
+    }
+
+    /// Signals each new view.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.routes.changes()
+    }
+
+    /// Whether the slot is this node's, and its commands need not wait.
+    pub fn serves(&self, slot: Slot) -> bool {
+        self.routes.serves(slot)
+    }
+
     /// The node that this one follows.
     pub fn primary(&self) -> Option<NodeId> {
         self.routes.view().primary()
@@ -98,6 +118,13 @@ impl Cluster {
     /// Whether this primary has restarted and may have lost data, so that no follower may sync from it yet.
     pub fn is_recovering(&self) -> bool {
         self.routes.view().is_recovering()
+    }
+}
+
+impl Server {
+    /// Whether the node acts as one outside a cluster, since its clients come from Sentinel and its shard has all keys.
+    pub fn stands_alone(&self, config: &Config) -> bool {
+        config.sentinel_port != 0 && self.cluster.get().is_some_and(|cluster| cluster.routes.view().is_one_shard())
     }
 }
 
@@ -155,6 +182,7 @@ fn options(server: &Server, config: &Config) -> Options {
         protocol,
         link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
         secret: config.cluster_secret.as_ref().map(|secret| secret.as_bytes().to_vec()),
+        is_open: config.cluster_adopting != Adopting::No,
         tls: config.tls_cluster.then(|| server.tls.current.clone()),
         source: config.bind_source_addr.as_ref().and_then(|address| address.parse().ok()),
     }

@@ -13,8 +13,9 @@ use slotwise_store::Key;
 use super::Cluster;
 use crate::blocking::Waiter;
 use crate::call::{Call, Scope};
-use crate::client::Suspension;
+use crate::client::{Door, Suspension};
 use crate::conditions::Conditions;
+use crate::replication::UNBLOCKED;
 use crate::server::Server;
 use crate::table::Row;
 use crate::transaction;
@@ -62,7 +63,8 @@ impl Call<'_> {
             return Err(STILL_LOADING);
         }
         let route = view.route(slot);
-        if route != Route::Unassigned && scope.crosses {
+        let stands_alone = self.live.config.sentinel_port != 0 && view.is_one_shard();
+        if route != Route::Unassigned && scope.crosses && !stands_alone {
             return Err(CROSS_SLOT);
         }
         check_state(&view, route, flags, &self.live.config)?;
@@ -89,6 +91,8 @@ impl Call<'_> {
                 }
             }
             Route::Primary(_) if (self.session.reads_copies || is_channel) && !flags.contains(Flags::WRITE) => {}
+            // A client of Sentinel reads from followers unasked, and knows one by the READONLY that its writes then get.
+            Route::Primary(_) if stands_alone && self.session.door != Door::Relay => {}
             Route::Importing(owner) | Route::Primary(owner) | Route::Other(owner) => {
                 return Err(moved(slot, owner, self.session.over_tls));
             }
@@ -152,7 +156,10 @@ pub async fn until_routable(server: &Server, slot: Option<Slot>) {
 pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Error> {
     let (slot, flags) = (waiter.scope.slot?, waiter.request.row.spec.flags);
     let route = view.route(slot);
+    let stands_alone = config.sentinel_port != 0 && view.is_one_shard();
     check_state(view, route, flags, config).err().or_else(|| match route {
+        _ if waiter.scope.crosses && !stands_alone => Some(CROSS_SLOT),
+        Route::Primary(_) if stands_alone => flags.contains(Flags::WRITE).then(|| UNBLOCKED.into()),
         Route::Primary(_) if waiter.reads_copies && !flags.contains(Flags::WRITE) => None,
         Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner, waiter.over_tls)),
         _ => None,

@@ -1,7 +1,8 @@
 //! The little HTTP that `http-port` speaks: one GET for each connection, with no password.
 //!
-//! It runs on the control thread and takes no lock, so a slow command never looks like a dead node.
+//! The probes run on the control thread and take no lock, so a slow command never looks like a dead node.
 
+mod metrics;
 mod probes;
 
 use std::io;
@@ -52,12 +53,13 @@ async fn accept(server: &'static Server, listener: TcpListener) {
     }
 }
 
-async fn serve(server: &Server, mut stream: TcpStream) -> io::Result<()> {
+async fn serve(server: &'static Server, mut stream: TcpStream) -> io::Result<()> {
     let (status, text) = match read_head(&mut stream).await? {
-        Some(request) => respond(server, &request),
-        None => ("400 Bad Request", "the request is too long, or is cut short"),
+        Some(request) => respond(server, &request).await,
+        None => ("400 Bad Request", "the request is too long, or is cut short".into()),
     };
-    let headers = format!("Content-Type: text/plain\r\nContent-Length: {}\r\nConnection: close", text.len() + 1);
+    let headers =
+        format!("Content-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\nConnection: close", text.len() + 1);
     stream.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{text}\n").as_bytes()).await
 }
 
@@ -73,15 +75,17 @@ async fn read_head(stream: &mut TcpStream) -> io::Result<Option<String>> {
     Ok(None)
 }
 
-fn respond(server: &Server, request: &str) -> (&'static str, &'static str) {
+async fn respond(server: &'static Server, request: &str) -> (&'static str, String) {
     let Some(target) = request.strip_prefix("GET ") else {
-        return ("405 Method Not Allowed", "only GET is served");
+        return ("405 Method Not Allowed", "only GET is served".into());
     };
+    let probe = |verdict: Result<(), &str>| verdict.map(|()| "ok".into()).map_err(String::from);
     let verdict = match target.split([' ', '?']).next() {
-        Some("/alive") => Ok(()),
-        Some("/started") => probes::started(server),
-        Some("/ready") => probes::ready(server),
-        _ => return ("404 Not Found", "the paths are /started, /alive and /ready"),
+        Some("/alive") => probe(Ok(())),
+        Some("/started") => probe(probes::started(server)),
+        Some("/ready") => probe(probes::ready(server)),
+        Some("/metrics") => metrics::scrape(server).await.map_err(|cause| format!("{cause:#}")),
+        _ => return ("404 Not Found", "the paths are /started, /alive, /ready and /metrics".into()),
     };
-    verdict.map_or_else(|obstacle| ("503 Service Unavailable", obstacle), |()| ("200 OK", "ok"))
+    verdict.map_or_else(|obstacle| ("503 Service Unavailable", obstacle), |text| ("200 OK", text))
 }

@@ -14,7 +14,8 @@ use tracing::{debug, warn};
 use super::input::MAX_BATCH;
 use super::{Input, Stream};
 use crate::call::{Call, Request};
-use crate::client::{Continuation, Session, Suspension};
+use crate::client::{Continuation, Door, Session, Suspension};
+use crate::{gateway, sentinel};
 
 /// Output is sent once there is this much, though more requests wait. A larger buffer is not kept.
 const OUTPUT_STEP: usize = 64 * 1024;
@@ -228,16 +229,25 @@ fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
     if parsed != Ok(true) {
         return false;
     }
+    let door = call.session.door;
+    if door == Door::Gateway && gateway::forward(call, input) {
+        return true;
+    }
+    let most = if door == Door::Gateway { 1 } else { MAX_BATCH };
     input.consume(|waiting| {
         let requests: SmallVec<[Request; MAX_BATCH]> =
-            waiting.map(|(args, _)| Request::new(call.server, args)).collect();
+            waiting.take(most).map(|(args, _)| Request::new(call.server, args)).collect();
         call.prefetch(&requests);
         for (index, request) in requests.iter().enumerate() {
             if request.row.is_none() && is_http(request.args) {
                 warn!("Possible SECURITY ATTACK detected: a client sent an HTTP request. The connection is closed.");
                 call.session.client.kill();
             } else if !request.args.is_empty() {
-                call.execute(*request);
+                match door {
+                    Door::Main | Door::Relay => call.execute(*request),
+                    Door::Gateway => gateway::execute(call, *request),
+                    Door::Sentinel => sentinel::execute(call, *request),
+                }
             }
             if !may_go_on(call) || call.reply.len() >= full {
                 return index + usize::from(!matches!(call.session.suspension, Some(Suspension::Postponed(_))));

@@ -18,7 +18,7 @@ use tracing::{debug, warn};
 
 use super::connection;
 use crate::admin::acl::{self, Acl};
-use crate::client::{Ends, Origin, Session};
+use crate::client::{Door, Ends, Origin, Session};
 use crate::server::Server;
 
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
@@ -33,15 +33,25 @@ pub fn listen(server: &'static Server) -> anyhow::Result<()> {
     let (plain, encrypted) = (bind(config.port)?, bind(config.tls_port)?);
     if let Some(path) = config.unixsocket.as_ref().map(|name| config.path(name)) {
         let socket = bind_unix(config, &path).with_context(|| format!("cannot listen on {}", path.display()))?;
-        tokio::spawn(accept(server, Listener::Unix(UnixListener::from_std(socket.into())?)));
+        tokio::spawn(accept(server, Listener::Unix(UnixListener::from_std(socket.into())?), Door::Main));
     } else if plain.is_empty() && encrypted.is_empty() {
         bail!("Configured to not listen anywhere: set port, tls-port or unixsocket");
     }
-    for socket in plain {
-        tokio::spawn(accept(server, Listener::Tcp(TcpListener::from_std(socket.into())?)));
-    }
-    for socket in encrypted {
-        tokio::spawn(accept(server, Listener::Tls(TcpListener::from_std(socket.into())?)));
+    let has_tls = !encrypted.is_empty();
+    for (sockets, over_tls, door) in [
+        (plain, false, Door::Main),
+        (encrypted, true, Door::Main),
+        (bind(config.gateway_port)?, has_tls, Door::Gateway),
+        (bind(config.sentinel_port)?, has_tls, Door::Sentinel),
+    ] {
+        for socket in sockets {
+            let listener = TcpListener::from_std(socket.into())?;
+            tokio::spawn(accept(
+                server,
+                if over_tls { Listener::Tls(listener) } else { Listener::Tcp(listener) },
+                door,
+            ));
+        }
     }
     Ok(())
 }
@@ -118,12 +128,12 @@ impl Listener {
 }
 
 /// Deals connections out to the workers in turn.
-async fn accept(server: &'static Server, listener: Listener) {
-    for worker in server.workers.iter().cycle() {
+async fn accept(server: &'static Server, listener: Listener, door: Door) {
+    for (number, worker) in server.workers.iter().enumerate().cycle() {
         match listener.accept().await {
             Ok(socket) => {
                 let _in_worker = worker.enter();
-                if let Err(error) = welcome(server, socket, matches!(listener, Listener::Tls(_))) {
+                if let Err(error) = welcome(server, socket, matches!(listener, Listener::Tls(_)), door, number) {
                     debug!("Error setting up a client's connection: {error}");
                 }
             }
@@ -135,7 +145,7 @@ async fn accept(server: &'static Server, listener: Listener) {
     }
 }
 
-fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool) -> io::Result<()> {
+fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool, door: Door, worker: usize) -> io::Result<()> {
     let (config, lane) = (&server.live().config, server.stats.lane());
     if server.clients.count() >= config.maxclients {
         lane.refused_connections.add(1);
@@ -146,7 +156,8 @@ fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool) -> io::R
     let ends = ends.map(|(peer, local)| Ends { peer, local });
     let mut session = Session::new(server, server.clients.add(ends, socket.as_raw_fd()), Origin::Client);
     session.log_out();
-    session.over_tls = over_tls;
+    (session.over_tls, session.door) = (over_tls, door);
+    session.gateway = (door == Door::Gateway).then(|| server.gateway.admit(worker));
     let is_shut_out = Acl::shuts_out(config, &session);
     if is_shut_out { &lane.refused_connections } else { &lane.connections }.add(1);
     if is_shut_out && !over_tls {

@@ -8,6 +8,7 @@ pub mod tls;
 
 pub use slotwise_tls::Stream;
 
+pub use self::connection::serve;
 pub use self::dial::{Dialled, Purpose, dial};
 pub use self::input::{Input, MAX_BATCH};
 pub use self::listener::{bind_all, keep_alive, listen};

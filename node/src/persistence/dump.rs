@@ -85,6 +85,9 @@ fn restore(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         ttl => Some(ttl.checked_add(now).ok_or_else(|| Error::expire_time(b"restore"))?),
     };
     let mut entry = dump::to_entry(args[3], key, deadline, keyspace.thresholds()).map_err(|error| error.to_string())?;
+    if entry.inner_deadline().is_some() {
+        keyspace.admit_field_deadlines(args[0])?;
+    }
     if deadline.is_some_and(|deadline| keyspace.is_due(deadline)) {
         if keyspace.delete(key) {
             keyspace.deleted(key);

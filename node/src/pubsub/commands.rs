@@ -74,7 +74,7 @@ fn subscribe(call: &mut Call, args: &Args, kind: Kind, verb: &str) -> Result {
     // Publishers must see its output limit and protocol before its first message.
     call.describe_session();
     for name in &args[1..] {
-        let count = call.server.pubsub.add(&call.session.client, kind, name);
+        let count = call.session.pubsub().add(&call.session.client, kind, name);
         confirm(call.reply, verb, Some(name), count);
     }
     Ok(())
@@ -87,7 +87,7 @@ fn unsubscribe(call: &mut Call, args: &Args, kind: Kind, verb: &str) -> Result {
         confirm(call.reply, verb, None, client.subscriptions.lock().count(kind));
     }
     for name in args[1..].iter().copied().chain(all.iter().map(|name| &**name)) {
-        let count = call.server.pubsub.remove(&client, kind, name);
+        let count = call.session.pubsub().remove(&client, kind, name);
         // After the last confirmation, a client would take a message for the reply to its next command.
         if !call.nested {
             client.collect_mail(call.reply);

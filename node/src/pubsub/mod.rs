@@ -14,7 +14,7 @@ pub use self::commands::commands;
 pub use self::events::notify;
 pub use self::registry::{Kind, PubSub, Subscriptions};
 use crate::call::Call;
-use crate::client::{Class, Session};
+use crate::client::{Class, Door, Session};
 use crate::server::Server;
 use crate::table::Row;
 
@@ -62,10 +62,15 @@ impl Outbox {
 }
 
 impl Session {
+    /// The channels that it can listen to.
+    fn pubsub(&self) -> &'static PubSub {
+        if self.door == Door::Sentinel { &self.server.announcements } else { &self.server.pubsub }
+    }
+
     /// Ends its subscriptions without a word.
     pub fn unsubscribe_all(&mut self) {
         if self.class == Class::Subscriber {
-            self.server.pubsub.remove_client(&self.client);
+            self.pubsub().remove_client(&self.client);
             self.class = Class::Normal;
         }
     }

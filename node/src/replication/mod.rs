@@ -30,6 +30,7 @@ pub use self::commands::commands;
 pub use self::info::{info, stats};
 pub use self::primary::Introduction;
 use self::primary::{Follower, Requests};
+pub use self::role::UNBLOCKED;
 pub use self::role::{position, restore};
 pub use self::upkeep::{review, review_quorum};
 pub use self::wait::await_followers;

@@ -12,7 +12,7 @@ use super::{Link, State, Upstream, new_id};
 use crate::conditions::Conditions;
 use crate::server::Server;
 
-pub(super) const UNBLOCKED: &str =
+pub const UNBLOCKED: &str =
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
 
 impl Server {

@@ -134,7 +134,9 @@ impl Caller<'_, '_> {
             self.check_state(row.spec.flags)?;
             if self.call.live.config.cluster_enabled {
                 let scope = Scope::of_request(row, request);
-                self.check_slot(scope)?;
+                if !self.call.server.stands_alone(&self.call.live.config) {
+                    self.check_slot(scope)?;
+                }
                 self.call.route_in_script(row, request.args, scope, self.declared)?;
             }
         }

@@ -16,7 +16,7 @@ pub enum Program {
     Slotwise,
     /// Debian's Redis 7.0.
     Redis,
-    /// Valkey 9.1, where `scripts/install-valkey` puts it.
+    /// Valkey 9.1, where `scripts/install-servers` puts it.
     Valkey,
 }
 

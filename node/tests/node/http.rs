@@ -1,4 +1,4 @@
-//! The probes of `http-port`.
+//! The probes and metrics of `http-port`, and the log as JSON.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -52,6 +52,37 @@ fn a_cluster_node_is_ready_once_it_has_slots() {
     assert_eq!(get(&http, "/ready"), "503 its shard has no slots");
     node.run("CLUSTER ADDSLOTS 7");
     wait_until("it is ready", || get(&http, "/ready") == "200 ok");
+}
+
+#[test]
+fn metrics_have_the_names_and_values_of_redis_exporter() {
+    let http = Port::reserve();
+    let node = Node::start(&format!("--http-port {} --cluster-enabled yes --maxmemory 1gb", http.number));
+    let mut client = node.client();
+    client.run("CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_until("it serves", || get(&http, "/metrics").contains("\nredis_cluster_state 1\n"));
+    client.pipeline(["SET a 1", "SET b 2 EX 100", "GET a", "GET none", "LLEN a"].map(String::from));
+    let page = get(&http, "/metrics");
+    for line in [
+        r#"redis_db_keys{db="db0"} 2"#,
+        r#"redis_db_keys_expiring{db="db0"} 1"#,
+        r#"redis_commands_total{cmd="set"} 2"#,
+        r#"redis_errors_total{err="WRONGTYPE"} 1"#,
+        "# TYPE redis_keyspace_misses_total counter",
+        "redis_keyspace_misses_total 1",
+        "redis_memory_max_bytes 1073741824",
+        "redis_aof_last_write_status 1",
+        "slotwise_shard_slots 16384",
+    ] {
+        assert!(page.lines().any(|found| found == line), "{line} is not in\n{page}");
+    }
+}
+
+#[test]
+fn the_log_can_be_json() {
+    let log = Node::start("--log-format json").log();
+    let lines: Vec<serde_json::Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(lines.iter().any(|line| line["message"] == "Ready to accept connections" && line["level"] == "notice"));
 }
 
 #[test]

@@ -28,29 +28,33 @@ pub struct Provided {
 
 /// Makes sure of the objects that depend on nothing but the spec.
 pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {
-    let mut bad_policy = None;
+    let mut refusal = None;
     if !scope.cluster.spec.paused {
         apply::<Service>(scope, scope.objects.client_service()).await?;
         apply::<Service>(scope, scope.objects.headless_service()).await?;
         apply::<ConfigMap>(scope, scope.objects.config_map()).await?;
-        let refusal = provide_network_policy(scope).await.err();
-        bad_policy = refusal.map(|error| Cause::new("InvalidNetworkPolicy", format!("spec.networkPolicy: {error:#}")));
+        let policy = scope.objects.network_policy(scope.client.default_namespace());
+        let bad_policy = provide_optional::<NetworkPolicy>(scope, &scope.objects.name, policy).await.err();
+        refusal = bad_policy.map(|error| Cause::new("InvalidNetworkPolicy", format!("spec.networkPolicy: {error:#}")));
+        for (name, service) in scope.objects.optional_services() {
+            let bad_service = provide_optional::<Service>(scope, &name, service).await.err();
+            refusal = refusal.or(bad_service.map(|error| Cause::new("InvalidService", format!("{error:#}"))));
+        }
     }
     let (passwords, (secrets, bad_secret)) = (passwords::provide(scope).await?, secrets::provide(scope).await?);
     let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
-    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, trouble: bad_secret.or(bad_policy) })
+    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, trouble: bad_secret.or(refusal) })
 }
 
-/// A policy of this name that the resource does not own is the user's, and is never removed.
-async fn provide_network_policy(scope: &Scope<'_>) -> Result<()> {
-    if let Some(policy) = scope.objects.network_policy(scope.client.default_namespace()) {
-        return apply::<NetworkPolicy>(scope, policy).await;
+/// An object of this name that the resource does not own is the user's, and is never removed.
+async fn provide_optional<K: Namespaced>(scope: &Scope<'_>, name: &str, wanted: Option<Value>) -> Result<()> {
+    if let Some(object) = wanted {
+        return apply::<K>(scope, object).await;
     }
-    let (policies, name) = (scope.api::<NetworkPolicy>(), &scope.objects.name);
-    let live = policies.get_opt(name).await.map_err(plain)?;
+    let live = scope.api::<K>().get_opt(name).await.map_err(plain)?;
     let mut owners = live.iter().flat_map(ResourceExt::owner_references);
     if owners.any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()) {
-        unless_gone(policies.delete(name, &DeleteParams::default()).await)?;
+        unless_gone(scope.api::<K>().delete(name, &DeleteParams::default()).await)?;
     }
     Ok(())
 }

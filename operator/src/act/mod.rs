@@ -1,5 +1,6 @@
 //! Carries out a plan.
 
+mod adoption;
 mod key_by_key;
 mod kubernetes;
 mod mover;
@@ -17,10 +18,12 @@ use crate::objects::{
     CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
 };
 use crate::plan::{Cause, Plan, Step};
-use crate::report;
+use crate::{backup, metrics, report};
 
 pub use kubernetes::{Provided, provide_shared_objects};
-use nodes::Nodes;
+pub use nodes::{Nodes, myself};
+
+pub const RESTORE_FAILED: &str = "RestoreFailed";
 
 /// Returns why the first step that failed did so.
 pub async fn carry_out(scope: &Scope<'_>, provided: &Provided, plan: &Plan) -> Result<(), Cause> {
@@ -36,10 +39,16 @@ pub async fn carry_out(scope: &Scope<'_>, provided: &Provided, plan: &Plan) -> R
 
 async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<(), Cause> {
     let (reason, message) = step.describe(&scope.objects.name);
-    if let Err(error) = perform(scope, provided, step).await {
+    let outcome = perform(scope, provided, step).await;
+    metrics::count_step(reason, outcome.is_ok());
+    if let Err(error) = outcome {
         let message = format!("{message}: {error:#}");
         warn!("{message}");
-        let reason = if matches!(step, Step::MoveSlots { .. }) { "MoveFailed" } else { "StepFailed" };
+        let reason = match step {
+            Step::MoveSlots { .. } => "MoveFailed",
+            Step::Restore { .. } => RESTORE_FAILED,
+            _ => "StepFailed",
+        };
         return Err(Cause::new(reason, message));
     }
     if !step.is_bookkeeping() {
@@ -75,7 +84,12 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::AddSlots { node, slots } => nodes.add_slots(node, slots).await,
         Step::MoveSlots { from, to, slots } => mover::move_slots(nodes, from, to, slots).await,
         Step::CloseSlots { node, slots } => nodes.close_slots(node, slots).await,
-        Step::Replicate { node, primary } => nodes.replicate(node, primary).await,
+        Step::Replicate { node, primary } => nodes.replicate(node, primary.id).await,
+        Step::Follow { node, primary } => nodes.replicate(node, *primary).await,
+        Step::Join { node, old, bus_port } => nodes.join(node, old, *bus_port).await,
+        Step::HandBack { old, primary } => nodes.hand_back(old, primary.id).await,
+        Step::Leave { old, forgotten, nodes: ours } => nodes.leave(old, forgotten, ours).await,
+        Step::Restore { shards } => backup::restore(scope, nodes, shards).await,
         Step::Detach { node, primary } => nodes.detach(node, primary).await,
         Step::Failover { follower, primary, consent } => nodes.fail_over(follower, *primary, *consent).await,
         Step::Release { primary, follower } => nodes.release(primary, *follower).await,

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use slotwise_protocol::SlotSet;
 use slotwise_protocol::resp::Frame;
-use slotwise_protocol::{NodeLine, SlotSet};
 
 use super::key_by_key;
-use super::nodes::Nodes;
+use super::nodes::{Nodes, myself};
 use crate::connection::{Command, Connection, text};
 use crate::plan::Target;
 
@@ -25,7 +25,7 @@ const NOT_ATOMICALLY: [&str; 2] = ["key by key", "unknown subcommand"];
 pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &SlotSet) -> Result<()> {
     let (mut source, mut target) = (nodes.connect(from).await?, nodes.connect(to).await?);
     source.set_patience(PATIENCE);
-    let ends = [own_line(&mut source).await?, own_line(&mut target).await?];
+    let ends = [myself(&mut source).await?, myself(&mut target).await?];
     if ends.iter().any(|end| !end.migrating.is_empty() || !end.importing.is_empty()) {
         return key_by_key::move_slots(nodes, from, to, slots).await;
     } else if slots.difference(&ends[1].slots).is_empty() {
@@ -37,11 +37,6 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
         }
         outcome => outcome,
     }
-}
-
-async fn own_line(node: &mut Connection) -> Result<NodeLine> {
-    let lines = NodeLine::parse_all(&node.text(Command::new("CLUSTER NODES")).await?)?;
-    lines.into_iter().find(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")
 }
 
 async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) -> Result<()> {

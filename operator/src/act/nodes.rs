@@ -1,6 +1,7 @@
 //! The steps that are commands to nodes.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -25,13 +26,17 @@ pub struct Nodes<'a> {
 impl Nodes<'_> {
     /// Connects to the very node that the plan meant: pod addresses are reused.
     pub async fn connect(&self, target: &Target) -> Result<Connection> {
-        let mut node = Connection::open(target.ip, self.passwords, PATIENCE).await?;
-        let id = node.text(Command::new("CLUSTER MYID")).await?;
-        ensure!(id == target.id.as_str(), "another node now has the address {}", target.ip);
+        self.connect_at((target.ip, CLIENT_PORT).into(), target.id).await
+    }
+
+    pub async fn connect_at(&self, address: SocketAddr, id: NodeId) -> Result<Connection> {
+        let mut node = Connection::open_at(address, self.passwords, PATIENCE).await?;
+        let found = node.text(Command::new("CLUSTER MYID")).await?;
+        ensure!(found == id.as_str(), "another node now has the address {}", address.ip());
         Ok(node)
     }
 
-    async fn send(&self, target: &Target, commands: impl IntoIterator<Item = Command>) -> Result<()> {
+    pub async fn send(&self, target: &Target, commands: impl IntoIterator<Item = Command>) -> Result<()> {
         self.connect(target).await?.pipeline(commands).await.map(drop)
     }
 
@@ -62,8 +67,8 @@ impl Nodes<'_> {
     }
 
     /// The node itself refuses if it has become a primary with slots or keys.
-    pub async fn replicate(&self, node: &Target, primary: &Target) -> Result<()> {
-        self.send(node, [Command::new("CLUSTER REPLICATE").arg(primary.id)]).await
+    pub async fn replicate(&self, node: &Target, primary: NodeId) -> Result<()> {
+        self.send(node, [Command::new("CLUSTER REPLICATE").arg(primary)]).await
     }
 
     pub async fn detach(&self, node: &Target, primary: &Target) -> Result<()> {
@@ -127,33 +132,36 @@ impl Nodes<'_> {
         outcome
     }
 
-    /// Waits for the outcome, because asking again would start the failover over.
     pub async fn fail_over(&self, follower: &Target, primary: NodeId, consent: Consent) -> Result<()> {
-        let mut node = self.connect(follower).await?;
-        if myself(&mut node).await?.primary != Some(primary) {
-            return Ok(());
-        }
-        if consent != Consent::Primary {
-            ensure!(!Info(node.text(Command::new("INFO replication")).await?).is_linked(), "its primary is back");
-        }
-        let command = Command::new(match consent {
-            Consent::Primary => "CLUSTER FAILOVER",
-            Consent::Voters => "CLUSTER FAILOVER FORCE",
-            Consent::Nobody => "CLUSTER FAILOVER TAKEOVER",
-        });
-        tolerate(node.call(command).await, "You should send CLUSTER FAILOVER to a replica")?;
-        let deadline = Instant::now() + FAILOVER_PATIENCE;
-        while !myself(&mut node).await?.flags.primary {
-            if Instant::now() > deadline {
-                bail!("it did not take over in time");
-            }
-            sleep(FAILOVER_POLL).await;
-        }
-        Ok(())
+        promote(self.connect(follower).await?, primary, consent).await
     }
 }
 
-async fn myself(node: &mut Connection) -> Result<NodeLine> {
+/// Waits for the outcome, because asking again would start the failover over.
+pub async fn promote(mut node: Connection, primary: NodeId, consent: Consent) -> Result<()> {
+    if myself(&mut node).await?.primary != Some(primary) {
+        return Ok(());
+    }
+    if consent != Consent::Primary {
+        ensure!(!Info(node.text(Command::new("INFO replication")).await?).is_linked(), "its primary is back");
+    }
+    let command = Command::new(match consent {
+        Consent::Primary => "CLUSTER FAILOVER",
+        Consent::Voters => "CLUSTER FAILOVER FORCE",
+        Consent::Nobody => "CLUSTER FAILOVER TAKEOVER",
+    });
+    tolerate(node.call(command).await, "You should send CLUSTER FAILOVER to a replica")?;
+    let deadline = Instant::now() + FAILOVER_PATIENCE;
+    while !myself(&mut node).await?.flags.primary {
+        if Instant::now() > deadline {
+            bail!("it did not take over in time");
+        }
+        sleep(FAILOVER_POLL).await;
+    }
+    Ok(())
+}
+
+pub async fn myself(node: &mut Connection) -> Result<NodeLine> {
     let lines = NodeLine::parse_all(&node.text(Command::new("CLUSTER NODES")).await?)?;
     lines.into_iter().find(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")
 }

@@ -66,8 +66,13 @@ pub struct User {
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 pub struct NetworkPolicy {
-    /// Who may reach the client port, as in a NetworkPolicy's `from`. Left out, it is the namespace's pods.
+    /// Who may reach the client, gateway and Sentinel ports, as in a NetworkPolicy's `from`. Left out, it is the namespace's pods.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 64))]
     pub clients: Option<Vec<Fragment>>,
+
+    /// Who may read the metrics, in the same form.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub monitors: Vec<Fragment>,
 }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use kube::CustomResource;
+use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{NetworkPolicy, PodTemplate, Quantity, RedisClusterStatus, Scalar, Tls, User};
+use super::{
+    Adopt, Exposure, NetworkPolicy, PodTemplate, Quantity, RedisClusterStatus, Restore, Scalar, Sentinel, Tls, User,
+};
 
 /// The cluster to run. Every field is optional.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -32,6 +34,13 @@ use super::{NetworkPolicy, PodTemplate, Quantity, RedisClusterStatus, Scalar, Tl
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    json!({"rule": "!has(self.adopt) || !has(self.restore)", "message": "adopt and restore exclude each other"}),
+    json!({
+        "rule": "!has(self.adopt) || has(self.passwordSecret)",
+        "message": "adopt needs passwordSecret, with the password of the old cluster",
+    }),
+]))]
 #[expect(clippy::duplicated_attributes, reason = "columns share their types")]
 pub struct RedisClusterSpec {
     /// The number of shards. Changing it, also by `kubectl scale` or an autoscaler, moves slots while clients go on.
@@ -91,6 +100,22 @@ pub struct RedisClusterSpec {
     /// A NetworkPolicy that admits only the nodes, the operator and the clients that are named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicy>,
+
+    /// The Service `<name>-gateway`, at which the cluster looks like one server. Adding it restarts the pods one by one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gateway: Option<Exposure>,
+
+    /// The Service `<name>-sentinel`, for clients of Redis Sentinel. Adding it restarts the pods one by one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sentinel: Option<Sentinel>,
+
+    /// The data that a new cluster starts with. It is not used where the volumes hold a cluster already.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore: Option<Restore>,
+
+    /// A running Redis or Valkey cluster that this one is to replace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adopt: Option<Adopt>,
 
     /// Additions to each pod. A change restarts the pods one by one.
     #[serde(default)]
@@ -173,6 +198,29 @@ pub struct Resources {
     /// The most that a pod may use, as in a container.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub limits: BTreeMap<String, Quantity>,
+}
+
+impl RedisCluster {
+    /// Whether the status says that it has formed, with its restore or adoption finished.
+    pub fn has_formed(&self) -> bool {
+        self.status.as_ref().is_some_and(|status| status.cluster_id.is_some())
+    }
+
+    /// Whether its nodes may hold a part of a restore, or are about to.
+    pub fn is_being_restored(&self) -> bool {
+        !self.has_formed()
+            && (self.spec.restore.is_some() || self.status.as_ref().is_some_and(|status| status.restoring))
+    }
+
+    pub fn password_secret(&self) -> SecretKey {
+        let generated = || SecretKey { name: format!("{}-auth", self.name_any()), key: default_key() };
+        self.spec.password_secret.clone().unwrap_or_else(generated)
+    }
+
+    /// The adoption that is under way.
+    pub fn adoption(&self) -> Option<&Adopt> {
+        self.spec.adopt.as_ref().filter(|_| !self.has_formed())
+    }
 }
 
 impl RedisClusterSpec {

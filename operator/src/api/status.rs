@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Scalar;
+use crate::plan::Cause;
 
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
@@ -19,6 +20,10 @@ pub struct RedisClusterStatus {
     /// Set once all slots have been assigned, and carried by the volumes too. From then on none is assigned afresh.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<String>,
+
+    /// A restore has begun to load keys, and has not finished.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub restoring: bool,
 
     /// The number of shards that serve slots.
     #[serde(default)]
@@ -54,7 +59,7 @@ pub struct RedisClusterStatus {
 #[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
-    /// Ready, Progressing or Degraded.
+    /// What it is about, such as Ready.
     #[serde(rename = "type")]
     pub kind: String,
     /// True or False.
@@ -69,6 +74,27 @@ pub struct Condition {
     /// When the status last changed.
     #[schemars(extend("format" = "date-time"))]
     pub last_transition_time: String,
+}
+
+impl Condition {
+    /// It keeps the time of the one among those `before` that it goes on from.
+    pub fn new(kind: &str, holds: bool, cause: &Cause, generation: Option<i64>, before: &[Self], now: &str) -> Self {
+        let status = if holds { "True" } else { "False" };
+        let unchanged = before.iter().find(|old| old.kind == kind && old.status == status);
+        Self {
+            kind: kind.into(),
+            status: status.into(),
+            reason: cause.reason.into(),
+            message: cause.message.clone(),
+            observed_generation: generation,
+            last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).into(),
+        }
+    }
+
+    /// The one of this kind, if it holds.
+    pub fn holding<'a>(all: &'a [Self], kind: &str) -> Option<&'a Self> {
+        all.iter().find(|condition| condition.kind == kind && condition.status == "True")
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]

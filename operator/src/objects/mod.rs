@@ -1,6 +1,7 @@
 //! The Kubernetes objects that a cluster should have, as pure functions of its resource.
 
 mod network;
+mod services;
 mod workload;
 
 use std::hash::Hasher;
@@ -14,6 +15,9 @@ use crate::settings::Settings;
 
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = 16379;
+pub const GATEWAY_PORT: u16 = 6380;
+pub const SENTINEL_PORT: u16 = 26379;
+pub const HTTP_PORT: u16 = 9121;
 
 /// The field manager, and the value of `app.kubernetes.io/managed-by`.
 pub const MANAGER: &str = "slotwise-operator";
@@ -56,8 +60,7 @@ impl<'a> Objects<'a> {
     }
 
     pub fn password_secret(&self) -> SecretKey {
-        let generated = || SecretKey { name: format!("{}-auth", self.name), key: "password".into() };
-        self.cluster.spec.password_secret.clone().unwrap_or_else(generated)
+        self.cluster.password_secret()
     }
 
     /// The Secret in which the operator remembers the last few passwords.
@@ -93,37 +96,6 @@ impl<'a> Objects<'a> {
             "kind": "ConfigMap",
             "metadata": self.metadata(&self.config_name()),
             "data": {"redis.conf": self.settings.file(self.cluster.spec.memory_limit())},
-        }))
-    }
-
-    /// It selects by no role: those labels are missing from pods that start while the operator is down.
-    pub fn client_service(&self) -> Value {
-        stamped(json!({
-            "apiVersion": "v1",
-            "kind": "Service",
-            "metadata": self.metadata(&self.name),
-            "spec": {
-                "selector": {CLUSTER_LABEL: self.name},
-                "ports": [{"name": "redis", "port": CLIENT_PORT, "protocol": "TCP"}],
-            },
-        }))
-    }
-
-    /// It lists unready pods too, since nodes need each other to become ready.
-    pub fn headless_service(&self) -> Value {
-        stamped(json!({
-            "apiVersion": "v1",
-            "kind": "Service",
-            "metadata": self.metadata(&self.headless_name()),
-            "spec": {
-                "clusterIP": "None",
-                "publishNotReadyAddresses": true,
-                "selector": {CLUSTER_LABEL: self.name},
-                "ports": [
-                    {"name": "redis", "port": CLIENT_PORT, "protocol": "TCP"},
-                    {"name": "bus", "port": BUS_PORT, "protocol": "TCP"},
-                ],
-            },
         }))
     }
 
@@ -194,7 +166,7 @@ fn contains(whole: &Value, part: &Value) -> bool {
 }
 
 fn stamped(mut object: Value) -> Value {
-    object["metadata"]["annotations"] = json!({APPLIED_ANNOTATION: digest(&object)});
+    object["metadata"]["annotations"][APPLIED_ANNOTATION] = json!(digest(&object));
     object
 }
 

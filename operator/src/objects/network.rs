@@ -2,12 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::{BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, MANAGER, Objects, stamped};
+use super::{BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, GATEWAY_PORT, HTTP_PORT, MANAGER, Objects, SENTINEL_PORT, stamped};
+use crate::api::NetworkPolicy;
 
 impl Objects<'_> {
     /// The probes need no rule, since a pod's own host can always reach it.
     pub fn network_policy(&self, operator_namespace: &str) -> Option<Value> {
-        let clients = &self.cluster.spec.network_policy.as_ref()?.clients;
+        let NetworkPolicy { clients, monitors } = self.cluster.spec.network_policy.as_ref()?;
         let nodes = json!({"matchLabels": {CLUSTER_LABEL: self.name}});
         let operator = json!({
             "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": operator_namespace}},
@@ -20,6 +21,13 @@ impl Objects<'_> {
             None => callers.push(json!({"podSelector": {}})),
         }
         let port = |number| json!({"port": number, "protocol": "TCP"});
+        let mut rules = vec![
+            json!({"from": [{"podSelector": nodes}], "ports": [port(CLIENT_PORT), port(BUS_PORT)]}),
+            json!({"from": callers, "ports": [port(CLIENT_PORT), port(GATEWAY_PORT), port(SENTINEL_PORT)]}),
+        ];
+        rules.extend((!monitors.is_empty()).then(|| json!({"from": monitors, "ports": [port(HTTP_PORT)]})));
+        // The old nodes could be anywhere, and must reach the bus.
+        rules.extend(self.cluster.adoption().map(|_| json!({"ports": [port(CLIENT_PORT), port(BUS_PORT)]})));
         Some(stamped(json!({
             "apiVersion": "networking.k8s.io/v1",
             "kind": "NetworkPolicy",
@@ -27,10 +35,7 @@ impl Objects<'_> {
             "spec": {
                 "podSelector": nodes,
                 "policyTypes": ["Ingress"],
-                "ingress": [
-                    {"from": [{"podSelector": nodes}], "ports": [port(CLIENT_PORT), port(BUS_PORT)]},
-                    {"from": callers, "ports": [port(CLIENT_PORT)]},
-                ],
+                "ingress": rules,
             },
         })))
     }

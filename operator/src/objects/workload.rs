@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, CONTAINER, DATA_VOLUME, Objects, REVISION_ANNOTATION, ROLE_LABEL,
-    SHARD_LABEL, ZONE_LABEL, stamped,
+    BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, CONTAINER, DATA_VOLUME, GATEWAY_PORT, HTTP_PORT, Objects,
+    REVISION_ANNOTATION, ROLE_LABEL, SENTINEL_PORT, SHARD_LABEL, ZONE_LABEL, stamped,
 };
 use crate::secrets::{AUTHORITIES_KEY, CERTIFICATE_KEY, CLUSTER_SECRET_KEY, PRIVATE_KEY, USERS_KEY};
 
@@ -12,7 +12,6 @@ use crate::secrets::{AUTHORITIES_KEY, CERTIFICATE_KEY, CLUSTER_SECRET_KEY, PRIVA
 const USER: u32 = 65532;
 const SECRETS_VOLUME: &str = "node-secrets";
 const SECRETS_FOLDER: &str = "/etc/slotwise/secrets";
-const HTTP_PORT: u16 = 9121;
 /// Loading data never gets a pod killed: it may take a day.
 const STARTUP_SECONDS: u32 = 24 * 60 * 60;
 
@@ -160,17 +159,16 @@ impl Objects<'_> {
     fn container(&self) -> Value {
         let spec = &self.cluster.spec;
         let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+        let ports = [("redis", CLIENT_PORT), ("bus", BUS_PORT), ("http", HTTP_PORT)].into_iter();
+        let ports = ports.chain(spec.gateway.iter().map(|_| ("gateway", GATEWAY_PORT)));
+        let ports = ports.chain(spec.sentinel.iter().map(|_| ("sentinel", SENTINEL_PORT)));
         json!({
             "name": CONTAINER,
             "image": spec.image.as_deref().unwrap_or(self.default_image),
             "imagePullPolicy": "IfNotPresent",
             "args": self.arguments(),
             "env": [field("POD_IP", "status.podIP"), field("POD_NAME", "metadata.name")],
-            "ports": [
-                {"name": "redis", "containerPort": CLIENT_PORT, "protocol": "TCP"},
-                {"name": "bus", "containerPort": BUS_PORT, "protocol": "TCP"},
-                {"name": "http", "containerPort": HTTP_PORT, "protocol": "TCP"},
-            ],
+            "ports": Vec::from_iter(ports.map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}))),
             "startupProbe": probe("/started", 1, STARTUP_SECONDS),
             "livenessProbe": probe("/alive", 10, 6),
             "readinessProbe": probe("/ready", 2, 2),

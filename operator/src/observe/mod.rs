@@ -1,6 +1,7 @@
 //! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
 
 pub mod node;
+mod old_nodes;
 mod secrets;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,11 +19,13 @@ use crate::act::Provided;
 use crate::api::{Retention, bytes_of};
 use crate::controller::{Namespaced, Scope, plain};
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
-    REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+    CLIENT_PORT, CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION,
+    RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
-use crate::observation::{Drift, Host, Marks, Observation, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload};
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause};
+use crate::observation::{
+    Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload,
+};
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause, PREFER_ANNOTATION};
 
 const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
 
@@ -41,7 +44,7 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
     let marked_hosts = volumes.values().filter_map(|volume| volume.marks.as_ref()?.host.as_ref());
     let hosts: BTreeSet<_> = pods.iter().filter_map(|(_, pod)| pod.host.as_ref()).chain(marked_hosts).collect();
     let hosts = try_join_all(hosts.into_iter().map(|name| host(scope, name))).await?;
-    Ok(Observation {
+    let mut seen = Observation {
         name: objects.name.clone(),
         uid: cluster.uid().unwrap_or_default(),
         cluster_id: cluster.status.as_ref().and_then(|status| status.cluster_id.clone()),
@@ -51,7 +54,12 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         pods: pods.into_iter().collect(),
         volumes,
         hosts: hosts.into_iter().collect(),
-    })
+        old_nodes: Ok(Vec::new()),
+    };
+    if let Some(adopt) = cluster.adoption() {
+        seen.old_nodes = old_nodes::read(&adopt.address, &seen, &provided.passwords).await;
+    }
+    Ok(seen)
 }
 
 async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
@@ -61,14 +69,24 @@ async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
 
 fn wishes(scope: &Scope, provided: &Provided) -> Wishes {
     let spec = &scope.cluster.spec;
-    let accepted = scope.cluster.annotations().get(ACCEPT_LOSS_ANNOTATION);
+    let words =
+        |name| scope.cluster.annotations().get(name).into_iter().flat_map(|words| words.split(',')).map(str::trim);
+    let has_begun = scope.cluster.status.as_ref().is_some_and(|status| status.restoring);
     let bad_config = scope.objects.settings.refusal.as_ref().map(|refusal| Cause::new("InvalidConfig", refusal));
     Wishes {
         paused: spec.paused,
         hibernated: spec.hibernated,
+        origin: match scope.cluster.adoption() {
+            Some(adopt) => Origin::Adoption(adopt.stage),
+            None if scope.cluster.is_being_restored() => Origin::Restore { has_begun },
+            None => Origin::Fresh,
+        },
+        adopts: spec.adopt.is_some(),
+        is_backing_up: scope.is_backing_up,
+        preferred: words(PREFER_ANNOTATION).filter_map(|pod| Place::of_pod(&scope.objects.name, pod)).collect(),
         owns_volumes: spec.storage.enabled && spec.storage.when_deleted == Retention::Delete,
         volume_bytes: bytes_of(&spec.storage.size).unwrap_or(0),
-        accepted_losses: accepted.iter().flat_map(|words| words.split(',')).map(|word| word.trim().into()).collect(),
+        accepted_losses: words(ACCEPT_LOSS_ANNOTATION).map(String::from).collect(),
         refusal: bad_config.or_else(|| provided.trouble.clone()),
         is_cache: !spec.storage.enabled,
         revision: scope.objects.revision(),
@@ -140,7 +158,11 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
     let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
         _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
         Some(ip) if state.running.is_some() => {
-            let view = node::read_view(ip, &provided.passwords, scope.objects.settings.live(memory_limit(pod)));
+            let view = node::read_view(
+                (ip, CLIENT_PORT).into(),
+                &provided.passwords,
+                scope.objects.settings.live(memory_limit(pod)),
+            );
             let both = try_join(view, secrets::read_drift(ip, &provided.passwords, &provided.secrets)).await;
             let view = both.map(|(view, found)| {
                 drift = found;

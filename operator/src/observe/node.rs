@@ -1,7 +1,7 @@
 //! Asks one node for its view.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -17,15 +17,19 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const LAG_LIMIT: u64 = 5;
 
 /// `settings` are those that the node should have.
-pub async fn read_view(ip: IpAddr, passwords: &Passwords, mut settings: BTreeMap<String, String>) -> Result<View> {
-    let mut node = Connection::open(ip, passwords, PATIENCE).await?;
+pub async fn read_view(
+    address: SocketAddr,
+    passwords: &Passwords,
+    mut settings: BTreeMap<String, String>,
+) -> Result<View> {
+    let mut node = Connection::open_at(address, passwords, PATIENCE).await?;
     let commands = ["CLUSTER NODES", "CLUSTER INFO", "INFO replication memory keyspace"].map(Command::new);
     let config_get = settings.keys().fold(Command::new("CONFIG GET"), Command::arg);
     let replies = node.pipeline(commands.into_iter().chain([config_get])).await?;
     let [nodes, cluster, info, config] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
     let actual = pairs(config)?;
     settings.retain(|name, value| actual.get(name) != Some(value));
-    let view = parse_view(ip, &text(nodes)?, &Info(text(cluster)?), &Info(text(info)?))?;
+    let view = parse_view(address.ip(), &text(nodes)?, &Info(text(cluster)?), &Info(text(info)?))?;
     Ok(View { wrong_settings: settings, has_old_password: node.has_old_password(), ..view })
 }
 
@@ -68,12 +72,12 @@ impl Info {
         self.get("master_link_status") == Some("up")
     }
 
-    fn get(&self, name: &str) -> Option<&str> {
+    pub fn get(&self, name: &str) -> Option<&str> {
         self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
     }
 
     /// Nothing also where the value is -1, for "never".
-    fn number(&self, name: &str) -> Option<u64> {
+    pub fn number(&self, name: &str) -> Option<u64> {
         self.get(name)?.parse().ok()
     }
 

@@ -4,7 +4,7 @@ use slotwise_protocol::{NodeLine, Slot};
 
 use super::world::{Member, World};
 use super::{Cause, Next};
-use crate::observation::Place;
+use crate::observation::{Origin, Place};
 
 /// What a formed cluster has lost: slots first, then copies.
 pub fn damage(world: &World) -> Option<Cause> {
@@ -17,6 +17,12 @@ pub fn damage(world: &World) -> Option<Cause> {
             Some(Cause::new("SlotsNotServed", format!("{count} slots have no primary that answers{detail}")))
         }
     }
+}
+
+/// The Services open and the bus closes by what the status says, which is a pass behind the volumes.
+pub fn await_record(world: &World) -> Option<Next> {
+    world.cluster_id().filter(|_| world.seen.wishes.origin != Origin::Fresh)?;
+    Next::wait("Updating", "Recording that the cluster has formed")
 }
 
 /// A primary that returns after a failover claims its old slots until it hears better. Acting on that claim could

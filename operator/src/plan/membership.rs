@@ -54,6 +54,6 @@ fn is_gone(world: &World, line: &NodeLine) -> bool {
         Some((place, volume)) => volume.retired && !world.seen.pods.contains_key(place),
         // With no volume it cannot come back, unless it is a guest that someone added by hand. Those are left alone
         // for as long as they answer.
-        None => world.announced_place(line).is_some() || !world.is_heard(line.id),
+        None => world.seen.wishes.adopts || world.announced_place(line).is_some() || !world.is_heard(line.id),
     }
 }

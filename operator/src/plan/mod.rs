@@ -3,6 +3,7 @@
 //! A plan has two parts. *Upkeep* is safe in any state, and is always planned. The other steps come from the first
 //! of the `STAGES` that has something to do or to wait for, so each stage may rely on those before it being content.
 
+mod adoption;
 mod arbiter;
 mod bootstrap;
 mod health;
@@ -10,6 +11,7 @@ mod membership;
 mod placement;
 mod recovery;
 mod removal;
+mod restore;
 mod roles;
 mod rollout;
 mod secrets;
@@ -21,13 +23,17 @@ mod volumes;
 mod workloads;
 pub(crate) mod world;
 
-pub use step::{Consent, Object, Step, Target};
+pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
 
 use crate::observation::Observation;
 
 /// The annotation by which a person lets the operator give up data.
 pub const ACCEPT_LOSS_ANNOTATION: &str = "slotwise.dev/accept-loss";
+/// The annotation that names the pods which are to be primaries, with commas between them.
+pub const PREFER_ANNOTATION: &str = "slotwise.dev/prefer-primary";
+/// The reason of the state in which the status records that a restore has begun.
+pub const RESTORING: &str = "Restoring";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
@@ -107,6 +113,8 @@ const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
 ];
 
 const STAGES: &[fn(&World) -> Option<Next>] = &[
+    health::await_record,
+    adoption::advance,
     arbiter::release,
     membership::meet,
     bootstrap::assign_slots,
@@ -129,6 +137,8 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     removal::hand_over,
     removal::await_departure,
     health::await_readiness,
+    restore::load,
+    placement::follow_preferences,
     placement::spread_primaries,
     recovery::withdraw_consent,
     secrets::await_certificates,

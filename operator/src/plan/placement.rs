@@ -5,12 +5,26 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::world::{Member, World};
 use super::{Consent, Next, Step};
+use crate::observation::Place;
 
 /// A failover that would take a primary from one domain to another.
 struct Shift<'a> {
     from: &'a str,
     to: &'a str,
     step: Step,
+}
+
+/// Gives a shard to the pod that a person has named, whenever that is in sync.
+pub fn follow_preferences(world: &World) -> Option<Next> {
+    let step = (0..world.seen.shape.shards).find_map(|shard| {
+        let (wanted, primary) = (world.at(preferred(world, shard)?)?, world.primary(shard)?);
+        wanted.is_copy_of(primary).then(|| wanted.succeed(primary.id(), Consent::Primary))
+    })?;
+    Next::act("HandingOver", "Moving a primary to the preferred pod", vec![step])
+}
+
+fn preferred(world: &World, shard: u16) -> Option<Place> {
+    world.seen.wishes.preferred.iter().copied().find(|place| place.shard == shard && world.seen.shape.wants(*place))
 }
 
 /// Looks for the shortest chain of failovers from one domain to another that has at least two primaries fewer, and
@@ -23,7 +37,8 @@ pub fn spread_primaries(world: &World) -> Option<Next> {
         let step = follower.succeed(primary.id(), Consent::Primary);
         Some(Shift { from: domain(world, primary)?, to: domain(world, follower)?, step })
     };
-    let shifts: Vec<Shift> = world.members().filter_map(shift).collect();
+    let is_free = |member: &Member| preferred(world, member.place.shard).is_none();
+    let shifts: Vec<Shift> = world.members().filter(is_free).filter_map(shift).collect();
     let mut visited: BTreeSet<_> = shifts.iter().map(|shift| (shift.from, shift.from)).collect();
     let mut chains: VecDeque<_> = visited.iter().copied().collect();
     while let Some((start, end)) = chains.pop_front() {

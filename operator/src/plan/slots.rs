@@ -35,7 +35,9 @@ pub fn balance(world: &World) -> Option<Next> {
     if let Some(refusal) = refuse_overflow(world, &shares) {
         return Some(refusal);
     }
-    if !can_outrank(world, to, from) {
+    if world.seen.wishes.is_backing_up {
+        return Next::wait("WaitingForBackup", "Slots move on once the backup is taken");
+    } else if !can_outrank(world, to, from) {
         return Next::wait("WaitingForAgreement", format!("The epoch of {} is not settled", world.name(from.place)));
     }
     let count = surplus(from).min(room).min(SLOTS_PER_MOVE);

@@ -1,7 +1,7 @@
 //! The things that the operator can do, as values. Each may be repeated, or cut short and planned again.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use slotwise_protocol::{NodeId, SlotSet};
 
@@ -13,6 +13,13 @@ pub struct Target {
     pub place: Place,
     pub id: NodeId,
     pub ip: IpAddr,
+}
+
+/// The same for a node of a cluster that is being adopted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OldTarget {
+    pub id: NodeId,
+    pub address: SocketAddr,
 }
 
 /// A pod or a volume. A step is refused if another object now has the name.
@@ -142,6 +149,31 @@ pub enum Step {
     },
     /// Takes the certificates that pods mount one step towards those of the spec.
     AdvanceCertificates,
+    /// Empties the shards, and loads what `spec.restore` names. Each is a primary and then its followers.
+    Restore {
+        shards: Vec<Vec<Target>>,
+    },
+    Join {
+        node: Target,
+        old: OldTarget,
+        bus_port: u16,
+    },
+    /// As `Replicate`, of a primary that may be an old node.
+    Follow {
+        node: Target,
+        primary: NodeId,
+    },
+    /// Makes a primary of an old node, as long as it still follows ours.
+    HandBack {
+        old: OldTarget,
+        primary: Target,
+    },
+    /// Has the old nodes forget ours, and ours drop their copies.
+    Leave {
+        old: Vec<OldTarget>,
+        forgotten: Vec<NodeId>,
+        nodes: Vec<Target>,
+    },
     /// Removes the override annotation.
     ClearOverride,
 }
@@ -202,6 +234,13 @@ impl Step {
                 ("OwnVolume", format!("Set the retention of the volume of {}", pod(volume.place)))
             }
             Self::GrowVolume { volume } => ("GrowVolume", format!("Grow the volume of {}", pod(volume.place))),
+            Self::Restore { shards } => ("Restore", format!("Load the data into {} shards", shards.len())),
+            Self::Join { node, old, .. } => ("Join", format!("Introduce {} to {}", pod(node.place), old.address)),
+            Self::Follow { node, primary } => ("Replicate", format!("Make {} follow {primary}", pod(node.place))),
+            Self::HandBack { old, primary } => {
+                ("HandBack", format!("Hand shard {} back to {}", primary.place.shard, old.address))
+            }
+            Self::Leave { .. } => ("Leave", "Take the pods out of the old cluster".into()),
             Self::ClearOverride => ("ClearOverride", "Remove the override, which has served".into()),
         }
     }

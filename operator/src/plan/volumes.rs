@@ -4,7 +4,7 @@ use slotwise_protocol::NodeId;
 
 use super::world::{World, object};
 use super::{Next, Step, arbiter};
-use crate::observation::{Marks, Place, Volume};
+use crate::observation::{Marks, Origin, Place, Volume};
 
 /// Started together, the nodes of two clusters would fight over the slots, and the losers would drop their keys.
 pub fn refuse_mixed(world: &World) -> Option<Next> {
@@ -15,7 +15,16 @@ pub fn refuse_mixed(world: &World) -> Option<Next> {
 
 /// Records which node lives on each volume and, once every slot has had an owner, that the cluster has formed.
 pub fn mark(world: &World) -> Vec<Step> {
-    let cluster_id = world.cluster_id().or_else(|| world.unserved().is_empty().then_some(&world.seen.uid));
+    let has_formed = world.seen.wishes.origin == Origin::Fresh && world.unserved().is_empty();
+    mark_with(world, world.cluster_id().or(has_formed.then_some(&world.seen.uid)))
+}
+
+/// Records that a restore or an adoption is finished, so that nothing ever begins it again.
+pub fn seal(world: &World) -> Vec<Step> {
+    mark_with(world, Some(&world.seen.uid))
+}
+
+fn mark_with(world: &World, cluster_id: Option<&str>) -> Vec<Step> {
     let mut steps = Vec::new();
     for (&place, volume) in world.seen.volumes.iter().filter(|(_, volume)| !volume.retired) {
         let Some(mut marks) = identity(world, place, volume) else { continue };

@@ -112,6 +112,11 @@ impl<'a> World<'a> {
         Place::of_pod(&self.seen.name, pod)
     }
 
+    /// Whether the node runs in one of the cluster's pods, or once did.
+    pub fn is_ours(&self, line: &NodeLine) -> bool {
+        self.home(line.id).is_some() || self.announced_place(line).is_some()
+    }
+
     /// In a cache, a node or slots that no pod holds cannot come back, so waiting for a person would save nothing.
     pub fn accepts_loss(&self, word: &str) -> bool {
         let is_gone = || word.parse().map_or(word.contains("-slots-from-"), |node| self.home(node).is_none());

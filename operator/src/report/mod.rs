@@ -16,7 +16,7 @@ use crate::controller::{Scope, plain};
 use crate::objects::MANAGER;
 use crate::plan::Cause;
 
-pub use status::{after_failure, of_plan};
+pub use status::{DEGRADED, READY, after_failure, of_plan};
 
 /// The longest message of an event, in bytes.
 const MESSAGE_LIMIT: usize = 1024;
@@ -27,7 +27,7 @@ pub fn now() -> String {
 }
 
 /// Writes the status if it has changed, with an event for becoming Ready and for each new kind of trouble.
-pub async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -> Result<()> {
+pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -> Result<()> {
     status.config = scope.objects.settings.accepted.clone();
     status.managed_settings = scope.objects.settings.managed();
     let before = scope.cluster.status.clone().unwrap_or_default();
@@ -55,7 +55,7 @@ pub async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -> Resul
 }
 
 /// Records a step that was taken.
-pub async fn announce(scope: &Scope<'_>, step: &Cause) {
+pub(crate) async fn announce(scope: &Scope<'_>, step: &Cause) {
     event(scope, "Normal", step.reason, &step.message).await;
 }
 

@@ -2,9 +2,9 @@
 
 use crate::api::{Condition, RedisCluster, RedisClusterStatus, ShardStatus};
 use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
-use crate::observation::{Observation, Role};
+use crate::observation::{Observation, Origin, Role};
 use crate::plan::world::World;
-use crate::plan::{Cause, Plan, Progress};
+use crate::plan::{Cause, Plan, Progress, RESTORING};
 
 pub const READY: &str = "Ready";
 const PROGRESSING: &str = "Progressing";
@@ -23,6 +23,9 @@ pub fn of_plan(
     RedisClusterStatus {
         observed_generation: cluster.metadata.generation,
         cluster_id: world.cluster_id().map(str::to_owned),
+        restoring: world.cluster_id().is_none()
+            && (seen.wishes.origin == Origin::Restore { has_begun: true }
+                || matches!(&plan.progress, Progress::Working(cause) if cause.reason == RESTORING)),
         replicas: count(shards.iter().filter(|shard| shard.slot_count > 0).count()),
         selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}={}", seen.name, role_label(Role::Primary)),
         conditions: conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now),
@@ -55,18 +58,7 @@ fn conditions(cluster: &RedisCluster, progress: &Progress, trouble: Option<&Caus
         Progress::Blocked(cause) => (cause, Some(cause)),
     };
     let before = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
-    let condition = |kind: &str, holds: bool, cause: &Cause| {
-        let status = if holds { "True" } else { "False" };
-        let unchanged = before.iter().find(|old| old.kind == kind && old.status == status);
-        Condition {
-            kind: kind.into(),
-            status: status.into(),
-            reason: cause.reason.into(),
-            message: cause.message.clone(),
-            observed_generation: cluster.metadata.generation,
-            last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).into(),
-        }
-    };
+    let condition = |kind, holds, cause| Condition::new(kind, holds, cause, cluster.metadata.generation, before, now);
     vec![
         condition(READY, *progress == Progress::Settled, state),
         condition(PROGRESSING, matches!(progress, Progress::Working(_)), state),

@@ -1,15 +1,17 @@
 //! RESP, the wire format between clients and nodes, in versions 2 and 3.
 
 mod frame;
+mod framer;
 mod reply;
 mod request;
 
 pub use frame::{Frame, FrameError};
+pub use framer::Framer;
 pub use reply::{Deferred, Reply};
 pub use request::{Limits, RequestError, RequestParser, encode_request};
 
 /// The version of RESP that a connection speaks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Protocol {
     #[default]
     Resp2,

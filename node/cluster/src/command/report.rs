@@ -79,6 +79,9 @@ impl Cluster {
         if let running @ 1.. = self.moves.running() {
             field("cluster_slot_migrations_running", &running);
         }
+        if let records @ 1.. = self.moves.ledger.records.len() {
+            field("cluster_slot_migrations_recorded", &records);
+        }
         if let Some(obstacle) = self.obstacle {
             field("cluster_waiting_because", &obstacle);
         }

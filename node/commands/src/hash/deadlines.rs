@@ -129,6 +129,7 @@ fn removed(keyspace: &mut Keyspace, key: &[u8], names: &Args) {
 }
 
 fn expire(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, form: TimeForm) -> Result {
+    keyspace.admit_field_deadlines(args[0])?;
     let (conditions, names) = fields::after_options(&args[3..], 1, Conditions::parse)?;
     let change = Change::to(keyspace, form, args[2], args[0])?;
     let (deadline, done) =
@@ -203,6 +204,7 @@ impl<'a> Options<'a> {
 }
 
 fn hgetex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    keyspace.admit_field_deadlines(args[0])?;
     let (options, names) = fields::after_options(&args[2..], 1, |words| Options::parse(words, false))?;
     view(keyspace, args[1], |_| ())?;
     let change = options.change(keyspace, args[0], Change::Clear, Change::Keep)?;
@@ -213,6 +215,7 @@ fn hgetex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 }
 
 fn hsetex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    keyspace.admit_field_deadlines(args[0])?;
     let (options, pairs) = fields::after_options(&args[2..], 2, |words| Options::parse(words, true))?;
     let (key, names) = (args[1], &pairs.iter().copied().step_by(2).collect::<Vec<_>>());
     let (key_passes, fields_pass) = view(keyspace, key, |hash| {

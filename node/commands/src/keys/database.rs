@@ -76,6 +76,9 @@ fn keys(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 fn scan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let start = scan::cursor(args[1])?;
     let options = Options::parse(Subject::Keys, &args[2..])?;
+    if keyspace.observer.scans_cluster() {
+        return super::cluster_scan::page(keyspace, start, &options, reply);
+    }
     let parts = keyspace.access.store().part_count();
     let (per_part, mut budget, mut found) = (Slot::COUNT / parts, options.count, Vec::new());
     let (mut rank, mut cursor) = ((start >> Cursor::BITS) as usize, Cursor::from_number(start));

@@ -1,5 +1,6 @@
 //! The commands that work on keys of any type.
 
+pub mod cluster_scan;
 mod database;
 mod expiry;
 mod object;

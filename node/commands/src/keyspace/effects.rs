@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use slotwise_protocol::SlotSet;
+use slotwise_protocol::{Slot, SlotSet};
 use slotwise_store::{Access, DbIndex};
 
+use super::Expiry;
 use super::Keyspace;
-use crate::Args;
+use crate::{Args, Result};
 
 const MAX_PROPAGATED_ITEMS: usize = 1024;
 
@@ -45,6 +46,21 @@ pub trait Observer {
         None
     }
 
+    /// Whether a command may use keys of several slots, though the node is in a cluster.
+    fn has_every_slot(&self) -> bool {
+        false
+    }
+
+    /// Whether `SCAN` is a part of a gateway's walk through the cluster.
+    fn scans_cluster(&self) -> bool {
+        false
+    }
+
+    /// Whether the slot's keys are all here. Its part is locked.
+    fn serves(&self, _slot: Slot) -> bool {
+        true
+    }
+
     /// One database, or all, is about to be emptied. The access spans.
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>);
 
@@ -53,6 +69,16 @@ pub trait Observer {
 }
 
 impl Keyspace<'_, '_> {
+    /// Refuses a command that may give hash fields deadlines, if some follower could not replay that.
+    pub fn admit_field_deadlines(&self, command: &[u8]) -> Result {
+        if self.settings.field_deadlines || self.expiry == Expiry::Ignore {
+            return Ok(());
+        }
+        let name = crate::args::shown(command).to_uppercase();
+        Err(format!("ERR {name} is refused while cluster-adopting is yes: the old nodes have no deadlines of fields")
+            .into())
+    }
+
     /// Reports a change to a key, with its event. Every change must be reported. If it left the key empty, the event
     /// `del` follows.
     #[inline]

@@ -21,6 +21,8 @@ pub struct Settings {
     pub max_string: usize,
     pub databases: usize,
     pub cluster: bool,
+    /// Not while there are followers that could not replay them.
+    pub field_deadlines: bool,
 }
 
 /// What becomes of a key that is past its deadline.

@@ -53,13 +53,14 @@ impl<'a> Options<'a> {
 }
 
 fn permitted<'a>(keyspace: &Keyspace, key: &[u8], pattern: Pattern<'a>, option: &str) -> Result<Pattern<'a>> {
-    let cause = if keyspace.settings.cluster && !pattern.stays_in(Slot::of_key(key)) {
-        "in Cluster mode when keys formed by the pattern may be in different slots"
-    } else if !keyspace.may_read_any_key {
-        "due to insufficient ACL permissions"
-    } else {
-        return Ok(pattern);
-    };
+    let cause =
+        if keyspace.settings.cluster && !pattern.stays_in(Slot::of_key(key)) && !keyspace.observer.has_every_slot() {
+            "in Cluster mode when keys formed by the pattern may be in different slots"
+        } else if !keyspace.may_read_any_key {
+            "due to insufficient ACL permissions"
+        } else {
+            return Ok(pattern);
+        };
     Err(format!("ERR {option} option of SORT denied {cause}.").into())
 }
 

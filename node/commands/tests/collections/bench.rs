@@ -45,7 +45,14 @@ impl Bench {
         Self {
             store: Store::new(1),
             table: commands().into_iter().map(|row| (row.spec.name, row)).collect(),
-            settings: Settings { thresholds, usage, max_string: 512 << 20, databases: 1, cluster: false },
+            settings: Settings {
+                thresholds,
+                usage,
+                max_string: 512 << 20,
+                databases: 1,
+                cluster: false,
+                field_deadlines: true,
+            },
             now: 1000,
             expiry,
             may_read_any_key: true,

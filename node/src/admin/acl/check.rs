@@ -118,6 +118,12 @@ impl Call<'_> {
         outcome.map_err(|refusal| format!("ERR ACL failure in script: {}", refusal.brief()).into())
     }
 
+    /// Whether `admit_user` would pass the request. Nothing is logged.
+    #[inline]
+    pub fn would_admit_user(&mut self, row: &Row, args: &Args) -> bool {
+        self.may_do_anything() || (self.user_may(row, args) && self.session.authenticated)
+    }
+
     /// Whether the user could run the command. Nothing is logged.
     pub fn user_may(&mut self, row: &Row, args: &Args) -> bool {
         self.session.refresh_login();

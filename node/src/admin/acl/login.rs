@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use slotwise_acl::{Context, DEFAULT_USER, Reason, User};
+use slotwise_commands::args::shown;
 use slotwise_commands::{Args, Error, Result};
 
 use crate::call::Call;
@@ -29,6 +30,26 @@ impl Session {
     pub fn log_out(&mut self) {
         let user = self.server.admin.acl.users().default_user().clone();
         self.become_user(user.is_open(), user);
+    }
+
+    pub fn is_logged_in(&mut self) -> bool {
+        self.refresh_login();
+        self.authenticated
+    }
+
+    /// The node's own sessions have none.
+    pub fn user_name(&self) -> &[u8] {
+        self.login.user.as_ref().map_or(&[], |user| user.name())
+    }
+
+    /// Takes a user's rights with no password. Only a user who could change that password may.
+    pub fn act_as(&mut self, name: &[u8]) -> Result {
+        if self.login.user.as_ref().is_some_and(|user| !user.is_unrestricted()) {
+            return Err("NOPERM Only a user with all rights can act for another".into());
+        }
+        let user = self.server.admin.acl.users().get(name).cloned();
+        self.become_user(true, user.ok_or_else(|| format!("ERR There is no user '{}'", shown(name)))?);
+        Ok(())
     }
 
     fn become_user(&mut self, proven: bool, user: Arc<User>) {

@@ -8,7 +8,7 @@ use slotwise_protocol::resp::Protocol;
 use super::{Replies, printable};
 use crate::admin::{REDIS_VERSION, acl};
 use crate::call::Call;
-use crate::client::Class;
+use crate::client::{Class, Door};
 use crate::conditions::Conditions;
 
 const NOT_LOGGED_IN: &str = "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
@@ -65,10 +65,21 @@ pub fn reset(call: &mut Call, _: &Args) -> Result {
     Ok(())
 }
 
+impl Call<'_> {
+    /// What kind of server the client sees.
+    pub fn mode(&self) -> &'static str {
+        match self.session.door {
+            Door::Sentinel => "sentinel",
+            Door::Main | Door::Relay if self.live.config.cluster_enabled => "cluster",
+            _ => "standalone",
+        }
+    }
+}
+
 fn introduce(call: &mut Call) {
+    let follows = call.conditions.contains(Conditions::FOLLOWER) && call.session.door != Door::Gateway;
+    let (mode, role) = (call.mode(), if follows { "replica" } else { "master" });
     let (config, reply) = (&call.live.config, &mut *call.reply);
-    let mode = if config.cluster_enabled { "cluster" } else { "standalone" };
-    let role = if call.conditions.contains(Conditions::FOLLOWER) { "replica" } else { "master" };
     reply.map(7 + usize::from(config.availability_zone.is_some()));
     ["server", "redis", "version", REDIS_VERSION, "proto"].into_iter().for_each(|text| reply.bulk(text));
     reply.integer(if reply.is_resp3() { 3 } else { 2 });

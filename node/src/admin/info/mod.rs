@@ -14,6 +14,7 @@ use slotwise_commands::{Args, Result};
 pub use self::history::History;
 pub use self::sections::databases;
 use crate::call::Call;
+use crate::client::Door;
 use crate::table::{Command, command};
 
 /// The sections in their order, and whether a plain `INFO` shows each.
@@ -104,16 +105,25 @@ pub fn reset_counters(call: &Call) {
 }
 
 fn info(call: &mut Call, args: &Args) -> Result {
-    let asks_for = |name: &str| args[1..].iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let (all, usual) = (asks_for("all") || asks_for("everything"), args.len() == 1 || asks_for("default"));
+    let text = report(call, &args[1..])?;
+    call.reply.verbatim(b"txt", text);
+    Ok(())
+}
+
+/// The text of `INFO` for these words.
+pub fn report(call: &mut Call, args: &Args) -> Result<String> {
+    let asks_for = |name: &str| args.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, usual) = (asks_for("all") || asks_for("everything"), args.is_empty() || asks_for("default"));
     let mut fields = Fields { origins: call.server.admin.history.counter_origins.lock().clone(), ..Fields::default() };
     for (title, _) in SECTIONS.into_iter().filter(|&(title, is_usual)| all || (usual && is_usual) || asks_for(title)) {
         _ = write!(fields.text, "{}# {title}\r\n", if fields.text.is_empty() { "" } else { "\r\n" });
-        SOURCES.iter().filter(|(section, _)| *section == title).for_each(|(_, source)| source(call, &mut fields));
-        if title == "Keyspace" {
-            sections::keyspace(call, &mut fields)?;
+        // This node's role and share of the keys say nothing of what a gateway's client reaches.
+        match (title, call.session.door) {
+            ("Replication", Door::Gateway) => fields.text += "role:master\r\nconnected_slaves:0\r\n",
+            ("Keyspace", Door::Gateway) => {}
+            ("Keyspace", _) => sections::keyspace(call, &mut fields)?,
+            _ => SOURCES.iter().filter(|(section, _)| *section == title).for_each(|(_, add)| add(call, &mut fields)),
         }
     }
-    call.reply.verbatim(b"txt", fields.text);
-    Ok(())
+    Ok(fields.text)
 }

@@ -22,7 +22,7 @@ pub fn server(call: &Call, fields: &mut Fields) {
     fields.add("redis_version", REDIS_VERSION);
     fields.add("server_name", "slotwise");
     fields.add("slotwise_version", VERSION);
-    fields.add("redis_mode", if config.cluster_enabled { "cluster" } else { "standalone" });
+    fields.add("redis_mode", call.mode());
     fields.add("os", system.join(" "));
     fields.add("arch_bits", usize::BITS);
     fields.add("process_id", std::process::id());
@@ -172,7 +172,7 @@ pub fn errors(call: &Call, fields: &mut Fields) {
 }
 
 pub fn cluster(call: &Call, fields: &mut Fields) {
-    fields.add("cluster_enabled", u8::from(call.live.config.cluster_enabled));
+    fields.add("cluster_enabled", u8::from(call.mode() == "cluster"));
 }
 
 /// The counts of each database that has keys.

@@ -51,21 +51,25 @@ impl Tail {
 
     /// `MULTI` and `EXEC` are left out, since nobody sees the target's keys before they are all there.
     fn choose(&mut self, chosen: &mut Vec<u8>) -> Result<()> {
-        let (has_renames, mut is_flushed) = (!self.server.live().config.renamed_commands.is_empty(), false);
+        let (has_renames, mut obstacle) = (!self.server.live().config.renamed_commands.is_empty(), None);
         self.input.consume(|waiting| {
             let mut count = 0;
             for (args, sent) in waiting {
                 count += 1;
                 let row = logged_row(self.server, has_renames, args);
                 let Some(row) = row.filter(|row| row.spec.flags.contains(Flags::WRITE)) else { continue };
-                is_flushed |= matches!(row.spec.name, "flushall" | "flushdb");
-                if Scope::of(row, args).slot.is_some_and(|slot| self.slots.contains(slot)) {
+                let scope = Scope::of(row, args);
+                if matches!(row.spec.name, "flushall" | "flushdb") {
+                    obstacle = Some("Data was flushed");
+                } else if scope.crosses {
+                    obstacle = Some("A write has used several slots at once");
+                } else if scope.slot.is_some_and(|slot| self.slots.contains(slot)) {
                     chosen.extend_from_slice(sent);
                 }
             }
             count
         });
-        if is_flushed { bail!("Data was flushed") } else { Ok(()) }
+        obstacle.map_or(Ok(()), |obstacle| bail!(obstacle))
     }
 
     /// The commands collected so far.

@@ -33,7 +33,7 @@ const DEPARTURES: &[(&str, &str)] = &[
     // Its reply has times in it.
     ("tips", "cluster|getslotmigrations"),
 ];
-const OURS_ALONE: [&str; 2] = ["cluster|importslots", "cluster|release"];
+const OURS_ALONE: [&str; 4] = ["cluster|importrdb", "cluster|importslots", "cluster|relayfor", "cluster|release"];
 
 fn rows(program: Program) -> BTreeMap<String, Vec<Frame>> {
     let node = Node::start_program(program, "");

@@ -1,12 +1,14 @@
 //! Clusters of real processes.
 
 mod addresses;
+mod adopting;
 mod commands;
 mod elections;
 mod failover;
 pub mod harness;
 mod mixed;
 mod moves;
+mod restore;
 mod routing;
 mod secret;
 mod tools;

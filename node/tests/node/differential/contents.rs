@@ -10,15 +10,19 @@ use super::pair::Outcome;
 use super::request::Request;
 
 /// The databases that generated requests can reach.
-const DATABASES: usize = 16;
+pub const DATABASES: usize = 16;
 
 /// By database and request, the request and its reply.
 pub struct Contents(BTreeMap<(usize, Vec<Vec<u8>>), Frame>);
 
 impl Contents {
     pub fn of(node: &Node) -> Self {
-        let (mut client, mut replies) = (node.client(), BTreeMap::new());
-        for db in 0..DATABASES {
+        Self::at(node.port(), DATABASES)
+    }
+
+    pub fn at(port: u16, databases: usize) -> Self {
+        let (mut client, mut replies) = (Client::connect(port).unwrap(), BTreeMap::new());
+        for db in 0..databases {
             client.ok(&format!("SELECT {db}"));
             for key in walk(&mut client, &Request::of("SCAN"), 1) {
                 replies.extend(describe(&mut client, &key[0]).into_iter().map(|(asked, reply)| ((db, asked.0), reply)));

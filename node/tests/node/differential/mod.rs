@@ -4,6 +4,7 @@
 mod compare;
 mod contents;
 mod copies;
+mod gateway;
 mod grammar;
 mod pair;
 mod request;

@@ -6,7 +6,7 @@ use slotwise_protocol::resp::Frame;
 use slotwise_testkit::{Client, Node, Program, render};
 
 use super::compare::{agree, items};
-use super::contents::Contents;
+use super::contents::{Contents, DATABASES};
 use super::request::Request;
 use super::script::{Script, Step};
 
@@ -19,6 +19,7 @@ pub type Outcome = Result<(), String>;
 
 pub struct Side {
     pub node: Node,
+    port: u16,
     client: Client,
     subscriber: Client,
 }
@@ -26,10 +27,15 @@ pub struct Side {
 impl Side {
     fn start(program: Program, options: &str, protocol: u8) -> Self {
         let node = Node::start_program(program, &format!("--hz 500 --notify-keyspace-events EAn {options}"));
-        let (mut client, mut subscriber) = (node.client(), node.client());
+        Self::at(node.port(), node, protocol)
+    }
+
+    /// `port` is one of the node's.
+    pub fn at(port: u16, node: Node, protocol: u8) -> Self {
+        let [mut client, mut subscriber] = [port; 2].map(|port| Client::connect(port).unwrap());
         client.run(&format!("HELLO {protocol}"));
         subscriber.run("PSUBSCRIBE *");
-        Self { node, client, subscriber }
+        Self { node, port, client, subscriber }
     }
 
     fn send(&mut self, step: &[Request]) {
@@ -62,6 +68,7 @@ pub struct Pair {
     pub ours: Side,
     pub theirs: Side,
     script: Script,
+    databases: usize,
     /// The commands that both have answered without an error.
     pub succeeded: BTreeSet<String>,
 }
@@ -69,7 +76,11 @@ pub struct Pair {
 impl Pair {
     pub fn start(script: Script, protocol: u8, options: &str) -> Self {
         let [ours, theirs] = [Program::Slotwise, Program::Valkey].map(|it| Side::start(it, options, protocol));
-        Self { ours, theirs, script, succeeded: BTreeSet::new() }
+        Self::of(ours, theirs, script, DATABASES)
+    }
+
+    pub fn of(ours: Side, theirs: Side, script: Script, databases: usize) -> Self {
+        Self { ours, theirs, script, databases, succeeded: BTreeSet::new() }
     }
 
     /// Runs some steps, and then compares all the data.
@@ -91,7 +102,7 @@ impl Pair {
             }
         }
         self.run(&pipeline)?;
-        Contents::of(&self.ours.node).resembles(&Contents::of(&self.theirs.node))
+        Contents::at(self.ours.port, self.databases).resembles(&Contents::at(self.theirs.port, self.databases))
     }
 
     /// Empties both, so that one difference does not cause the next.

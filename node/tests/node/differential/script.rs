@@ -8,20 +8,38 @@ use super::vocabulary::Vocabulary;
 /// Requests after which the connection is outside any transaction.
 pub type Step = Vec<Request>;
 
+type Filter = dyn FnMut(&Step) -> bool;
+
 pub struct Script {
     pub vocabulary: Vocabulary,
     families: Vec<Vec<Template>>,
     /// The family that most requests come from for a while, so that its values grow rich.
     theme: usize,
+    /// Which steps may be sent.
+    pub fits: Box<Filter>,
 }
 
 impl Script {
     pub fn new(seed: u64, names: usize) -> Self {
         let templates = |family: &'static str| family.trim().lines().map(Template::parse).collect();
-        Self { vocabulary: Vocabulary::new(seed, names), families: FAMILIES.map(templates).into(), theme: 1 }
+        Self {
+            vocabulary: Vocabulary::new(seed, names),
+            families: FAMILIES.map(templates).into(),
+            theme: 1,
+            fits: Box::new(|_| true),
+        }
     }
 
     pub fn step(&mut self) -> Step {
+        loop {
+            let step = self.any_step();
+            if (self.fits)(&step) {
+                return step;
+            }
+        }
+    }
+
+    fn any_step(&mut self) -> Step {
         if self.vocabulary.one_in(120) {
             self.theme = self.vocabulary.rng.usize(..self.families.len());
         }
@@ -56,7 +74,7 @@ impl Script {
     }
 
     fn request(&mut self) -> Request {
-        let Self { vocabulary, families, theme } = self;
+        let Self { vocabulary, families, theme, .. } = self;
         loop {
             let family = if vocabulary.one_in(4) { vocabulary.rng.usize(..families.len()) } else { *theme };
             let template = vocabulary.rng.choice(&families[family]).unwrap();

@@ -29,13 +29,15 @@ pub struct Vocabulary {
     pub names: usize,
     /// The latest replies to `DUMP`, from either server.
     pub payloads: [Vec<u8>; 2],
+    /// Most keys get one hash tag.
+    pub tags_keys: bool,
     ttls: i64,
     last_id: i64,
 }
 
 impl Vocabulary {
     pub fn new(seed: u64, names: usize) -> Self {
-        Self { rng: Rng::with_seed(seed), names, payloads: Default::default(), ttls: 0, last_id: 0 }
+        Self { rng: Rng::with_seed(seed), names, payloads: Default::default(), tags_keys: false, ttls: 0, last_id: 0 }
     }
 
     pub fn draw(&mut self, kind: &str) -> Vec<u8> {
@@ -70,10 +72,9 @@ impl Vocabulary {
     fn text(&mut self, kind: &str) -> String {
         let names = self.names as i64;
         match kind {
-            "key" => format!("{}:{}", self.rng.choice(KEY_KINDS).unwrap(), self.rng.u8(..3)),
+            "key" => self.rng.choice(KEY_KINDS).map(|kind| self.key(kind)).unwrap(),
             _ if KEY_KINDS.contains(&kind) && self.one_in(40) => self.text("key"),
-            _ if KEY_KINDS.contains(&kind) => format!("{kind}:{}", self.rng.u8(..3)),
-            _ if RESERVED_KEY_KINDS.contains(&kind) => format!("{kind}:{}", self.rng.u8(..3)),
+            _ if KEY_KINDS.contains(&kind) || RESERVED_KEY_KINDS.contains(&kind) => self.key(kind),
             "name" => format!("n{}", self.rng.i64(..names).rem_euclid(names)),
             "digit" => self.rng.u8(..3).to_string(),
             "integer" | "index" if self.one_in(12) => self.pick(EDGE_INTEGERS),
@@ -99,6 +100,11 @@ impl Vocabulary {
             "north" => format!("{:.5}", 38.0 + self.rng.f64() * self.rng.choice([0.01, 2.0, 46.0]).unwrap()),
             _ => self.pick(fixed_choices(kind)),
         }
+    }
+
+    fn key(&mut self, kind: &str) -> String {
+        let number = self.rng.u8(..3);
+        format!("{kind}{}:{number}", if self.tags_keys && number > 0 { "{t}" } else { "" })
     }
 
     fn time(&mut self, kind: &str) -> i64 {

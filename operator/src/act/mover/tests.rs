@@ -66,8 +66,9 @@ fn expect_moved(source: &mut Shard, target: &mut Shard, atomic_attempts: usize) 
 #[tokio::test]
 async fn a_move_outlives_its_operator_and_repeating_the_step_does_no_harm() {
     let (mut source, mut target) = pair(Program::Slotwise);
-    let is_moving =
-        async |ip| read_view(ip, &passwords(), [("port".into(), "1".into())].into()).await.unwrap().is_moving;
+    let is_moving = async |ip| {
+        read_view((ip, CLIENT_PORT).into(), &passwords(), [("port".into(), "1".into())].into()).await.unwrap().is_moving
+    };
     // The target takes nothing until the first operator is gone.
     target.client.ok("CLIENT PAUSE 600000 WRITE");
     tokio::select! {

@@ -7,3 +7,4 @@ pub mod model;
 mod nodes;
 mod scenarios;
 mod secrets;
+mod wishes;

@@ -52,6 +52,7 @@ impl Model {
             workloads: BTreeMap::new(),
             pods: BTreeMap::new(),
             volumes: BTreeMap::new(),
+            old_nodes: Ok(Vec::new()),
             hosts: (0..3).map(|host| (format!("host-{host}"), Host::default())).collect(),
         };
         let nodes = Nodes { world: slotwise_sim::World::new(seed), cut_off: Vec::new() };
@@ -241,6 +242,7 @@ impl Model {
             Step::Reinstate { volume } => self.volume(volume)?.retired = false,
             Step::DeleteVolume { volume } => self.volume(volume).is_some().then(|| self.lose_volume(volume.place))?,
             Step::ClearOverride => self.api.wishes.accepted_losses.clear(),
+            Step::Restore { .. } => {}
             _ => self.nodes.perform(step, phases)?,
         }
         Some(())

@@ -1,0 +1,46 @@
+groups:
+  - name: slotwise
+    rules:
+      - alert: SlotwiseClusterDown
+        expr: >-
+          max by (namespace, rediscluster) (redis_cluster_state{rediscluster!=""}) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "No node of {{ $labels.namespace }}/{{ $labels.rediscluster }} serves keys."}
+      - alert: SlotwiseClusterDegraded
+        expr: >-
+          slotwise_cluster_degraded == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.namespace }}/{{ $labels.rediscluster }} is degraded, and its conditions say why."}
+      - alert: SlotwiseFollowerBehind
+        expr: >-
+          redis_master_link_up{rediscluster!=""} == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.namespace }}/{{ $labels.pod }} is not in sync with its primary."}
+      - alert: SlotwiseMemoryNearlyFull
+        expr: >-
+          redis_memory_used_bytes{rediscluster!=""} / (redis_memory_max_bytes > 0) > 0.9
+          and on (namespace, pod) redis_instance_info{maxmemory_policy!~"allkeys-.*"}
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.namespace }}/{{ $labels.pod }} will refuse writes when it reaches maxmemory."}
+      - alert: SlotwiseDiskFailing
+        expr: >-
+          redis_aof_last_write_status{rediscluster!=""} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.namespace }}/{{ $labels.pod }} cannot write its AOF, and refuses writes."}
+      - alert: SlotwiseBackupFailing
+        expr: >-
+          slotwise_backup_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "The backup {{ $labels.namespace }}/{{ $labels.backup }} keeps failing."}
+      - alert: SlotwiseOperatorDown
+        expr: >-
+          absent(slotwise_operator_leader == 1)
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "No operator leads, so nothing heals or scales."}

@@ -1,0 +1,63 @@
+# For `promtool test rules`. Each alert has a series that raises it, and one that must not.
+rule_files: [../charts/slotwise/monitoring/rules.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'redis_cluster_state{namespace="n", rediscluster="bad", pod="bad-0-0"}', values: 0+0x20}
+      - {series: 'redis_cluster_state{namespace="n", rediscluster="good", pod="good-0-0"}', values: 1+0x20}
+      - {series: 'redis_cluster_state{namespace="n", rediscluster="good", pod="good-0-1"}', values: 0+0x20}
+      - {series: 'slotwise_cluster_degraded{namespace="n", rediscluster="bad"}', values: 1+0x20}
+      - {series: 'slotwise_cluster_degraded{namespace="n", rediscluster="good"}', values: 0+0x15 1+0x4}
+      - {series: 'redis_master_link_up{namespace="n", rediscluster="bad", pod="bad-0-1"}', values: 0+0x20}
+      - {series: 'redis_master_link_up{namespace="n", pod="other-redis"}', values: 0+0x20}
+      - {series: 'redis_memory_used_bytes{namespace="n", rediscluster="bad", pod="bad-0-0"}', values: 95+0x20}
+      - {series: 'redis_memory_max_bytes{namespace="n", rediscluster="bad", pod="bad-0-0"}', values: 100+0x20}
+      - {series: 'redis_instance_info{namespace="n", pod="bad-0-0", maxmemory_policy="noeviction"}', values: 1+0x20}
+      - {series: 'redis_memory_used_bytes{namespace="n", rediscluster="good", pod="good-0-0"}', values: 95+0x20}
+      - {series: 'redis_memory_max_bytes{namespace="n", rediscluster="good", pod="good-0-0"}', values: 100+0x20}
+      - {series: 'redis_instance_info{namespace="n", pod="good-0-0", maxmemory_policy="allkeys-lru"}', values: 1+0x20}
+      - {series: 'redis_memory_used_bytes{namespace="n", rediscluster="good", pod="good-0-1"}', values: 95+0x20}
+      - {series: 'redis_memory_max_bytes{namespace="n", rediscluster="good", pod="good-0-1"}', values: 0+0x20}
+      - {series: 'redis_instance_info{namespace="n", pod="good-0-1", maxmemory_policy="noeviction"}', values: 1+0x20}
+      - {series: 'redis_aof_last_write_status{namespace="n", rediscluster="bad", pod="bad-0-0"}', values: 0+0x20}
+      - {series: 'redis_aof_last_write_status{namespace="n", rediscluster="good", pod="good-0-0"}', values: 1+0x20}
+      - {series: 'slotwise_backup_failing{namespace="n", rediscluster="bad", backup="nightly"}', values: 1+0x20}
+      - {series: 'slotwise_backup_failing{namespace="n", rediscluster="good", backup="hourly"}', values: 0+0x15 1+0x4}
+      - {series: 'slotwise_operator_leader', values: 1+0x10 0+0x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: SlotwiseOperatorDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: SlotwiseClusterDown
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", rediscluster: bad}
+            exp_annotations: {summary: "No node of n/bad serves keys."}
+      - eval_time: 20m
+        alertname: SlotwiseClusterDegraded
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: bad}
+            exp_annotations: {summary: "n/bad is degraded, and its conditions say why."}
+      - eval_time: 20m
+        alertname: SlotwiseFollowerBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: bad, pod: bad-0-1}
+            exp_annotations: {summary: "n/bad-0-1 is not in sync with its primary."}
+      - eval_time: 20m
+        alertname: SlotwiseMemoryNearlyFull
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: bad, pod: bad-0-0}
+            exp_annotations: {summary: "n/bad-0-0 will refuse writes when it reaches maxmemory."}
+      - eval_time: 20m
+        alertname: SlotwiseDiskFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", rediscluster: bad, pod: bad-0-0}
+            exp_annotations: {summary: "n/bad-0-0 cannot write its AOF, and refuses writes."}
+      - eval_time: 20m
+        alertname: SlotwiseBackupFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: bad, backup: nightly}
+            exp_annotations: {summary: "The backup n/nightly keeps failing."}
+      - eval_time: 20m
+        alertname: SlotwiseOperatorDown
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No operator leads, so nothing heals or scales."}

@@ -1,0 +1,117 @@
+//! `CLUSTER IMPORTRDB`: a running primary takes its share of an RDB file, whatever slots that file's server had.
+//!
+//! The keys go in as `RESTORE`s of the caller, so they reach the AOF and the followers, and `maxmemory` holds.
+
+use std::io::{self, BufReader, Read};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::FutureExt;
+use slotwise_cluster::Route;
+use slotwise_commands::{Args, args};
+use slotwise_persistence::rdb::{Dialect, Reader, dump};
+use slotwise_protocol::Slot;
+use slotwise_protocol::resp::Reply;
+use slotwise_store::Entry;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::runtime::Handle;
+
+use crate::call::{Call, Request};
+use crate::client::{Session, Suspension};
+use crate::net::Stream;
+use crate::persistence::image;
+use crate::table::Row;
+
+/// How long the sender may be silent.
+const PATIENCE: Duration = Duration::from_secs(120);
+const READ_SIZE: usize = 64 << 10;
+/// After this many keys, the log is passed on to its readers.
+const KEYS_A_STEP: usize = 256;
+
+pub fn import_rdb(call: &mut Call, args: &Args) -> slotwise_commands::Result {
+    call.server.cluster.get().ok_or("ERR This instance has cluster support disabled")?;
+    let length = args::integer_in(args[2], 0..=i64::MAX)? as u64;
+    let takeover = move |session, stream, _| {
+        let work = move || serve(session, Socket { stream, runtime: Handle::current() }, length);
+        tokio::task::spawn_blocking(work).map(drop).boxed()
+    };
+    call.session.suspension = Some(Suspension::Leaving(Box::new(takeover)));
+    call.reply.ok();
+    Ok(())
+}
+
+/// Answers with the number of keys taken, once the sender has finished and so is reading.
+fn serve(mut session: Session, mut socket: Socket, length: u64) {
+    let (mut source, mut reply) = (BufReader::with_capacity(READ_SIZE, (&mut socket).take(length)), Reply::default());
+    let outcome = import(&mut session, &mut source);
+    let Ok(rest) = io::copy(&mut source, &mut io::sink()) else { return };
+    match outcome {
+        Ok(keys) if rest == 0 => reply.count(keys),
+        Ok(_) => reply.error(format!("ERR {rest} bytes follow the end of the RDB data")),
+        Err(cause) => reply.error(format!("ERR {cause:#}")),
+    }
+    _ = socket.runtime.block_on(async {
+        socket.stream.write_all(reply.as_bytes()).await?;
+        socket.stream.flush().await
+    });
+}
+
+fn import(session: &mut Session, source: &mut dyn io::BufRead) -> Result<usize> {
+    let (server, mut keys) = (session.server, 0);
+    let view = server.cluster.get().context("there is no cluster")?.view();
+    let row = |words: &Args| server.table.resolve_original(words);
+    let (restore, load) = (row(&[b"RESTORE"]), row(&[b"FUNCTION", b"LOAD"]));
+    let mut reader = Reader::new(source, &image::read_options(server))?;
+    while let Some((_, entry)) = reader.next_key()? {
+        if view.route(Slot::of_key(entry.key())) == Route::Mine {
+            add(session, restore, &entry)?;
+            keys += 1;
+            if keys % KEYS_A_STEP == 0 {
+                settle(session)?;
+            }
+        }
+    }
+    for library in &reader.summary().functions {
+        run(session, load, &[b"FUNCTION", b"LOAD", b"REPLACE", library])?;
+    }
+    settle(session)?;
+    server.persistence.aof.sync_now(server).map_err(|cause| anyhow!("the AOF cannot be written: {cause}"))?;
+    Ok(keys)
+}
+
+fn add(session: &mut Session, restore: Option<&'static Row>, entry: &Entry) -> Result<()> {
+    let payload = dump::of_entry(entry, false, Dialect::default())?;
+    // To RESTORE, 0 means no deadline.
+    let deadline = entry.deadline().map_or(0, |deadline| deadline.max(1)).to_string();
+    run(session, restore, &[b"RESTORE", entry.key(), deadline.as_bytes(), &payload, b"ABSTTL"])
+        .with_context(|| format!("a key of slot {} is refused", Slot::of_key(entry.key())))
+}
+
+fn run(session: &mut Session, row: Option<&'static Row>, args: &Args) -> Result<()> {
+    let mut reply = Reply::default();
+    loop {
+        ensure!(!session.client.is_killed(), "the connection was closed");
+        Call::new(session, &mut reply).execute(Request::of(row, args));
+        match (session.suspension.take(), reply.as_bytes()) {
+            (Some(Suspension::Postponed(until)), _) => Handle::current().block_on(until),
+            (_, [b'-', error @ ..]) => bail!("{}", String::from_utf8_lossy(error).trim_end()),
+            _ => return Ok(()),
+        }
+    }
+}
+
+fn settle(session: &Session) -> Result<()> {
+    session.client.status().last_active = crate::clock::now();
+    Handle::current().block_on(session.server.settled(session.written)).map_err(|error| anyhow!(error))
+}
+
+struct Socket {
+    stream: Stream,
+    runtime: Handle,
+}
+
+impl Read for Socket {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, self.stream.read(buffer)).await? })
+    }
+}

@@ -1,0 +1,184 @@
+//! The gateway: a port at which the cluster looks like one standalone server.
+//!
+//! A client's requests go out in rounds, over links that its worker thread shares among all clients of the same user.
+//! The next round starts when the last is answered, which is what keeps a client's commands in order through retries.
+
+mod dial;
+mod link;
+mod refusals;
+mod round;
+mod spread;
+mod transaction;
+mod way;
+
+use std::sync::Arc;
+
+use slotwise_commands::spec::Flags;
+use slotwise_commands::{Args, Error, Result, slot_of_cursor};
+use slotwise_protocol::Slot;
+use slotwise_protocol::resp::Limits;
+
+use self::link::{Caller, Pool};
+pub use self::refusals::mark_as_not_run;
+use self::round::{Nature, Round};
+use self::way::Way;
+use crate::call::{Call, Request, Scope};
+use crate::client::{Continuation, Door, Suspension};
+use crate::net::{Input, MAX_BATCH};
+use crate::table::{Row, Table};
+
+/// The most pipelined requests in one round. It also ends with the first that takes it past `ROUND_BYTES`.
+const ROUND_REQUESTS: usize = 256;
+const ROUND_BYTES: usize = 1 << 20;
+
+pub struct Gateway {
+    /// By the id of the command's row.
+    ways: Box<[Way]>,
+    /// For each worker thread.
+    pools: Vec<Arc<Pool>>,
+}
+
+/// What a connection to the gateway has beside its session.
+pub struct State {
+    shared: Arc<Pool>,
+    /// Links of its own, for commands that block or watch.
+    private: Arc<Pool>,
+    watch: Option<transaction::Watch>,
+}
+
+impl Gateway {
+    pub fn new(table: &Table, workers: usize) -> Self {
+        Self { ways: table.rows().iter().map(Way::of).collect(), pools: (0..workers).map(|_| Pool::shared()).collect() }
+    }
+
+    pub fn admit(&self, worker: usize) -> Box<State> {
+        Box::new(State { shared: self.pools[worker].clone(), private: Arc::default(), watch: None })
+    }
+}
+
+impl State {
+    pub fn unwatch(&mut self) {
+        self.watch = None;
+    }
+}
+
+/// `CLUSTER RELAYFOR`, at the other end of a link.
+pub fn relay_for(call: &mut Call, args: &Args) -> Result {
+    call.server.cluster.get().ok_or("ERR This instance has cluster support disabled")?;
+    call.session.act_as(args[2])?;
+    call.session.door = Door::Relay;
+    call.reply.ok();
+    Ok(())
+}
+
+/// Sends off the waiting requests that have one slot each and do not block. Says whether the first was such a one.
+pub fn forward(call: &mut Call, input: &mut Input) -> bool {
+    if call.session.transaction.is_some() {
+        return false;
+    }
+    let (mut round, mut goes_on) = (Round::default(), true);
+    while goes_on && input.parse(Limits::Bulk(call.live.config.proto_max_bulk_len), MAX_BATCH) == Ok(true) {
+        input.consume(|waiting| {
+            let before = round.len();
+            for (args, _) in waiting {
+                let found =
+                    plain_slot(call, args).filter(|_| round.len() < ROUND_REQUESTS && round.size() < ROUND_BYTES);
+                let Some((row, slot)) = found else {
+                    goes_on = false;
+                    break;
+                };
+                call.session.last_command = Some(row);
+                round.add(slot, Nature::of(row, args), [args]);
+            }
+            round.len() - before
+        });
+    }
+    let has_any = round.len() > 0;
+    if has_any {
+        launch(call, round, |call, round| round.relay(call.reply));
+    }
+    has_any
+}
+
+#[inline]
+fn plain_slot(call: &mut Call, args: &Args) -> Option<(&'static Row, Slot)> {
+    let row = admissible(call, call.server.table.resolve(args), args)?;
+    let scope =
+        matches!(call.server.gateway.ways[row.id], Way::BySlot | Way::Split(_)).then(|| Scope::of(row, args))?;
+    (!scope.crosses && Nature::of(row, args) != Nature::Blocks).then(|| (row, scope.slot.unwrap_or_default()))
+}
+
+/// The row of a request that only the state of a node could still refuse.
+#[inline]
+fn admissible(call: &mut Call, row: Option<&'static Row>, args: &Args) -> Option<&'static Row> {
+    row.filter(|row| row.spec.takes(args.len()) && call.would_admit_user(row, args))
+        .filter(|row| row.spec.flags.contains(Flags::SUBSCRIBED) || !call.only_listens())
+}
+
+/// Takes a request that [`forward`] has left.
+pub fn execute(call: &mut Call, request: Request) {
+    let Some(row) = admissible(call, request.row, request.args) else { return call.execute(request) };
+    call.session.last_command = Some(row);
+    if let Err(error) = carry(call, row, request) {
+        call.reject(Some(row), error);
+    }
+}
+
+fn carry(call: &mut Call, row: &'static Row, request: Request) -> Result {
+    let (args, way, in_transaction) =
+        (request.args, call.server.gateway.ways[row.id], call.session.transaction.is_some());
+    let scope = Scope::of(row, args);
+    match way {
+        Way::NoCluster => return Err("ERR This instance has cluster support disabled".into()),
+        Way::Refused(advice) => {
+            return Err(format!("ERR The gateway does not carry '{}': {advice}", row.spec.name).into());
+        }
+        _ if in_transaction && !row.spec.flags.contains(Flags::UNQUEUED) => transaction::queue(call, row, args, way)?,
+        Way::Exec if in_transaction => transaction::exec(call)?,
+        Way::Watch if in_transaction => call.error(&"ERR WATCH inside MULTI is not allowed".into()),
+        Way::Watch => transaction::watch(call, row, args)?,
+        Way::Here | Way::Anywhere | Way::Exec => call.execute(request),
+        Way::Role => call.reply.raw(b"*3\r\n$6\r\nmaster\r\n:0\r\n*0\r\n"),
+        Way::Split(merge) => spread::split(call, row, args, merge)?,
+        Way::Everywhere(merge) => spread::to_every_shard(call, row, args, merge)?,
+        Way::Scan => send(call, slot_of_cursor(args[1]), Nature::Scans, args),
+        Way::BySlot => send(call, one_slot(call, row, scope)?, Nature::of(row, args), args),
+    }
+    Ok(())
+}
+
+/// The slot to send a command to, unless its keys are in several.
+fn one_slot(call: &Call, row: &Row, scope: Scope) -> Result<Slot> {
+    if scope.crosses && !call.server.stands_alone(&call.live.config) {
+        return Err(Error::from(format!(
+            "CROSSSLOT The gateway cannot run '{}' atomically across slots: give the keys one {{hash tag}}",
+            row.spec.name
+        )));
+    }
+    Ok(scope.slot.unwrap_or_default())
+}
+
+fn send(call: &mut Call, slot: Slot, nature: Nature, args: &Args) {
+    let mut round = Round::default();
+    round.add(slot, nature, [args]);
+    launch(call, round, |call, round| round.relay(call.reply));
+}
+
+fn state<'c>(call: &'c mut Call) -> &'c mut State {
+    call.session.gateway.as_mut().expect("a connection to the gateway has its state")
+}
+
+/// Suspends the session until the round is over.
+fn launch(call: &mut Call, mut round: Round, finish: impl FnOnce(&mut Call, Round) + Send + 'static) {
+    let caller = Caller { user: call.session.user_name().into(), protocol: call.reply.protocol() };
+    let (server, blocks, state) = (call.server, round.has(Nature::Blocks), state(call));
+    let pool = if blocks || round.has(Nature::Watches) { &state.private } else { &state.shared }.clone();
+    let work = Box::pin(async move {
+        round.run(server, &pool, &caller).await;
+        Box::new(move |call: &mut Call| {
+            finish(call, round);
+            Ok(())
+        }) as Continuation
+    });
+    call.session.suspension = Some(if blocks { Suspension::Blocked(work) } else { Suspension::Working(work) });
+}

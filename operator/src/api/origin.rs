@@ -1,0 +1,59 @@
+//! Where a new cluster's data comes from.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Bucket;
+use super::backup::{NAME, PATH};
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[schemars(extend("x-kubernetes-validations" = [json!({
+    "rule": "has(self.backup) ? !has(self.s3) && !has(self.files) : has(self.s3) && has(self.path) != has(self.files)",
+    "message": "give backup, or s3 with either path or files",
+})]))]
+pub struct Restore {
+    /// A RedisClusterBackup of this namespace. With no `path`, its newest backup is taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(NAME))]
+    pub backup: Option<String>,
+
+    /// The storage to read from, where there is no such resource.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<Bucket>,
+
+    /// The folder of a backup in the bucket, as a RedisClusterBackup's status gives it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024), pattern(PATH))]
+    pub path: Option<String>,
+
+    /// The paths in the bucket of RDB files of any Redis or Valkey. No key may be in two.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(min = 1, max = 1000), inner(length(max = 1024), pattern(PATH)))]
+    pub files: Vec<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Adopt {
+    /// The host and port of any node of the old cluster.
+    #[schemars(length(max = 300), pattern(r"^([A-Za-z0-9][-.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$"))]
+    pub address: String,
+
+    /// How far to go: Follow, TakeOver or Finish. Until it is finished, Follow hands back, and RollBack also leaves.
+    #[serde(default)]
+    pub stage: AdoptionStage,
+
+    /// All old nodes are Valkey 9 or later, so hash fields may have deadlines before the adoption is finished.
+    #[serde(default)]
+    pub field_deadlines: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Eq, Serialize, clap::ValueEnum)]
+pub enum AdoptionStage {
+    #[default]
+    Follow,
+    TakeOver,
+    Finish,
+    RollBack,
+}

@@ -1,0 +1,97 @@
+//! The file that makes a folder a backup. It is written last and deleted first.
+
+use anyhow::{Context, Result, ensure};
+use ring::digest::{Context as Digest, SHA256};
+use serde::{Deserialize, Serialize};
+use slotwise_protocol::{Slot, SlotRange, SlotSet};
+
+pub const FILE: &str = "manifest.json";
+pub const VERSION: u32 = 1;
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Manifest {
+    pub version: u32,
+    pub cluster: String,
+    pub started_at: String,
+    pub shards: Vec<Shard>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Shard {
+    pub file: String,
+    /// Ranges, with spaces between them.
+    pub slots: String,
+    /// The pod that it was read from.
+    pub pod: String,
+    pub bytes: u64,
+    pub sha256: String,
+}
+
+impl Manifest {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let value: serde_json::Value = serde_json::from_slice(bytes)?;
+        ensure!(value["version"] == VERSION, "its version is {}, and this operator reads {VERSION}", value["version"]);
+        let manifest: Self = serde_json::from_value(value)?;
+        check_cover(manifest.shards.iter().map(Shard::slots).collect::<Result<Vec<_>>>()?.iter())?;
+        Ok(manifest)
+    }
+}
+
+impl Shard {
+    pub fn slots(&self) -> Result<SlotSet> {
+        self.slots.split(' ').map(|range| SlotRange::parse(range).context("a range of slots is invalid")).collect()
+    }
+}
+
+/// Each slot must be in exactly one of the sets.
+pub fn check_cover<'a>(sets: impl Iterator<Item = &'a SlotSet>) -> Result<()> {
+    let (all, count) = sets.fold((SlotSet::new(), 0), |(all, count), set| (all.union(set), count + set.len()));
+    ensure!(all.len() == Slot::COUNT, "{} slots are in no shard", Slot::COUNT - all.len());
+    ensure!(count == Slot::COUNT, "some slots are in two shards");
+    Ok(())
+}
+
+/// The size and SHA-256 of a file that goes by in pieces.
+pub struct Tally {
+    pub bytes: u64,
+    digest: Digest,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self { bytes: 0, digest: Digest::new(&SHA256) }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, piece: &[u8]) {
+        self.bytes += piece.len() as u64;
+        self.digest.update(piece);
+    }
+
+    pub fn sha256(self) -> String {
+        self.digest.finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_manifest_has_each_slot_once_and_a_known_version() {
+        let parse = |version: u32, slots: [&str; 2]| {
+            let shards = slots.map(|slots| json!({"file": "f", "slots": slots, "pod": "p", "bytes": 1, "sha256": ""}));
+            let manifest = json!({"version": version, "cluster": "c", "startedAt": "", "shards": shards});
+            Manifest::parse(manifest.to_string().as_bytes()).map_or_else(|error| error.to_string(), |_| "good".into())
+        };
+        assert_eq!(parse(1, ["0-9 20-16383", "10-19"]), "good");
+        assert_eq!(parse(1, ["0-9", "11-16383"]), "1 slots are in no shard");
+        assert_eq!(parse(1, ["0-10", "10-16383"]), "some slots are in two shards");
+        assert_eq!(parse(1, ["0-9", "10-16384"]), "a range of slots is invalid");
+        assert_eq!(parse(2, ["0-9", "10-16383"]), "its version is 2, and this operator reads 1");
+    }
+}

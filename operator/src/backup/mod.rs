@@ -1,0 +1,156 @@
+//! Backups and restores. The data passes through the operator in pieces, and is never held whole or parsed here.
+
+mod copies;
+mod manifest;
+mod restore;
+mod schedule;
+mod snapshot;
+mod storage;
+mod take;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use chrono::Utc;
+use futures::StreamExt;
+use kube::api::{Patch, PatchParams};
+use kube::runtime::controller::{Action, Controller};
+use kube::runtime::watcher;
+use kube::{Api, Resource, ResourceExt};
+use serde_json::json;
+use tokio::sync::Semaphore;
+use tracing::{Instrument, error_span, info, warn};
+
+pub use self::restore::restore;
+use self::schedule::{RETRY, Verdict};
+use self::storage::Storage;
+use crate::api::{Condition, RedisCluster, RedisClusterBackup, RedisClusterBackupStatus, StoredBackup};
+use crate::controller::{Context, log_failure, plain};
+use crate::objects::MANAGER;
+use crate::plan::Cause;
+use crate::{metrics, report};
+
+/// The most backups that are taken at one time. Each holds up to 48 MB.
+const AT_ONCE: usize = 2;
+
+/// The clusters that are being backed up. It only holds reshards back: a backup checks for itself that none ran.
+pub struct Running {
+    uids: Mutex<Vec<Option<String>>>,
+    turns: Semaphore,
+}
+
+impl Default for Running {
+    fn default() -> Self {
+        Self { uids: Mutex::default(), turns: Semaphore::new(AT_ONCE) }
+    }
+}
+
+impl Running {
+    pub fn includes(&self, cluster: &RedisCluster) -> bool {
+        self.uids().contains(&cluster.metadata.uid)
+    }
+
+    fn uids(&self) -> MutexGuard<'_, Vec<Option<String>>> {
+        self.uids.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn during<T>(&self, cluster: &RedisCluster, work: impl Future<Output = T>) -> T {
+        let _turn = self.turns.acquire().await;
+        self.uids().push(cluster.uid());
+        let outcome = work.await;
+        let mut uids = self.uids();
+        uids.iter().position(|uid| *uid == cluster.metadata.uid).map(|at| uids.swap_remove(at));
+        outcome
+    }
+}
+
+pub async fn watch(context: Arc<Context>, namespace: Option<&str>) {
+    let controller = Controller::new(context.api::<RedisClusterBackup>(namespace), watcher::Config::default());
+    metrics::watch_backups(controller.store());
+    controller.run(reconcile, |_, _, _| Action::requeue(RETRY), context).for_each(log_failure).await;
+}
+
+async fn reconcile(cached: Arc<RedisClusterBackup>, context: Arc<Context>) -> kube::Result<Action> {
+    let (name, namespace) = (cached.name_any(), cached.namespace().unwrap_or_default());
+    let api = context.api::<RedisClusterBackup>(Some(&namespace));
+    // The cached copy may predate the status that says that the backup is taken.
+    let Some(backup) = api.get_opt(&name).await?.filter(|backup| backup.metadata.deletion_timestamp.is_none()) else {
+        return Ok(Action::await_change());
+    };
+    let span = error_span!(parent: None, "backup", %namespace, %name);
+    Ok(advance(&context, &api, &backup).instrument(span).await?.map_or_else(Action::await_change, Action::requeue))
+}
+
+/// Returns when to look again.
+async fn advance(
+    context: &Context,
+    api: &Api<RedisClusterBackup>,
+    backup: &RedisClusterBackup,
+) -> kube::Result<Option<Duration>> {
+    let mut status = backup.status.clone().unwrap_or_default();
+    match schedule::judge(backup, Utc::now()) {
+        Verdict::Retry(wait) => return Ok(Some(wait)),
+        Verdict::Rest(is_ready, cause, wait) => {
+            return publish(api, backup, status, is_ready, cause).await.map(|()| wait);
+        }
+        Verdict::Due => {
+            publish(api, backup, status.clone(), false, Cause::new("Running", "A backup is being taken")).await?
+        }
+    }
+    let outcome = attempt(context, backup, &mut status.backups).await;
+    status.failed_at = outcome.is_err().then(report::now);
+    let cause = match &outcome {
+        Ok(()) => schedule::completed(&status),
+        Err(error) => Cause::new(schedule::FAILED, format!("{error:#}")),
+    };
+    if outcome.is_ok() {
+        info!("{}", cause.message)
+    } else {
+        warn!("{}", cause.message)
+    }
+    publish(api, backup, status, outcome.is_ok(), cause).await?;
+    Ok(Some(RETRY))
+}
+
+async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<StoredBackup>) -> Result<()> {
+    let (spec, namespace) = (&backup.spec, backup.namespace().unwrap_or_default());
+    let cluster = context.api::<RedisCluster>(Some(&namespace)).get_opt(&spec.cluster_name).await.map_err(plain)?;
+    let cluster = cluster.with_context(|| format!("there is no RedisCluster {}", spec.cluster_name))?;
+    let storage = Storage::open(&context.client, &namespace, &spec.s3).await?;
+    // With the UID in it, a resource that is made anew beside an empty cluster cannot push older backups out.
+    let own =
+        format!("{}-{}", backup.name_any(), backup.uid().unwrap_or_default().split('-').next().unwrap_or_default());
+    let folder = spec.prefix.as_ref().map_or(own.clone(), |prefix| format!("{}/{own}", prefix.trim_end_matches('/')));
+    let taken = context.backups.during(&cluster, take::take(context, &cluster, &storage, &folder)).await?;
+    kept.insert(0, taken);
+    kept.truncate(spec.keep.into());
+    // The next success deletes what this one could not.
+    if let Err(error) = storage.keep_newest(&folder, spec.keep.into()).await {
+        warn!("cannot delete old backups: {error:#}");
+    }
+    Ok(())
+}
+
+async fn publish(
+    api: &Api<RedisClusterBackup>,
+    backup: &RedisClusterBackup,
+    mut status: RedisClusterBackupStatus,
+    is_ready: bool,
+    cause: Cause,
+) -> kube::Result<()> {
+    let ready =
+        Condition::new(report::READY, is_ready, &cause, backup.metadata.generation, &status.conditions, &report::now());
+    status.conditions = vec![ready];
+    // After a failure the time always differs, so a status that said Running is never left in place.
+    if backup.status.as_ref() != Some(&status) {
+        let patch = Patch::Apply(json!({
+            "apiVersion": RedisClusterBackup::api_version(&()),
+            "kind": RedisClusterBackup::kind(&()),
+            "metadata": {"uid": backup.metadata.uid},
+            "status": status,
+        }));
+        api.patch_status(&backup.name_any(), &PatchParams::apply(MANAGER).force(), &patch).await?;
+    }
+    Ok(())
+}
