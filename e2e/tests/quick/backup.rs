@@ -133,10 +133,9 @@ fn a_damaged_backup_is_refused_and_plain_files_are_restored() {
             || cluster.await_condition("Degraded", "RestoreFailed"),
             |message| message.contains(cause),
         );
-        assert!(
-            cluster.status()["conditions"][0]["status"] == "False"
-                && cluster.redis_cli(&format!("-h {} PING", cluster.address())).is_err()
-        );
+        assert_eq!(cluster.status()["conditions"][0]["status"], "False");
+        let service = format!("{}:6379", cluster.address()).parse().unwrap();
+        assert!(std::net::TcpStream::connect_timeout(&service, std::time::Duration::from_secs(2)).is_err());
     };
     refused(&cluster, "old/a.rdb: it is damaged");
     cluster.edit(json!({"restore": {"path": null, "files": ["a.rdb", "b.rdb"]}}));

@@ -215,6 +215,7 @@ impl<H: Host> Driver<H> {
         match effect {
             Effect::Save(_) => {}
             Effect::Gate(gate) => self.host.gate(gate),
+            Effect::Disown => self.host.disown(),
             Effect::Promote => self.host.promote(),
             Effect::Route(view) => {
                 self.view = view.clone();

@@ -27,6 +27,8 @@ pub trait Host: Send + 'static {
     fn replication(&self) -> Replication;
     fn feeds(&self) -> Feeds;
     fn gate(&self, gate: Gate);
+    /// Close the connections whose output waits at the gate.
+    fn disown(&self);
     /// Stop following, keep the data, and accept writes.
     fn promote(&self);
     fn follow(&self, upstream: Upstream);

@@ -86,6 +86,8 @@ pub(crate) struct Pending {
     /// Tell every peer of our own state.
     pub announce: bool,
     pub lost_slots: Option<Box<SlotSet>>,
+    /// This primary has left its shard to a successor, and has kept slots that the successor did not claim.
+    pub seceded: bool,
     pub effects: Vec<Effect>,
     pub departed: bool,
 }
@@ -226,7 +228,8 @@ impl Cluster {
         if pending.save {
             effects.push(Effect::Save(self.nodes_conf()));
         }
-        let gate = self.gate();
+        let disowns = pending.seceded && self.settings.replica_acks;
+        let gate = if disowns { Gate::Closed } else { self.gate() };
         if gate != self.told.gate {
             self.told.gate = gate.clone();
             effects.push(Effect::Gate(gate));
@@ -234,7 +237,12 @@ impl Cluster {
         if pending.view {
             self.push_role_and_view(&mut effects);
         }
-        effects.extend(pending.lost_slots.filter(|_| self.me.is_primary()).map(Effect::DropKeys));
+        effects.extend(disowns.then_some(Effect::Disown));
+        match pending.lost_slots.filter(|_| self.me.is_primary()) {
+            // The deletions would move the log on, and hide that a follower is ahead of the files.
+            lost if self.loading => self.pending.lost_slots = lost,
+            lost => effects.extend(lost.map(Effect::DropKeys)),
+        }
         // Held writes go on only after the view that redirects them.
         let pause = self.handover.as_ref().map(|handover| handover.pause);
         if mem::replace(&mut self.told.pause, pause) != pause {

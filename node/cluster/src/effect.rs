@@ -87,6 +87,8 @@ pub enum Effect {
     /// Route commands by this view from now on.
     Route(Arc<View>),
     Follow(Upstream),
+    /// This primary has been replaced, and follows nobody yet. No output that waits at the gate may ever leave.
+    Disown,
     /// Delete the keys of slots that went to another shard.
     DropKeys(Box<SlotSet>),
     Move(Task),

@@ -33,7 +33,8 @@ impl Cluster {
         (self.loading, self.replication.offset) = (false, offset);
         self.judge_files(files);
         if self.me.is_primary() {
-            self.account_for(&occupied.difference(&self.moves.recorded()));
+            let lost = self.pending.lost_slots.as_deref().cloned().unwrap_or_default();
+            self.account_for(&occupied.difference(&self.moves.recorded()).difference(&lost));
             self.check_imports_against(offset);
         } else if offset == 0 && occupied.is_empty() {
             self.holding = Holding::Nothing;

@@ -64,13 +64,18 @@ impl Cluster {
         }
         claimant.disowned = claimant.slots.set.difference(&claim.slots).into();
         let (shard, mut won) = (claimant.shard, claim.slots.difference(&claimant.slots.set));
-        self.defend_imports(claim, shard);
-        won = won.difference(&self.kept_from(shard));
+        let defended = self.disputed_imports(claim, shard);
+        won = won.difference(&self.kept_from(shard)).difference(&defended);
         for rival in self.voters().filter(|rival| rival.config_epoch >= claim.epoch && rival.id != claim.owner) {
             won = won.difference(&rival.claim().slots);
         }
         if !won.is_empty() {
             self.transfer(&won, claim, was_following);
+        }
+        // Only now, or two nodes that have each imported from the other would never yield what they have exported.
+        if defended.overlaps(&self.me.slots.set) {
+            info!("Keeping newly imported slots that their old shard still claims");
+            self.take_new_epoch();
         }
     }
 
@@ -102,8 +107,10 @@ impl Cluster {
             let all_lost = self.pending.lost_slots.get_or_insert_default();
             **all_lost = all_lost.union(&lost);
             if replaced {
-                // Our follower took only the slots that it knew of. With the rest we are a shard of our own.
-                self.me.shard = self.random_id();
+                // Our follower took only the slots that it knew of. With the rest we are a shard of our own,
+                // unless the voters know that those have moved since.
+                (self.me.shard, self.pending.seceded) = (self.random_id(), true);
+                self.rejoin(self.now);
             }
             self.changed_myself();
         }
@@ -155,7 +162,7 @@ impl Cluster {
         }
     }
 
-    fn may_have_been_replaced(&self) -> bool {
+    pub(crate) fn may_have_been_replaced(&self) -> bool {
         let unsure = self.standing != Standing::Member || self.is_recovering() || self.handover.is_some();
         unsure && self.me.is_voter()
     }
@@ -186,12 +193,10 @@ impl Cluster {
 
     /// The old shard of a slot that we have just imported may gain an epoch before it hears of the move, by an
     /// election or an import of its own. Yielding would delete the only copy of the keys, so we outbid it.
-    fn defend_imports(&mut self, claim: &Claim, shard: NodeId) {
-        let disputed = |(slot, import): (&Slot, &Import)| import.from_shard == shard && claim.slots.contains(*slot);
-        if claim.epoch >= self.me.config_epoch && self.recent_imports.iter().any(disputed) {
-            info!("Keeping newly imported slots that their old shard still claims");
-            self.take_new_epoch();
-        }
+    fn disputed_imports(&self, claim: &Claim, shard: NodeId) -> SlotSet {
+        let imports = self.recent_imports.iter().filter(|_| claim.epoch >= self.me.config_epoch);
+        let disputed = imports.filter(|(slot, import)| import.from_shard == shard && claim.slots.contains(**slot));
+        disputed.map(|(slot, _)| *slot).collect()
     }
 
     pub(crate) fn forget_old_imports(&mut self) {

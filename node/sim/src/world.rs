@@ -23,6 +23,21 @@ enum Event {
     Replication,
 }
 
+/// What a node's file says of the node itself: its role, epoch and slots, and its moves.
+fn own_part(file: &str) -> String {
+    let mut words: Vec<&str> = Vec::new();
+    for line in file.lines().map(|line| line.split(' ').collect::<Vec<_>>()) {
+        match line[..] {
+            [_, _, flags, primary, _, _, epoch, _, ref slots @ ..] if flags.contains("myself") => {
+                words.extend([flags, primary, "epoch", epoch].iter().chain(slots));
+            }
+            ["vars", ref vars @ ..] => words.extend(vars.chunks(2).filter(|it| it[0] == "slotwiseMove").flatten()),
+            _ => {}
+        }
+    }
+    words.join(" ")
+}
+
 pub struct World {
     pub rng: fastrand::Rng,
     pub now: Millis,
@@ -62,7 +77,10 @@ impl World {
 
     pub fn note(&self, what: impl FnOnce() -> String) {
         if self.trace {
-            println!("{:>7} {}", self.now - START, what());
+            let name = |text: String, (host, machine): (Host, &Machine)| {
+                text.replace(machine.id.as_str(), &format!("#{host}"))
+            };
+            println!("{:>7} {}", self.now - START, self.machines.iter().enumerate().fold(what(), name));
         }
     }
 
@@ -164,6 +182,11 @@ impl World {
     fn carry_out(&mut self, host: Host, effect: Effect) {
         if !matches!(effect, Effect::Save(_) | Effect::Route(_) | Effect::Send { .. } | Effect::Connect { .. }) {
             self.note(|| format!("{host} {effect:?}"));
+        } else if let Effect::Save(text) = &effect
+            && self.trace
+            && own_part(text) != own_part(&self.machines[host].nodes_conf)
+        {
+            self.note(|| format!("{host} saves, at offset {}: {}", self.machines[host].log.offset(), own_part(text)));
         }
         let Machine { process: Some(process), nodes_conf, id, .. } = &mut self.machines[host] else { return };
         match effect {
@@ -180,6 +203,7 @@ impl World {
                 process.gate = Sabotage::gate(self.sabotage, gate);
                 self.checks.acknowledged.extend(process.pass_gate());
             }
+            Effect::Disown => process.unanswered.clear(),
             Effect::Promote => {
                 process.set_upstream(None);
                 self.checks.promoted(*id, &process.cluster);

@@ -211,6 +211,10 @@ impl Host for Steward {
         self.server.replication.set_gate(self.server, gate);
     }
 
+    fn disown(&self) {
+        self.server.replication.gate.disown_output(self.server);
+    }
+
     fn promote(&self) {
         self.change_role(None);
     }

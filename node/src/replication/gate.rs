@@ -87,7 +87,7 @@ impl Gate {
     }
 
     /// Neither a reply nor `MOVED` would be true of a write whose fate is open, so its connection is closed.
-    fn disown_output(&self, server: &Server) {
+    pub fn disown_output(&self, server: &Server) {
         self.changes.send_modify(|()| _ = self.history.fetch_add(1, Ordering::AcqRel));
         if self.is_on() {
             server.clients.all().iter().filter(|client| client.has_mail()).for_each(|client| client.kill());

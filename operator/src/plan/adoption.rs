@@ -90,7 +90,9 @@ impl Both<'_> {
         let is_outside = |member: &Member| {
             let is_old =
                 |line: &slotwise_protocol::NodeLine| self.old.iter().any(|node| node.view.myself.id == line.id);
-            !member.view.peers.iter().any(|line| line.flags.handshake || is_old(line))
+            // For a minute after a rollback, the old nodes forget a pod as often as it joins.
+            let is_known = self.old.iter().any(|node| node.view.line(member.id()).is_some());
+            !member.view.peers.iter().any(|line| line.flags.handshake || (is_known && is_old(line)))
         };
         let step = |member: Member| Step::Join {
             node: member.target(),

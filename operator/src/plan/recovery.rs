@@ -78,7 +78,9 @@ fn doubt(world: &World, primary: NodeId, heir: Member) -> Option<(String, NodeId
         None => heir.view.was_linked && marks.is_some_and(|marks| marks.copy_of == Some(primary)),
     };
     // Any silent node of the shard may have been elected since the heir last heard.
-    let silent = world.silent_volumes().filter_map(|(place, volume)| Some((place, volume.node()?)));
+    // A primary that stops may hand over to a follower that has just been retired.
+    let retired = world.retired_volumes().filter(|(_, volume)| volume.node() == Some(primary));
+    let silent = world.silent_volumes().chain(retired).filter_map(|(place, volume)| Some((place, volume.node()?)));
     let rivals = silent.filter(|&(place, node)| place.shard == heir.place.shard || node == primary);
     for (place, node) in rivals.filter(|(_, node)| !world.accepts_loss(node.as_str())) {
         if !has_stopped(world, place) {

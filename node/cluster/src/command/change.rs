@@ -22,6 +22,9 @@ impl Cluster {
         match change {
             Change::AddSlots(ranges) => self.add_slots(ranges)?,
             Change::BumpEpoch => {
+                // A new epoch would win back the slots that its successor has given away, and delete their keys.
+                let is_in_doubt = self.keeps_roster() && (self.awaits_roster() || self.may_have_been_replaced());
+                require(!is_in_doubt, "This primary may have been replaced, and takes no epoch until it knows")?;
                 let word = if self.bump_epoch() { "BUMPED" } else { "STILL" };
                 return Ok(format!("{word} {}", self.me.config_epoch));
             }

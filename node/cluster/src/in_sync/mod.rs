@@ -29,6 +29,9 @@ use crate::message::Holding;
 use crate::node::Node;
 use crate::{Cluster, Files, Gate, Millis};
 
+/// How many term numbers an era has: five centuries of milliseconds.
+const ERA: u64 = 1 << 44;
+
 /// The part that nodes.conf holds.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Saved {
@@ -185,10 +188,16 @@ impl Cluster {
         self.changed_myself();
     }
 
-    /// The clock is no part of safety. It lets an order prevail over terms that this node has not heard of.
     fn new_term(&self) -> Term {
+        self.term_after(0)
+    }
+
+    /// An order asks no witness, so it begins a new era: no bid of a node that has missed the order reaches its term.
+    /// The clock is no part of safety. It decides between orders that do not know of each other.
+    fn term_after(&self, eras: u64) -> Term {
         let seen = self.register().map_or(0, |register| register.promised.number);
-        Term { number: self.now.max(seen.saturating_add(1)), author: self.me.id }
+        let by_clock = (seen / ERA + eras).saturating_mul(ERA).saturating_add(self.now % ERA);
+        Term { number: by_clock.max(seen.saturating_add(1)), author: self.me.id }
     }
 
     /// Drops the registers of shards of which no node is left.

@@ -119,7 +119,7 @@ impl Cluster {
     pub(super) fn lead(&mut self) {
         let Some(roster) = self.newest_roster().filter(|_| self.keeps_roster()).cloned() else {
             if self.recovery.is_none() && (self.standing == Standing::Member || !self.me.is_voter()) {
-                self.decree();
+                self.decree(false);
             }
             return;
         };
@@ -159,13 +159,13 @@ impl Cluster {
     /// A follower has just taken over. Without a bid behind it, that was by order or before there was a roster.
     pub(crate) fn inherit_roster(&mut self, by_order: bool) {
         if self.settings.replica_acks && (by_order || self.in_sync.bid.term.is_none()) {
-            self.decree();
+            self.decree(by_order);
         }
     }
 
     /// Starts a roster without asking anyone.
-    pub(crate) fn decree(&mut self) {
-        let (term, members) = (self.new_term(), BTreeSet::from([self.me.id]));
+    pub(crate) fn decree(&mut self, by_order: bool) {
+        let (term, members) = (self.term_after(by_order.into()), BTreeSet::from([self.me.id]));
         let witnesses = self.wanted_witnesses(&members).unwrap_or_else(|| members.clone());
         let roster = Roster { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: BTreeSet::new() };
         self.resign();

@@ -116,9 +116,10 @@ impl Moves {
         self.slots_where(|_| true)
     }
 
-    /// Whether any of the slots is on its way out or in.
+    /// Whether any of the slots is on its way out or in, or has a move that is being wound up.
     pub fn involve(&self, slots: &SlotSet) -> bool {
-        self.jobs.iter().any(|job| job.terms.slots.overlaps(slots) && job.outcome.is_none())
+        self.recorded().overlaps(slots)
+            || self.jobs.iter().any(|job| job.terms.slots.overlaps(slots) && job.outcome.is_none())
     }
 
     /// How many moves have no outcome yet.
@@ -148,7 +149,10 @@ impl Cluster {
         let job = &mut self.moves.jobs[at];
         job.heard_at = self.now;
         match (job.step, progress) {
-            (_, Progress::Purged(_)) if job.purge == Purge::Running => job.purge = Purge::Done,
+            (_, Progress::Purged(_)) if job.purge == Purge::Running => {
+                job.purge = Purge::Done;
+                self.restamp();
+            }
             (Step::Recorded | Step::Abandoned, _) => return Err(job.message.clone()),
             (_, Progress::Alive(backlog)) => job.backlog = backlog,
             (_, Progress::Failed(cause)) => job.give_up(&cause),
@@ -303,14 +307,15 @@ impl Cluster {
         self.send(self.links_to(|peer| peer.native.is_some() && to(peer)), Body::Move(note));
     }
 
-    /// Has the keys deleted that the move has left here, and says whether they are gone.
+    /// Has the keys deleted that the move has left here, and says whether they are gone from the followers too. A
+    /// restart may undo the deletions here, and a record that was erased would no longer explain the keys.
     fn purge(&mut self, at: usize) -> bool {
         let job = &mut self.moves.jobs[at];
         if job.purge == Purge::Due {
             job.purge = Purge::Running;
             self.pending.effects.push(Effect::Move(Task::Purge(job.terms.id, job.terms.slots.clone())));
         }
-        job.purge == Purge::Done
+        job.purge == Purge::Done && self.followers_hold_ledger()
     }
 
     pub(crate) fn transit(&self) -> Transit {

@@ -142,6 +142,7 @@ fn has_twin(model: &Model, place: Place) -> bool {
     let seen = model.observe();
     let world = World::new(&seen);
     let is_steady = model.down.is_empty() && world.retired_volumes().next().is_none() && seen.shape.followers > 0;
-    let is_in_sync = |member: Member| member.view.roster.as_ref().is_none_or(|it| it.in_sync);
+    // A copy with no keys that restarts looks like one that never synced, which is promoted only on a person's word.
+    let is_in_sync = |member: Member| member.view.has_keys && member.view.roster.as_ref().is_none_or(|it| it.in_sync);
     is_steady && seen.shape.wants(place) && world.is_whole(place.shard) && world.shard(place.shard).all(is_in_sync)
 }
