@@ -7,7 +7,7 @@ use slotwise_protocol::{NodeId, Slot};
 use slotwise_sim::{Host as Disk, Machine, TIMEOUT};
 
 use super::nodes::{ALL_PHASES, Nodes};
-use crate::observation::{Drift, Host, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
+use crate::observation::{Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
 use crate::plan::world::World;
 use crate::plan::{Object, Plan, Progress, Step, plan};
 
@@ -176,7 +176,11 @@ impl Model {
                 _ => self.run_pod(place),
             }
         }
-        self.nodes.work(time);
+        match self.api.wishes.origin {
+            // The Services lead nowhere, so no client writes.
+            Origin::Restore { .. } => self.nodes.world.run(time),
+            _ => self.nodes.work(time),
+        }
         self.check_keys();
     }
 
