@@ -1,6 +1,6 @@
 //! Who owns which slot. Of two claims, the one with the greater epoch wins.
 
-use slotwise_protocol::{NodeId, Slot, SlotSet};
+use slotwise_protocol::{Epoch, NodeId, Slot, SlotSet};
 use tracing::{debug, info};
 
 use crate::health::Standing;
@@ -194,9 +194,14 @@ impl Cluster {
     /// The old shard of a slot that we have just imported may gain an epoch before it hears of the move, by an
     /// election or an import of its own. Yielding would delete the only copy of the keys, so we outbid it.
     fn disputed_imports(&self, claim: &Claim, shard: NodeId) -> SlotSet {
-        let imports = self.recent_imports.iter().filter(|_| claim.epoch >= self.me.config_epoch);
+        let imports = self.recent_imports.iter().filter(|_| self.must_outbid(claim.owner, claim.epoch));
         let disputed = imports.filter(|(slot, import)| import.from_shard == shard && claim.slots.contains(**slot));
         disputed.map(|(slot, _)| *slot).collect()
+    }
+
+    /// Of two nodes with one epoch only the smaller id moves on, or they would keep in step for ever.
+    pub(crate) fn must_outbid(&self, rival: NodeId, epoch: Epoch) -> bool {
+        (epoch, rival) > (self.me.config_epoch, self.me.id)
     }
 
     pub(crate) fn forget_old_imports(&mut self) {

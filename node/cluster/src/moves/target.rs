@@ -107,8 +107,8 @@ impl Cluster {
         let rivals =
             self.peers.values().filter(|peer| peer.is_voter() && peer.id != terms.target && !yields(peer.shard));
         let ours = rivals.fold(SlotSet::clone(&terms.slots), |rest, rival| rest.difference(&rival.claim().slots));
-        let source_epoch = self.head_of_shard(terms.source_shard).map(|head| head.config_epoch);
-        let is_outranked = is_paused && source_epoch >= Some(self.me.config_epoch) && !ours.is_empty();
+        let source = self.head_of_shard(terms.source_shard).filter(|_| is_paused && !ours.is_empty());
+        let is_outranked = source.is_some_and(|head| self.must_outbid(head.id, head.config_epoch));
         if is_outranked || !ours.difference(&self.me.slots.set).is_empty() {
             self.take_new_epoch();
             self.assign(&ours, Some(self.me.id));

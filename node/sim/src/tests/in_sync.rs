@@ -305,3 +305,35 @@ fn an_order_ends_each_wait() {
         }
     }
 }
+
+#[test]
+fn a_replaced_primary_acknowledges_nothing_on_a_slot_that_its_successor_has_given_away() {
+    for seed in 0..20 {
+        let mut world = World::cluster(seed, 3, 1, |_| acking());
+        world.settle();
+        world.isolate(&[0]);
+        world.work(3 * TIMEOUT);
+        assert!(world.command(0, "BUMPEPOCH").unwrap_err().contains("may have been replaced"));
+        world.ok(3, &format!("MIGRATESLOTS SLOTSRANGE 0 0 NODE {}", world.machines[1].id));
+        world.time_until_served(1, first_slot());
+        // It hears from its successor first.
+        world.network.cuts.retain(|cut| ![(0, 3), (3, 0)].contains(cut));
+        world.release();
+        world.work(TIMEOUT);
+        world.heal();
+        world.converge();
+        world.expect_kept(&world.checks.acknowledged);
+    }
+}
+
+#[test]
+fn a_primary_that_has_missed_a_takeover_does_not_outbid_it() {
+    let mut world = World::acking(1, 1, Settings { has_arbiter: true, syncs_every_write: true, ..acking() }, None);
+    world.kill(0, false);
+    world.ok(1, "FAILOVER TAKEOVER");
+    world.expect_acknowledging(first_slot(), true);
+    world.isolate(&[0]);
+    world.start(0);
+    world.run(TIMEOUT);
+    world.expect_nothing_lost();
+}

@@ -197,3 +197,55 @@ fn a_shard_that_gives_all_away_joins_the_target_if_it_may() {
     assert!([0, 1, 3, 4].iter().all(|host| world.machines[*host].running().unwrap().view.shard_slots() == all));
     world.expect_kept(&world.checks.acknowledged);
 }
+
+#[test]
+fn moves_that_cross_start_no_race_for_epochs() {
+    for seed in 0..200 {
+        let (mut world, _) = moving(seed, None);
+        let epochs = |world: &World| world.lines(0).values().map(|line| line.config_epoch.0).max().unwrap();
+        let before = epochs(&world);
+        world.ok(1, &format!("MIGRATESLOTS SLOTSRANGE 4096 4096 NODE {}", world.machines[0].id));
+        world.work_with_copies(500, 1);
+        assert!(epochs(&world) - before < 10 && !world.has_recorded(0, "Paused") && !world.has_recorded(1, "Paused"));
+    }
+}
+
+#[test]
+fn a_slot_cannot_move_key_by_key_while_its_move_is_wound_up() {
+    let (mut world, slot) = moving(1, None);
+    world.run_until(|world| world.has_recorded(0, "Released"));
+    let back = format!("SETSLOT {slot} IMPORTING {}", world.machines[1].id);
+    assert!(world.command(0, &back).is_err());
+    world.converge();
+    world.ok(0, &back);
+}
+
+#[test]
+fn a_source_that_loses_the_slot_while_it_loads_still_yields_to_a_follower_that_is_ahead() {
+    let (mut world, slot) = moving(1, None);
+    world.run_until(|world| world.machines[1].accepts_writes(slot));
+    world.write(0, Slot::new(1024).unwrap(), 7);
+    world.machines[5].log = world.machines[0].log.clone();
+    world.kill(0, true);
+    world.machines[0].log.0.pop();
+    world.load_time = 100;
+    world.heal();
+    world.converge();
+    world.expect_kept(&world.checks.acknowledged);
+    world.expect_no_strays();
+}
+
+#[test]
+fn a_record_outlasts_deletions_that_a_restart_could_undo() {
+    for seed in 0..20 {
+        let (mut world, _) = moving(seed, None);
+        world.run_until(|world| world.machines[1].log.occupied().contains(Slot::default()));
+        world.ok(0, "CANCELSLOTMIGRATIONS");
+        world.run_until(|world| !world.machines[1].nodes_conf.contains("slotwiseMove"));
+        world.kill(1, true);
+        world.machines[1].log.0.pop();
+        world.heal();
+        world.converge();
+        world.expect_no_strays();
+    }
+}
