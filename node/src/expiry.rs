@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use slotwise_protocol::Slot;
 use slotwise_protocol::resp::Reply;
-use slotwise_store::Millis;
+use slotwise_store::{Millis, Pace};
 
 use crate::call::Call;
 use crate::client::{Origin, Session};
@@ -74,10 +74,11 @@ impl Sweeper {
     /// Sweeps until nothing is due or its share of the period is spent. The share is a quarter while at least one in
     /// ten of the keys read has expired, and a fiftieth otherwise.
     fn sweep(&mut self, period: Duration, effort: u32) {
-        let (server, start) = (self.session.server, Instant::now());
+        let (server, start, mut pace) = (self.session.server, Instant::now(), Pace::default());
         let (parts, mut idle_parts, mut read, mut removed) = (server.store.part_count(), 0, 0, 0);
         let percent = |read, removed| if removed * 10 >= read { 23 + 2 * effort } else { 1 + effort };
         while idle_parts < parts && start.elapsed() < period * percent(read, removed) / 100 {
+            pace.keep();
             self.part = (self.part + 1) % parts;
             match self.step() {
                 Some(counts) => (idle_parts, read, removed) = (0, read + counts.0, removed + counts.1),

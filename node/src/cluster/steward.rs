@@ -73,6 +73,7 @@ impl Steward {
     fn run(&self, inbox: &mpsc::Receiver<Duty>) {
         let mut session = Session::internal(self.server, Origin::Client);
         let (mut lost, mut purges, mut signals, mut patience) = (SlotSet::new(), Vec::new(), Vec::new(), LONGEST_PAUSE);
+        let mut pace = slotwise_store::Pace::default();
         loop {
             match inbox.recv_timeout(patience) {
                 Ok(Duty::TakeRole(upstream)) => self.take_role(upstream),
@@ -95,6 +96,7 @@ impl Steward {
             patience = match next {
                 Some(slot) if self.drop_slot(&mut session, slot) => {
                     lost.remove(slot);
+                    pace.keep();
                     patience = Duration::ZERO;
                     continue;
                 }

@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use slotwise_commands::Error;
 use slotwise_protocol::resp::{FrameError, Framer, Protocol};
+use smallvec::{SmallVec, smallvec};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::sync::{mpsc, oneshot};
 use tracing::debug;
@@ -23,6 +24,9 @@ use crate::server::Server;
 const READ_SIZE: usize = 16 << 10;
 /// A larger buffer is not kept.
 const USUAL_CAPACITY: usize = 256 << 10;
+/// The most turns of the event loop that a write waits for, and the most in a row that bring nothing.
+const GATHERING_TURNS: usize = 16;
+const BARREN_TURNS: usize = 4;
 const TICK: Duration = Duration::from_secs(1);
 /// After this many ticks of silence, a node that has lost its slots is not waited for.
 const SILENT_TICKS: u32 = 2;
@@ -119,9 +123,7 @@ async fn serve(
             parcel = parcels.recv() => {
                 let Some(parcel) = parcel else { return };
                 quiet = if wire.waiting.is_empty() { 0 } else { quiet };
-                // The thread's other clients go first, so that one write serves them all.
-                tokio::task::yield_now().await;
-                std::iter::once(parcel).chain(std::iter::from_fn(|| parcels.try_recv().ok())).for_each(|it| wire.add(it));
+                gather(parcel, &mut parcels).await.into_iter().for_each(|it| wire.add(it));
             }
             _ = ticks.tick() => {
                 quiet += 1;
@@ -136,6 +138,20 @@ async fn serve(
     debug!("The gateway's link to {address:?} has ended: {end}");
     drop(parcels);
     wire.abandon();
+}
+
+/// The thread's other clients go first, for as long as they have more, so that one write serves them all.
+async fn gather(first: Parcel, parcels: &mut mpsc::UnboundedReceiver<Parcel>) -> SmallVec<[Parcel; 8]> {
+    let (mut gathered, mut barren): (SmallVec<_>, _) = (smallvec![first], 0);
+    for _ in 0..GATHERING_TURNS {
+        tokio::task::yield_now().await;
+        barren = if parcels.is_empty() { barren + 1 } else { 0 };
+        gathered.extend(std::iter::from_fn(|| parcels.try_recv().ok()));
+        if barren == BARREN_TURNS {
+            break;
+        }
+    }
+    gathered
 }
 
 /// A parcel that is on its way.

@@ -10,6 +10,7 @@ use slotwise_protocol::Slot;
 use crate::db::Lane;
 use crate::entry::Entry;
 use crate::key::DbIndex;
+use crate::pace::Pace;
 use crate::store::{Access, Store};
 
 /// How many snapshots can run at once.
@@ -84,6 +85,7 @@ pub struct Snapshot {
     lane: Lane,
     inbox: Arc<Inbox>,
     part: usize,
+    pace: Pace,
 }
 
 impl Snapshot {
@@ -106,7 +108,7 @@ impl Snapshot {
                 db.start_walk(lane, number, &inbox, |index| Slot::new(index * parts + part).is_some_and(&chosen));
             }
         }
-        Ok(Self { store: store.clone(), lane, inbox, part: 0 })
+        Ok(Self { store: store.clone(), lane, inbox, part: 0, pace: Pace::default() })
     }
 
     /// Takes one step of the walk, unless it has ended.
@@ -114,6 +116,7 @@ impl Snapshot {
         if self.part == self.store.part_count() {
             return false;
         }
+        self.pace.keep();
         match self.store.access().focus_part(self.part).owing(self.lane) {
             Some(db) => db.walk(self.lane, STEP, take),
             None => self.part += 1,
