@@ -37,6 +37,8 @@ pub struct Cluster {
     pub(crate) migrating: BTreeMap<Slot, NodeId>,
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) recent_imports: BTreeMap<Slot, Import>,
+    /// The epoch in which this primary was replaced, and kept the slots that its successor did not claim.
+    pub(crate) seceded_in: Option<Epoch>,
     pub(crate) moves: Moves,
     /// Forgotten nodes, and until when gossip may not bring each back.
     pub(crate) bans: BTreeMap<NodeId, Millis>,
@@ -119,6 +121,7 @@ impl Cluster {
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
             recent_imports: BTreeMap::new(),
+            seceded_in: None,
             moves: Moves::default(),
             bans: BTreeMap::new(),
             links: BTreeMap::new(),

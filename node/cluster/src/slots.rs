@@ -66,7 +66,11 @@ impl Cluster {
         let (shard, mut won) = (claimant.shard, claim.slots.difference(&claimant.slots.set));
         let defended = self.disputed_imports(claim, shard);
         won = won.difference(&self.kept_from(shard)).difference(&defended);
-        for rival in self.voters().filter(|rival| rival.config_epoch >= claim.epoch && rival.id != claim.owner) {
+        // What a successor did not claim had probably moved, so we lose a tie for it rather than outbid its new owner.
+        let yields = |rival: &Node| rival.id == self.me.id && self.seceded_in == Some(claim.epoch);
+        let holds =
+            |rival: &&Node| rival.config_epoch > claim.epoch || (rival.config_epoch == claim.epoch && !yields(rival));
+        for rival in self.voters().filter(holds).filter(|rival| rival.id != claim.owner) {
             won = won.difference(&rival.claim().slots);
         }
         if !won.is_empty() {
@@ -110,6 +114,7 @@ impl Cluster {
                 // Our follower took only the slots that it knew of. With the rest we are a shard of our own,
                 // unless the voters know that those have moved since.
                 (self.me.shard, self.pending.seceded) = (self.random_id(), true);
+                self.seceded_in = Some(self.me.config_epoch);
                 self.rejoin(self.now);
             }
             self.changed_myself();

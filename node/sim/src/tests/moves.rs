@@ -3,7 +3,7 @@
 use slotwise_cluster::{Millis, Settings};
 use slotwise_protocol::{Slot, SlotSet};
 
-use super::histories::play_many;
+use super::histories::{play, play_many};
 use crate::network::Host;
 use crate::process::Operation;
 use crate::sabotage::Sabotage;
@@ -248,4 +248,10 @@ fn a_record_outlasts_deletions_that_a_restart_could_undo() {
         world.converge();
         world.expect_no_strays();
     }
+}
+
+/// The target claims the slot in the epoch that the source has just taken for an import, and the source dies.
+#[test]
+fn a_replaced_source_loses_a_tie_for_the_slot_that_it_has_given_away() {
+    [13_454, 14_368, 15_779].into_iter().for_each(|seed| play(moves_under_crashes, seed, None));
 }
