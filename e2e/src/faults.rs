@@ -67,16 +67,23 @@ impl Cluster<'_> {
     pub fn lose_volumes(&self, pods: &[&str], end: impl Fn(&str)) {
         self.without_new_pods(|| {
             for pod in pods {
-                self.namespace.kubectl(&format!("delete pvc/data-{pod} --wait=false"));
-                end(pod);
-                self.namespace.kubectl(&format!("delete pvc/data-{pod} --ignore-not-found"));
+                self.delete(&format!("pvc/data-{pod}"), || end(pod));
             }
             until("the loss is noticed", || self.status()["conditions"].take(), |all| all[0]["status"] == "False");
         });
     }
 
     pub fn delete_pod(&self, pod: &str) {
-        self.namespace.kubectl(&format!("delete pod/{pod}"));
+        self.delete(&format!("pod/{pod}"), || {});
+    }
+
+    /// The StatefulSet makes a new object of the same name at once, and `kubectl delete` may then wait for ever.
+    fn delete(&self, object: &str, meanwhile: impl FnOnce()) {
+        let query = format!("get {object} --ignore-not-found --output jsonpath={{.metadata.uid}}");
+        let old = self.namespace.kubectl(&query);
+        self.namespace.kubectl(&format!("delete {object} --wait=false"));
+        meanwhile();
+        until(&format!("{object} is gone"), || self.namespace.kubectl(&query), |uid| *uid != old);
     }
 
     /// Asks for a pod's eviction, as `kubectl drain` does.
