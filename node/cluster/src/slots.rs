@@ -103,7 +103,8 @@ impl Cluster {
             return;
         }
         let (emptied, replaced) = (!self.head_of(&self.me).is_voter(), predecessor == Some(head_id));
-        let may_migrate = self.settings.allow_replica_migration && !self.moves.has_committed();
+        let is_expected_back = self.me.is_primary() && self.former_shard().is_some();
+        let may_migrate = self.settings.allow_replica_migration && !self.moves.has_committed() && !is_expected_back;
         if (replaced && !self.me.is_voter()) || (emptied && may_migrate) {
             self.follow(claim.owner);
         } else if self.me.is_primary() {

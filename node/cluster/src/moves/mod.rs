@@ -228,13 +228,17 @@ impl Cluster {
     /// A primary whose successor did not claim the slots that were on the move is left with them, as a shard of its own.
     /// Once they have gone where they belong, it follows that successor.
     fn return_to_shard(&mut self) {
-        let former = self.moves.ledger.records.iter().map(Record::shard).find(|shard| *shard != self.me.shard);
         if self.me.is_primary()
             && !self.me.is_voter()
-            && let Some(successor) = former.and_then(|shard| self.head_of_shard(shard))
+            && let Some(successor) = self.former_shard().and_then(|shard| self.head_of_shard(shard))
         {
             self.follow(successor.id);
         }
+    }
+
+    /// The shard that this node was in when its records were written, if it has left that.
+    pub(crate) fn former_shard(&self) -> Option<NodeId> {
+        self.moves.ledger.records.iter().map(Record::shard).find(|shard| *shard != self.me.shard)
     }
 
     /// A data link belongs to one role. What is recorded outlives it.
