@@ -11,10 +11,11 @@ impl Cluster {
     pub(crate) fn learn_role(&mut self, header: &Header, shard: Option<NodeId>) {
         if let Some(peer) = self.peers.get_mut(&header.sender)
             && let Some(shard) = shard
-            && (peer.shard, peer.shard_announced) != (shard, true)
         {
-            (peer.shard, peer.shard_announced) = (shard, true);
-            self.changed();
+            peer.shard_announced = true;
+            if std::mem::replace(&mut peer.shard, shard) != shard {
+                self.changed();
+            }
         }
         match header.primary {
             Some(primary) => self.learn_follower(header, primary),

@@ -22,6 +22,7 @@ pub struct Checks {
     pub acknowledged: BTreeSet<(Slot, u64)>,
     pub delivered: Vec<(Host, Publication)>,
     pub messages: usize,
+    pub saves: usize,
     /// The bytes of the packets sent since this was set.
     pub bytes: Option<usize>,
 }

@@ -191,6 +191,7 @@ impl World {
         let Machine { process: Some(process), nodes_conf, id, .. } = &mut self.machines[host] else { return };
         match effect {
             Effect::Save(text) => {
+                self.checks.saves += 1;
                 let crashes = self.rng.f64() < self.crash_at_save;
                 if !crashes || self.rng.bool() {
                     *nodes_conf = Sabotage::save(self.sabotage, text);

@@ -84,6 +84,8 @@ fn a_very_large_cluster_survives_crashes_handovers_and_a_slot_move() {
     let shards = if is_soak() { 500 } else { 50 };
     let mut world = from_files(seed, shards);
     converge(&mut world, shards);
+    // A node saves as it starts, and not again for each peer that confirms what its file says.
+    assert!(world.checks.saves <= 5 * 2 * shards, "{} saves", world.checks.saves);
     world.work(500);
     converge(&mut world, shards);
     let copied = world.data();
