@@ -52,6 +52,9 @@ fn evict(call: &mut Call) -> Room {
     if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
         return Room::Enough;
     }
+    if config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
+        return Room::Freeing;
+    }
     let mut has_begun = false;
     // What slow followers hold in the log does not count: each eviction would add to it.
     while memory::used().saturating_sub(call.server.log.excess()) > config.maxmemory {

@@ -1,6 +1,7 @@
 //! Active expiry: a thread that removes the expired keys which nobody asks for, and evicts when no command does.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use slotwise_protocol::Slot;
@@ -20,31 +21,37 @@ const STEP: usize = 128;
 /// `DEBUG SET-ACTIVE-EXPIRE` clears it.
 pub static ENABLED: AtomicBool = AtomicBool::new(true);
 
-pub fn start(server: &'static Server) -> std::io::Result<()> {
-    let mut sweeper = Sweeper { session: Session::internal(server, Origin::Client), part: 0, loaded_at: None };
-    std::thread::Builder::new().name("expiry".into()).spawn(move || {
+/// With no deadline in the store, the thread sleeps this long, unless it is unparked for a write.
+const REST: Duration = Duration::from_secs(1);
+
+pub fn start(server: &'static Server) -> std::io::Result<Thread> {
+    let mut sweeper = Sweeper::new(server, None);
+    let sweeping = std::thread::Builder::new().name("expiry".into()).spawn(move || {
         loop {
             let config = &server.live().config;
             let period = Duration::from_secs(1) / config.hz.clamp(1, 500);
             let start = Instant::now();
-            if ENABLED.load(Relaxed) {
+            sweeper.is_needed = !ENABLED.load(Relaxed);
+            if !sweeper.is_needed {
                 sweeper.sweep(period, config.active_expire_effort);
             }
             while sweeper.evict() == Room::Evicting && start.elapsed() < period / 2 {}
             if std::mem::take(&mut sweeper.session.unsettled) {
                 server.log_grew();
             }
+            if !sweeper.is_needed {
+                std::thread::park_timeout(REST);
+            }
             std::thread::sleep(period.saturating_sub(start.elapsed()));
         }
     })?;
-    Ok(())
+    Ok(sweeping.thread().clone())
 }
 
 /// Removes all that expired while the node was down, unless it is a follower, and returns how many keys that was. Each
 /// is logged, since a follower that resumes still has it.
 pub fn sweep_loaded(server: &'static Server) -> u64 {
-    let (session, before) = (Session::internal(server, Origin::Client), server.stats.lane().expired_keys.get());
-    let mut sweeper = Sweeper { session, part: 0, loaded_at: Some(clock::now()) };
+    let (mut sweeper, before) = (Sweeper::new(server, Some(clock::now())), server.stats.lane().expired_keys.get());
     for part in 0..server.store.part_count() {
         sweeper.part = part;
         while sweeper.step().is_some() {
@@ -60,14 +67,21 @@ struct Sweeper {
     part: usize,
     /// For the sweep that ends loading: its time, which stands still so that it comes to an end.
     loaded_at: Option<Millis>,
+    /// It has come upon deadlines, or more to evict.
+    is_needed: bool,
 }
 
 impl Sweeper {
+    fn new(server: &'static Server, loaded_at: Option<Millis>) -> Self {
+        Self { session: Session::internal(server, Origin::Client), part: 0, loaded_at, is_needed: false }
+    }
+
     fn evict(&mut self) -> Room {
         let mut unused = Reply::default();
         let mut call = Call::new(&mut self.session, &mut unused);
         let room = eviction::make_room(&mut call);
         call.access.yield_locks();
+        self.is_needed |= matches!(room, Room::Evicting | Room::Freeing);
         room
     }
 
@@ -85,6 +99,7 @@ impl Sweeper {
                 None => idle_parts += 1,
             }
         }
+        self.is_needed |= idle_parts < parts;
     }
 
     /// Returns how many entries it read and how many had expired, or `None` if nothing in the part is due.
@@ -93,6 +108,7 @@ impl Sweeper {
         let mut call = Call::new(&mut self.session, &mut unused);
         let (now, mut read, mut due) = (self.loaded_at.unwrap_or(call.now), None, Vec::new());
         let part = call.access.focus_part(self.part);
+        self.is_needed |= part.dbs().any(|(_, db)| db.can_expire());
         call.conditions = call.server.conditions.get();
         if self.loaded_at.is_some() {
             call.conditions.remove(Conditions::LOADING);

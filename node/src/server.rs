@@ -18,6 +18,7 @@ use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::gateway::Gateway;
 use crate::logging;
+use crate::memory::Defragmenter;
 use crate::net::tls::Tls;
 use crate::pause::Pauses;
 use crate::persistence::Persistence;
@@ -51,10 +52,11 @@ pub struct Server {
     pub tracking: Tracking,
     pub scripting: Scripting,
     pub candidates: Candidates,
+    pub defragmenter: Defragmenter,
     pub stats: Stats,
     /// One runtime for each worker thread.
     pub workers: Vec<Handle>,
-    /// The main thread: timers, signals and accepting. Its tasks wait for a store lock only in `spawn_blocking`.
+    /// The main thread: signals and accepting. Its tasks wait for a store lock only in `spawn_blocking`.
     pub control: Handle,
     live: ArcSwap<Live>,
     reconfiguring: Mutex<()>,
@@ -88,6 +90,7 @@ impl Server {
             tracking: Tracking::default(),
             scripting: Scripting::default(),
             candidates: Candidates::default(),
+            defragmenter: Defragmenter::default(),
             stats: Stats::new(table.rows().len()),
             admin: Admin::new(&config, &table)?,
             table,
@@ -124,6 +127,7 @@ impl Server {
         replication::review_quorum(self);
         self.replication.gate.turn(config.write_ack == WriteAck::Replica);
         self.persistence.configure(self, config);
+        self.defragmenter.configure(config);
     }
 
     /// Waits until every command that began before now has ended. The caller holds no lock.

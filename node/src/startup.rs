@@ -2,6 +2,7 @@
 
 use std::num::NonZero;
 use std::process::ExitCode;
+use std::thread::Thread;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -18,6 +19,11 @@ const HOUSEKEEPING_PERIOD: Duration = Duration::from_millis(100);
 
 /// Returns only if the node cannot start.
 pub fn run(config: Config) -> ExitCode {
+    // However it was built, the node ends before a panic lets go of a lock over half-changed data.
+    std::panic::set_hook(Box::new(|panic| {
+        error!("Ending on a bug, which please report: {}", panic.to_string().replace('\n', " "));
+        std::process::abort();
+    }));
     if let Err(cause) = logging::start(&config) {
         eprintln!("slotwise-node: {cause:#}");
     } else if let Err(cause) = start(config) {
@@ -77,13 +83,24 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     crate::sentinel::start(server);
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
-    expiry::start(server)?;
+    let sweeper = expiry::start(server)?;
     memory::tend()?;
+    memory::defragment(server)?;
     replication::start(server)?;
     info!("Ready to accept connections");
     service::ready(&server.live().config);
+    Ok(tokio::task::spawn_blocking(move || keep_house(server, &sweeper)).await?)
+}
+
+/// It waits for no lock of the store. A thread's sleep costs one wake-up, where the runtime's timer would take two.
+fn keep_house(server: &'static Server, sweeper: &Thread) {
+    let mut last_changes = 0;
     loop {
-        tokio::time::sleep(HOUSEKEEPING_PERIOD).await;
+        std::thread::sleep(HOUSEKEEPING_PERIOD);
+        let changes = server.stats.total(|lane| &lane.changes);
+        if std::mem::replace(&mut last_changes, changes) != changes {
+            sweeper.unpark();
+        }
         server.review_pauses();
         replication::review(server);
         server.persistence.links.close_old();

@@ -40,6 +40,8 @@ pub struct Lane {
     pub expired_fields: Counter,
     pub evicted_keys: Counter,
     pub evicted_clients: Counter,
+    /// Blocks that the defragmenter has moved.
+    pub moved_blocks: Counter,
     pub connections: Counter,
     pub refused_connections: Counter,
     pub query_limit_disconnections: Counter,

@@ -38,6 +38,22 @@ pub enum Handler {
     Server(ServerHandler),
 }
 
+/// Where a request names a field or member of its key, which is then worth prefetching.
+#[derive(Clone, Copy, Debug)]
+pub enum Member {
+    AfterKey,
+    Last,
+}
+
+impl Member {
+    fn of(spec: &Spec) -> Option<Self> {
+        match spec.usage.split(' ').nth(1) {
+            Some("field" | "member") => Some(Self::AfterKey),
+            _ => matches!(spec.name, "zadd" | "zincrby").then_some(Self::Last),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Row {
     /// Its position in the table.
@@ -45,6 +61,7 @@ pub struct Row {
     pub spec: Spec,
     pub handler: Handler,
     pub lone_key: Option<usize>,
+    pub member: Option<Member>,
     /// Whether its reply can tell of a write.
     pub shows_data: bool,
     pub subcommands: Vec<usize>,
@@ -96,7 +113,7 @@ impl Table {
     }
 
     /// The command that clients reach by this name.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, name: &[u8]) -> Option<&'static Row> {
         let mut taken = probe(name).map_while(|place| self.places[place].as_ref());
         taken.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, row)| *row)
@@ -176,6 +193,7 @@ fn all_rows() -> Vec<Row> {
         // A container alone has too few words, so its handler is never reached.
         handler: handler.unwrap_or(Handler::Server(help)),
         lone_key: spec.lone_key(),
+        member: Member::of(spec),
         shows_data: spec.flags.intersects(Flags::WRITE | Flags::READONLY) || spec.name.ends_with("keysinslot"),
         subcommands: (0..declared.len()).filter(|&child| is_child(&declared[child].0, spec)).collect(),
     };

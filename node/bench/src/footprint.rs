@@ -55,6 +55,10 @@ fn emptied(program: Program) -> f64 {
 /// Each size is written until it could have filled the memory once and a half.
 fn churned(program: Program) -> f64 {
     let node = clustered(program, &format!("--maxmemory {MAXMEMORY} --maxmemory-policy allkeys-lru"));
+    // As under the operator. A peer that is built without a defragmenter refuses it.
+    if node.run("CONFIG SET active-defrag-ignore-bytes 8mb activedefrag yes") != "OK" {
+        eprintln!("{program:?} has no defragmenter");
+    }
     let mut peak: f64 = 0.0;
     for size in [300, 1000, 4000, 500, 20_000] {
         let (value, count) = ("v".repeat(size), MAXMEMORY / size / 10);

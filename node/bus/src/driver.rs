@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tracing::info;
 
+use crate::alarm::Alarm;
 use crate::file::NodesFile;
 use crate::handle::{Outcome, Question, Request};
 use crate::link::{Event, Origin, Target};
@@ -50,6 +51,7 @@ pub struct Driver<H> {
     events: mpsc::Receiver<Event>,
     departures: Vec<oneshot::Sender<()>>,
     filter: Filter,
+    alarm: Alarm,
     /// The protocol's clock is Unix time as of the start, plus the time since then. It ignores clock jumps.
     started: (Instant, Millis),
 }
@@ -86,6 +88,7 @@ impl<H: Host> Driver<H> {
             events,
             departures: Vec::new(),
             filter: Filter::Nothing,
+            alarm: Alarm::new()?,
             started: (Instant::now(), now),
         };
         effects.into_iter().for_each(|effect| driver.carry_out(effect));
@@ -101,7 +104,7 @@ impl<H: Host> Driver<H> {
                 tokio::select! {
                     _ = self.events.recv_many(&mut events, BATCH) => {}
                     request = self.requests.recv() => self.deferred.extend(request),
-                    () = tokio::time::sleep_until(tick) => {}
+                    () = self.alarm.wait_until(tick) => {}
                 }
             }
             self.cluster
@@ -157,7 +160,9 @@ impl<H: Host> Driver<H> {
             Request::Progress(id, progress, answer) => {
                 self.due.push(Due::Progress(self.cluster.progress(id, progress), answer))
             }
-            Request::Publish(publication, _counted) => self.cluster.publish(publication),
+            Request::Publish(publications, _counted) => {
+                publications.into_iter().for_each(|it| self.cluster.publish(it))
+            }
             Request::Configure(options) => {
                 if options.protocol != self.options.protocol {
                     self.cluster.configure(options.protocol.clone());

@@ -36,7 +36,7 @@ pub enum Request {
     Query(Question, oneshot::Sender<Reply>),
     Change(Change, KeyCounts, oneshot::Sender<Outcome>),
     Progress(MoveId, Progress, oneshot::Sender<Result<(), String>>),
-    Publish(Publication, Backlogged),
+    Publish(Vec<Publication>, Backlogged),
     Configure(Box<Options>),
     Filter(Filter),
     Loaded(u64, Box<SlotSet>, Files, oneshot::Sender<()>),
@@ -112,11 +112,11 @@ impl Bus {
         self.tell(Request::Stay);
     }
 
-    pub fn publish(&self, publication: Publication) {
-        let size = size_of::<Request>() + publication.channel.len() + publication.payload.len();
+    pub fn publish(&self, publications: Vec<Publication>) {
+        let size = publications.iter().map(|it| size_of::<Request>() + it.channel.len() + it.payload.len()).sum();
         let counted = Backlogged(self.backlog.clone(), size);
         if self.backlog.fetch_add(size, Relaxed) < MAX_PUBLISH_BACKLOG {
-            self.tell(Request::Publish(publication, counted));
+            self.tell(Request::Publish(publications, counted));
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! That thread never waits for the store, so a slow command never looks like a dead node.
 
+mod alarm;
 mod auth;
 mod driver;
 mod file;

@@ -54,6 +54,7 @@ pub struct View {
     up: bool,
     recovering: bool,
     one_shard: bool,
+    has_peers: bool,
     id: Option<NodeId>,
 }
 
@@ -96,6 +97,10 @@ impl View {
     /// Whether this node's shard has every slot, and none is on the move.
     pub fn is_one_shard(&self) -> bool {
         self.one_shard
+    }
+
+    pub fn has_peers(&self) -> bool {
+        self.has_peers
     }
 
     pub fn transit(&self) -> &Transit {
@@ -156,6 +161,7 @@ impl Cluster {
             up: self.up,
             recovering: self.is_recovering() || self.awaits_roster(),
             id: Some(self.me.id),
+            has_peers: !self.peers.is_empty(),
             ..View::default()
         };
         for owner in self.peers.values().filter(|peer| peer.is_voter()) {

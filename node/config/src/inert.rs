@@ -35,16 +35,13 @@ inert! {
         aof_rewrite_cpulist: String = "", ANY, START, "aof_rewrite_cpulist";
         bgsave_cpulist: String = "", ANY, START, "bgsave_cpulist";
     }
-    WithoutEffect "the node has neither jemalloc nor a defragmenter" {
+    WithoutEffect "the node has no jemalloc, and its defragmenter paces itself" {
         jemalloc_bg_thread: bool = "yes", YesNo, LIVE;
-        activedefrag: bool = "no", YesNo, LIVE;
         active_defrag_cycle_min: u8 = "1", Int(1, 99), LIVE;
         active_defrag_cycle_max: u8 = "25", Int(1, 99), LIVE;
         active_defrag_cycle_us: u32 = "500", Int(0, 100_000), LIVE;
-        active_defrag_threshold_lower: u16 = "10", Int(0, 1000), LIVE;
         active_defrag_threshold_upper: u16 = "100", Int(0, 1000), LIVE;
         active_defrag_max_scan_fields: u64 = "1000", Int(1, LONG), LIVE;
-        active_defrag_ignore_bytes: u64 = "104857600", Bytes(1, LONG), LIVE;
     }
     WithoutEffect "`threads` decides how work is spread, and the node schedules it itself" {
         io_threads: u8 = "1", Int(1, 128), START;

@@ -293,6 +293,12 @@ working! {
     maxmemory_eviction_tenacity: u32 = "10", Int(0, 100), LIVE;
     /// The memory of all clients' buffers above which the largest are closed, checked every 100 ms. 0 is no limit.
     maxmemory_clients: ClientMemory = "0", CLIENT_MEMORY, LIVE;
+    /// Move keys out of sparse pages, so that these can be used again or given back.
+    activedefrag: bool = "no", YesNo, LIVE;
+    /// The resident memory beyond what is in use, in percent of that, above which it does so.
+    active_defrag_threshold_lower: u16 = "10", Int(0, 1000), LIVE;
+    /// The same in bytes. Both must be passed.
+    active_defrag_ignore_bytes: u64 = "104857600", Bytes(1, LONG), LIVE;
     /// How slowly the LFU counter of a key rises.
     lfu_log_factor: u32 = "10", Int(0, INT), LIVE;
     /// Idle minutes that lower the LFU counter by one. 0 is never.

@@ -197,7 +197,13 @@ impl Client {
         let now = over_soft.then(crate::clock::now);
         status.over_soft_limit = now.and(status.over_soft_limit.or(now));
         let waited = now.zip(status.over_soft_limit).map(|(now, since)| now.abs_diff(since) / 1000);
-        if (over_hard || waited.is_some_and(|seconds| seconds > limit.soft_seconds)) && !self.is_killed() {
+        if over_hard || waited.is_some_and(|seconds| seconds > limit.soft_seconds) {
+            self.close_for_output(server, status);
+        }
+    }
+
+    pub fn close_for_output(&self, server: &Server, status: &mut Status) {
+        if !self.is_killed() {
             warn!("Client id={} is closed for overcoming of output buffer limits", self.id);
             server.stats.lane().output_limit_disconnections.add(1);
             status.mail = Reply::default();

@@ -12,7 +12,6 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use slotwise_bus::{Bus, Options};
-use slotwise_cluster::message::Publication;
 use slotwise_cluster::{EndpointKind, Files, Settings, View};
 use slotwise_config::{Adopting, AppendFsync, Config, EndpointType, WriteAck};
 use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
@@ -106,9 +105,8 @@ impl Cluster {
         self.bus.configure(options(server, config));
     }
 
-    /// Passes a client's message on to the other nodes.
-    pub fn publish(&self, sharded: bool, channel: Vec<u8>, payload: Vec<u8>) {
-        self.bus.publish(Publication { channel: channel.into(), payload: payload.into(), sharded });
+    pub fn has_peers(&self) -> bool {
+        self.routes.view().has_peers()
     }
 
     pub fn shard_has_slots(&self) -> bool {

@@ -2,7 +2,10 @@
 
 #![allow(unsafe_code)]
 
+mod defragmenter;
+mod evacuation;
 mod pages;
+mod warmer;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -10,6 +13,7 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use libmimalloc_sys as mi;
 
+pub use self::defragmenter::{Defragmenter, defragment};
 pub use self::pages::tend;
 
 /// A thread adds to the shared count only once its own has moved this far.

@@ -3,17 +3,22 @@
 //! Huge pages spare a lookup its misses in the address cache. Asked for in advance, they would cost an idle node 13 MB and
 //! a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::ptr::without_provenance_mut;
 use std::time::{Duration, Instant};
 
+use super::warmer::Warmer;
+
 const PAGE: usize = 4096;
-const HUGE_PAGE: usize = 2 << 20;
+pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// How many pages of a stretch may be missing.
 const MOST_MISSING: usize = 16;
 /// The allocator's mappings are larger than this, and the stacks of threads are not.
 const LEAST_HEAP: usize = 128 << 20;
 const MADV_COLLAPSE: libc::c_int = 25;
+/// The option `page_max_reclaim` of mimalloc 3.3, which its bindings do not name.
+const PAGE_MAX_RECLAIM: libc::c_int = 41;
 
 const PERIOD: Duration = Duration::from_millis(500);
 /// The allocator keeps free pages for a second, so looks go on for this many periods after the last change.
@@ -22,10 +27,12 @@ const LOOKS_AFTER_CHANGE: u32 = 4;
 const PERIODS_BETWEEN_LOOKS: u32 = 60;
 
 pub fn tend() -> std::io::Result<()> {
-    let (mut last_used, mut calm) = (0, 0);
+    let (mut last_used, mut calm, mut joined) = (0, 0, HashSet::new());
+    let mut warmer = Warmer::start()?;
     std::thread::Builder::new().name("pages".into()).spawn(move || {
         loop {
             std::thread::sleep(PERIOD);
+            warmer.finish(Duration::ZERO);
             calm = (calm + 1) % PERIODS_BETWEEN_LOOKS;
             if super::used().abs_diff(last_used) >= HUGE_PAGE as u64 / 2 {
                 (last_used, calm) = (super::used(), 1);
@@ -34,11 +41,32 @@ pub fn tend() -> std::io::Result<()> {
                 // SAFETY: it takes no pointer, and may be called on any thread.
                 unsafe { libmimalloc_sys::mi_collect(false) };
                 let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
-                maps.lines().filter_map(heap_range).for_each(join_full_stretches);
+                maps.lines()
+                    .filter_map(heap_range)
+                    .for_each(|range| join_full_stretches(range, &mut joined, &mut warmer));
             }
         }
     })?;
     Ok(())
+}
+
+/// The resident bytes that no file backs, or 0 if the kernel does not say.
+pub(super) fn resident() -> u64 {
+    let text = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let pages = |at| text.split(' ').nth(at).and_then(|word| word.parse::<u64>().ok()).unwrap_or(0);
+    pages(1).saturating_sub(pages(2)) * rustix::param::page_size() as u64
+}
+
+/// A thread keeps for itself each page that it frees a block in, where no other can fill or free it. This limits that.
+pub(super) fn share_sparse(shares: bool) {
+    // SAFETY: it stores a number, and checks that the option exists.
+    unsafe { libmimalloc_sys::mi_option_set(PAGE_MAX_RECLAIM, if shares { 8 } else { -1 }) };
+}
+
+/// Gives free pages back to the system now.
+pub(super) fn release_free() {
+    // SAFETY: it takes no pointer, and may be called on any thread.
+    unsafe { libmimalloc_sys::mi_collect(true) };
 }
 
 /// The whole stretches of a line of `/proc/self/maps`, if it is a part of the heap.
@@ -50,8 +78,15 @@ fn heap_range(line: &str) -> Option<Range<usize>> {
     is_heap.then(|| start.next_multiple_of(HUGE_PAGE)..end / HUGE_PAGE * HUGE_PAGE)
 }
 
-fn join_full_stretches(range: Range<usize>) {
-    for start in range.step_by(HUGE_PAGE).filter(|start| is_full(*start)) {
+fn join_full_stretches(range: Range<usize>, joined: &mut HashSet<usize>, warmer: &mut Warmer) {
+    for start in range.step_by(HUGE_PAGE) {
+        if !is_full(start) {
+            joined.remove(&start);
+            continue;
+        }
+        if joined.insert(start) {
+            warmer.warm();
+        }
         let began = Instant::now();
         // SAFETY: this advice changes no content, and the kernel checks the range.
         unsafe { libc::madvise(without_provenance_mut(start), HUGE_PAGE, MADV_COLLAPSE) };
@@ -81,6 +116,13 @@ mod tests {
         for other in ["0-800000 rw-p 0 00:00 0", "0-10000000 rw-p 0 fe:00 77 /data", "0-10000000 ---p 0 00:00 0"] {
             assert_eq!(heap_range(other), None, "{other}");
         }
+    }
+
+    #[test]
+    fn the_option_has_the_number_that_we_know() {
+        // SAFETY: neither takes a pointer.
+        let found = unsafe { (libmimalloc_sys::mi_version(), libmimalloc_sys::mi_option_get(PAGE_MAX_RECLAIM)) };
+        assert_eq!((found.0 / 100, found.1), (303, -1));
     }
 
     #[test]

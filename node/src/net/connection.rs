@@ -1,12 +1,12 @@
 //! The life of a client's connection: read, run a batch, pass the gate, write.
 
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::mem::take;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
-use slotwise_protocol::resp::{Limits, Reply};
+use slotwise_protocol::resp::{Limits, Loan, Reply};
 use smallvec::SmallVec;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tracing::{debug, warn};
@@ -14,15 +14,15 @@ use tracing::{debug, warn};
 use super::input::MAX_BATCH;
 use super::{Input, Stream};
 use crate::call::{Call, Request};
-use crate::client::{Continuation, Door, Session, Suspension};
+use crate::client::{Class, Continuation, Door, Session, Suspension};
 use crate::{gateway, sentinel};
 
 /// Output is sent once there is this much, though more requests wait. A larger buffer is not kept.
 const OUTPUT_STEP: usize = 64 * 1024;
 /// After this many batches in a row, the thread's other connections get a turn.
 const BATCHES_A_TURN: usize = 16;
-/// What a client that has not logged in can make the node hold.
-const MAX_UNAUTHENTICATED_BYTES: usize = 256 * 1024;
+/// The most output that a stranger may leave unread, beyond what its socket holds.
+const MAX_STRANGERS_OUTPUT: usize = 1024;
 
 struct Connection {
     session: Session,
@@ -33,6 +33,8 @@ struct Connection {
     sent: usize,
     /// The client has finished sending.
     hung_up: bool,
+    /// It has never logged in.
+    is_stranger: bool,
 }
 
 enum Event {
@@ -46,7 +48,8 @@ enum Event {
 pub async fn serve(session: Session, stream: Stream) {
     let id = session.client.id;
     let (input, output) = (Input::default(), Reply::default());
-    let mut connection = Connection { session, stream, input, output, sent: 0, hung_up: false };
+    let is_stranger = !session.authenticated;
+    let mut connection = Connection { session, stream, input, output, sent: 0, hung_up: false, is_stranger };
     match (connection.run().await, connection.session.suspension.take()) {
         (Ok(()), Some(Suspension::Leaving(takeover))) => {
             takeover(connection.session, connection.stream, connection.input.into_unread()).await;
@@ -68,12 +71,15 @@ impl Connection {
             }
             let has_more = self.work(continuation.take());
             let (wrote, saw_data) = (take(&mut self.session.unsettled), take(&mut self.session.saw_data));
+            let server = self.session.server;
             let outcome = if gate.is_on() && (self.session.client.took_mail() || wrote || saw_data) {
-                Box::pin(self.session.server.committed(&self.session.client, history)).await?
-            } else if wrote {
-                self.session.server.settled(self.session.written).await
+                // Messages may tell of the writes, so other nodes get them no sooner than this client its replies.
+                let outcome = Box::pin(server.committed(&self.session.client, history)).await?;
+                self.session.outbox.relay(server);
+                outcome
             } else {
-                Ok(())
+                self.session.outbox.relay(server);
+                if wrote { server.settled(self.session.written).await } else { Ok(()) }
             };
             if let Err(error) = outcome {
                 crate::persistence::retract(&mut self.output, earlier_output, &error);
@@ -89,8 +95,18 @@ impl Connection {
 
     /// Runs requests for one turn, and says whether it stopped only because the turn was over.
     fn work(&mut self, continuation: Option<Continuation>) -> bool {
-        let (had_input, full) = (self.input.unread() > 0, self.output.len() + OUTPUT_STEP);
+        let step = if self.is_stranger { MAX_STRANGERS_OUTPUT } else { OUTPUT_STEP };
+        let (had_input, full) = (self.input.unread() > 0, self.output.len() + step);
+        if self.is_stranger && self.output.len() > MAX_STRANGERS_OUTPUT {
+            debug!("Closing client id={} that has not logged in and reads no replies", self.session.client.id);
+            self.session.server.stats.lane().output_limit_disconnections.add(1);
+            self.session.client.kill();
+        }
         let mut call = Call::new(&mut self.session, &mut self.output);
+        let hard_limit = call.live.config.client_output_buffer_limit.normal.hard;
+        let is_limited = hard_limit > 0 && call.session.class == Class::Normal;
+        call.reply.set_ceiling(is_limited.then(|| self.sent.saturating_add(hard_limit)));
+        call.reply.allow_loan(!is_limited && call.session.door == Door::Main);
         continuation.into_iter().for_each(|rest| call.resume(rest));
         call.session.client.collect_mail(call.reply);
         let mut batches = 0;
@@ -112,14 +128,13 @@ impl Connection {
         if had_input {
             status.last_active = call.now;
         }
-        if status.unsent_output >= OUTPUT_STEP {
+        if call.reply.has_overflowed() {
+            session.client.close_for_output(call.server, &mut status);
+        } else if status.unsent_output >= OUTPUT_STEP {
             session.client.enforce_output_limit(call.server, &mut status);
         }
-        let is_over = match session.authenticated {
-            true => status.unread_input > call.live.config.client_query_buffer_limit,
-            false => status.unread_input + status.unsent_output > MAX_UNAUTHENTICATED_BYTES,
-        };
-        if is_over {
+        self.is_stranger &= !session.authenticated;
+        if self.input.weight() > call.live.config.client_query_buffer_limit {
             warn!("Closing client id={} that reached max query buffer length", session.client.id);
             call.lane.query_limit_disconnections.add(1);
             session.client.kill();
@@ -171,7 +186,8 @@ impl Connection {
     }
 
     fn poll_read(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        let count = std::task::ready!(pin!(self.stream.read_buf(self.input.room())).poll(context))?;
+        let room = if self.is_stranger { self.input.little_room() } else { self.input.room() };
+        let count = std::task::ready!(pin!(self.stream.read_buf(room)).poll(context))?;
         let lane = self.session.server.stats.lane();
         lane.reads.add(1);
         lane.input_bytes.add(count as u64);
@@ -184,6 +200,9 @@ impl Connection {
         // TLS may still hold the end of what was written.
         if self.output.is_empty() {
             return Pin::new(&mut self.stream).poll_flush(context);
+        }
+        if let Some(loan) = self.output.take_loan() {
+            self.send_loan(context, loan)?;
         }
         let (lane, buffer) = (self.session.server.stats.lane(), self.output.buffer());
         let unsent = buffer.len() - self.sent;
@@ -206,6 +225,25 @@ impl Connection {
         (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
         status.bytes_sent += (unsent - status.unsent_output) as u64;
         if buffer.is_empty() { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
+    }
+
+    /// What the socket does not take at once is copied, so that a slow reader keeps no old value alive.
+    #[cold]
+    fn send_loan(&mut self, context: &mut Context, loan: Loan) -> io::Result<()> {
+        let (before, after) = self.output.as_bytes().split_at(loan.at);
+        let pieces = [&before[self.sent..], &loan.bytes, after].map(IoSlice::new);
+        let count = match Pin::new(&mut self.stream).poll_write_vectored(context, &pieces)? {
+            Poll::Ready(count) => count,
+            Poll::Pending => 0,
+        };
+        let of_loan = count.saturating_sub(pieces[0].len()).min(loan.bytes.len());
+        self.sent += count - of_loan;
+        self.output.settle(loan, of_loan);
+        let lane = self.session.server.stats.lane();
+        lane.writes.add(1);
+        lane.output_bytes.add(count as u64);
+        self.session.client.status().bytes_sent += count as u64;
+        Ok(())
     }
 }
 

@@ -11,6 +11,9 @@ pub const MAX_BATCH: usize = 32;
 const FIRST_CAPACITY: usize = 1024;
 /// A buffer grows to this size for a busy connection, and beyond only for a large request.
 const USUAL_CAPACITY: usize = 64 * 1024;
+const MAX_GROWTH: usize = 32;
+/// Beyond this size it only doubles.
+const MAX_LEAP: usize = 4 << 20;
 
 #[derive(Clone, Debug)]
 struct Parsed {
@@ -53,7 +56,22 @@ impl Input {
             }
         }
         let wanted = if was_full { (capacity * 2).clamp(FIRST_CAPACITY, USUAL_CAPACITY) } else { 0 };
+        // A long argument gets its room in few steps, but no more than a multiple of what has really come.
+        let awaited = (self.parsed + self.parser.awaited()).min(self.bytes.len() * MAX_GROWTH).min(MAX_LEAP);
+        let wanted = wanted.max(if awaited > capacity { awaited + FIRST_CAPACITY } else { 0 });
         self.bytes.reserve(wanted.saturating_sub(self.bytes.len()).max(FIRST_CAPACITY / 2));
+        &mut self.bytes
+    }
+
+    /// As `room`, but the buffer grows only by what an incomplete request needs.
+    pub fn little_room(&mut self) -> &mut Vec<u8> {
+        if self.done == self.requests.len() {
+            self.bytes.drain(..self.start);
+            (self.start, self.parsed) = (0, 0);
+        }
+        if self.bytes.len() == self.bytes.capacity() {
+            self.bytes.reserve_exact(FIRST_CAPACITY);
+        }
         &mut self.bytes
     }
 
@@ -61,6 +79,12 @@ impl Input {
     #[inline]
     pub fn unread(&self) -> usize {
         self.bytes.len() - self.start
+    }
+
+    /// The same, and what it will take to point at each of their arguments: eight times the bytes of an empty one.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        self.unread() + self.parser.args_so_far() * 3 * size_of::<Range<usize>>()
     }
 
     pub fn capacity(&self) -> usize {

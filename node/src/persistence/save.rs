@@ -20,6 +20,8 @@ use crate::conditions::Conditions;
 use crate::server::Server;
 
 const TICK: Duration = Duration::from_millis(100);
+/// The `save` rules count in seconds.
+const RULES_PERIOD: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 const IN_PROGRESS: Error = Error::fixed("ERR Background save already in progress");
@@ -192,7 +194,8 @@ impl Saver {
             } else if !state.is_due(server)
                 || MutexGuard::unlocked(&mut state, || self.begin(server, &mut server.store.access(), false)).is_err()
             {
-                self.changed.wait_for(&mut state, TICK);
+                let patience = if state.scheduled.is_some() { TICK } else { RULES_PERIOD };
+                self.changed.wait_for(&mut state, patience);
             }
         }
     }

@@ -8,6 +8,7 @@ use super::Message;
 use super::registry::{Kind, confirm};
 use crate::call::Call;
 use crate::client::{Class, Origin};
+use crate::cluster::Cluster;
 use crate::conditions::Conditions;
 use crate::table::{Command, command};
 
@@ -103,7 +104,7 @@ fn publish(call: &mut Call, args: &Args, sharded: bool) -> Result {
     // What the AOF holds was heard when it was published.
     let is_old = call.session.origin == Origin::Replay && call.conditions.contains(Conditions::LOADING);
     let audience = if is_old { 0 } else { server.pubsub.audience_size(sharded, channel) };
-    let relayed = call.live.config.cluster_enabled && call.session.origin == Origin::Client;
+    let relayed = call.session.origin == Origin::Client && server.cluster.get().is_some_and(Cluster::has_peers);
     if audience > 0 || relayed {
         call.session
             .outbox

@@ -7,6 +7,7 @@ mod commands;
 mod events;
 mod registry;
 
+use slotwise_cluster::message::Publication;
 use slotwise_commands::Error;
 use slotwise_protocol::Slot;
 
@@ -30,10 +31,19 @@ struct Message {
     payload: Vec<u8>,
 }
 
-/// The messages of the command under way.
+impl Message {
+    fn size(&self) -> usize {
+        size_of::<Self>() + self.channel.len() + self.payload.len()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Outbox {
+    /// The messages of the command under way.
     messages: Vec<Message>,
+    /// Those of ended commands that other nodes have yet to get.
+    for_bus: Vec<Publication>,
+    /// The size of both.
     bytes: usize,
 }
 
@@ -44,19 +54,32 @@ impl Outbox {
     }
 
     fn add(&mut self, server: &'static Server, message: Message) {
-        self.bytes += size_of::<Message>() + message.channel.len() + message.payload.len();
+        self.bytes += message.size();
         self.messages.push(message);
         if self.bytes > MAX_UNSENT_BYTES {
             self.send(server);
+            self.relay(server);
         }
     }
 
     pub fn send(&mut self, server: &'static Server) {
-        for Message { sharded, relayed, channel, payload } in std::mem::take(self).messages {
+        for message in std::mem::take(&mut self.messages) {
+            let (size, Message { sharded, relayed, channel, payload }) = (message.size(), message);
             server.pubsub.deliver(server, sharded, &channel, &payload);
-            if let Some(cluster) = server.cluster.get().filter(|_| relayed) {
-                cluster.publish(sharded, channel, payload);
+            if relayed {
+                self.for_bus.push(Publication { channel: channel.into(), payload: payload.into(), sharded });
+            } else {
+                self.bytes -= size;
             }
+        }
+    }
+
+    /// Hands messages to the bus between two commands. A whole batch goes at once, so that its thread wakes once.
+    #[inline]
+    pub fn relay(&mut self, server: &Server) {
+        if let Some(cluster) = server.cluster.get().filter(|_| !self.for_bus.is_empty()) {
+            cluster.bus.publish(std::mem::take(&mut self.for_bus));
+            self.bytes = 0;
         }
     }
 }

@@ -10,10 +10,11 @@ use crate::conditions::Conditions;
 use crate::pause::Purpose;
 use crate::server::Server;
 
-const PERIOD: Duration = Duration::from_millis(100);
+/// The settings that it applies are in whole seconds.
+const PERIOD: Duration = Duration::from_secs(1);
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 
-/// Runs on the main thread, so that a script which holds the store cannot delay it.
+/// It takes no lock of the store, so a script cannot delay it.
 pub fn review(server: &Server) {
     let followers = server.replication.state.lock().followers.clone();
     followers.iter().for_each(|follower| follower.review(server));

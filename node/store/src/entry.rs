@@ -17,6 +17,7 @@ use std::{fmt, slice};
 
 use crate::key::Millis;
 use crate::prefetch::Hint;
+use crate::relocation::Block;
 use crate::value::{Frozen, Kind, Value};
 
 const TAG_SHIFT: u32 = 48;
@@ -288,6 +289,11 @@ impl Entry {
     #[inline]
     pub fn size(&self) -> usize {
         self.shape().size
+    }
+
+    /// The entry's own allocation.
+    pub(crate) fn block(&self) -> Block {
+        Block { address: self.base().addr(), size: self.size() }
     }
 
     #[inline]

@@ -7,6 +7,13 @@ use std::num::NonZero;
 #[derive(Clone, Copy, Debug)]
 pub struct Hint(NonZero<usize>);
 
+/// The places that a lookup in a table reads, the first of which leads to the second.
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
+    Home,
+    Item,
+}
+
 impl Hint {
     #[inline]
     pub(crate) fn at<T>(address: *const T) -> Option<Self> {

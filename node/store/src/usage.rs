@@ -34,7 +34,7 @@ impl Usage {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn touch(self, entry: &mut Entry, now: Millis) {
         match self {
             // An unchanged entry need not be written back to memory.

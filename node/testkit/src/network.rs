@@ -144,7 +144,7 @@ impl Host {
         command
     }
 
-    pub(crate) fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub fn enter<T>(&self, work: impl FnOnce() -> T) -> T {
         self.namespace.enter(work)
     }
 }

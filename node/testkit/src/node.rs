@@ -136,6 +136,13 @@ impl Node {
         self.child.as_ref().expect("the node is running").id()
     }
 
+    /// A figure in kB of its `/proc/PID/status`, such as `RssAnon`, in bytes.
+    pub fn memory(&self, field: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let figure = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
+        figure.unwrap().trim().parse::<usize>().unwrap() * 1024
+    }
+
     /// All that it has printed, over every launch.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.dir().join("log")).unwrap_or_default()).into_owned()

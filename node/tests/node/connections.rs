@@ -62,6 +62,19 @@ fn a_large_value_comes_back_whole() {
 }
 
 #[test]
+fn large_values_in_a_pipeline_are_as_they_were_when_each_was_read() {
+    let node = Node::start("--appendonly yes");
+    let mut client = node.client();
+    for length in [70_000, 9_000_000] {
+        let value = "v".repeat(length);
+        client.call(&["SET", "k", &value]).unwrap();
+        client.stream.write_all(b"CLIENT REPLY SKIP\nGET k\nPING\nGET k\nAPPEND k w\nGET k\nDEL k\n").unwrap();
+        let expected = ["PONG".into(), value.clone(), (length + 1).to_string(), value + "w", "1".into()];
+        assert!([(); 5].map(|()| client.receive()) == expected);
+    }
+}
+
+#[test]
 fn buffers_past_their_limits_close_the_connection() {
     let node = Node::start("--client-query-buffer-limit 1mb --client-output-buffer-limit normal 3mb 0 0");
     assert!(node.client().call(&["SET", "k", &"v".repeat(5 << 20)]).is_err());

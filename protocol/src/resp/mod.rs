@@ -7,7 +7,7 @@ mod request;
 
 pub use frame::{Frame, FrameError};
 pub use framer::Framer;
-pub use reply::{Deferred, Reply};
+pub use reply::{Deferred, Loan, Reply};
 pub use request::{Limits, RequestError, RequestParser, encode_request};
 
 /// The version of RESP that a connection speaks.

@@ -1,5 +1,7 @@
 //! Encoding of replies.
 
+use bytes::Bytes;
+
 use super::{Protocol, put_bulk, put_header, put_line};
 use crate::number::with_double;
 
@@ -8,6 +10,17 @@ use crate::number::with_double;
 pub struct Reply {
     bytes: Vec<u8>,
     protocol: Protocol,
+    ceiling: Option<usize>,
+    has_overflowed: bool,
+    takes_loan: bool,
+    loan: Option<Loan>,
+}
+
+/// Bytes that belong at a place in the buffer, and that the sender may be able to send from where they are.
+#[derive(Clone, Debug)]
+pub struct Loan {
+    pub at: usize,
+    pub bytes: Bytes,
 }
 
 /// The place of an aggregate's header, to be filled once its length is known. Fill inner ones first.
@@ -17,7 +30,7 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { protocol, ..Self::default() }
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -26,6 +39,16 @@ impl Reply {
 
     pub fn set_protocol(&mut self, protocol: Protocol) {
         self.protocol = protocol;
+    }
+
+    /// Beyond this length bulk strings are left out, since a short request can ask for one large value again and again.
+    pub fn set_ceiling(&mut self, ceiling: Option<usize>) {
+        self.ceiling = ceiling;
+    }
+
+    /// Whether any has been left out. The buffer must then not be sent.
+    pub fn has_overflowed(&self) -> bool {
+        self.has_overflowed
     }
 
     #[inline]
@@ -61,6 +84,7 @@ impl Reply {
     /// Takes back all that was added since the buffer had this length.
     pub fn truncate(&mut self, length: usize) {
         self.bytes.truncate(length);
+        self.loan.take_if(|loan| loan.at > length);
     }
 
     /// Adds bytes that are RESP already.
@@ -112,7 +136,38 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        put_bulk(&mut self.bytes, bytes.as_ref());
+        match self.ceiling {
+            Some(ceiling) if self.bytes.len() > ceiling => self.has_overflowed = true,
+            _ => put_bulk(&mut self.bytes, bytes.as_ref()),
+        }
+    }
+
+    /// Allows one [`Loan`] at a time. Whoever does must take it before reading the buffer.
+    pub fn allow_loan(&mut self, allows: bool) {
+        self.takes_loan = allows;
+    }
+
+    /// Adds a bulk string, as a loan if that is allowed.
+    pub fn lend(&mut self, bytes: Bytes) {
+        if !self.takes_loan || self.loan.is_some() {
+            return self.bulk(bytes);
+        }
+        put_header(&mut self.bytes, b'$', bytes.len());
+        self.loan = Some(Loan { at: self.bytes.len(), bytes });
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn take_loan(&mut self) -> Option<Loan> {
+        self.loan.take()
+    }
+
+    /// Copies a loan into its place, but for some first bytes that are sent already.
+    pub fn settle(&mut self, loan: Loan, sent: usize) {
+        let rest = self.bytes.split_off(loan.at);
+        self.bytes.reserve(loan.bytes.len() - sent + rest.len());
+        self.raw(&loan.bytes[sent..]);
+        self.raw(&rest);
     }
 
     /// Adds a number as a bulk string.
@@ -256,6 +311,18 @@ mod tests {
     fn each_protocol_gets_its_own_types() {
         assert_eq!(encoded(Protocol::Resp2), "*4 $1 k $3 1.5 $-1 :1 $2 hi ");
         assert_eq!(encoded(Protocol::Resp3), "%2 $1 k ,1.5 _ #t =6 txt:hi ");
+    }
+
+    #[test]
+    fn a_loan_settles_in_its_place_and_goes_with_its_reply() {
+        let mut reply = Reply::default();
+        reply.allow_loan(true);
+        reply.lend("dropped".into());
+        reply.truncate(0);
+        ["first", "second"].into_iter().for_each(|text| reply.lend(text.into()));
+        let loan = reply.take_loan().unwrap();
+        reply.settle(loan, 0);
+        assert_eq!(reply.as_bytes(), b"$5\r\nfirst\r\n$6\r\nsecond\r\n");
     }
 
     #[test]

@@ -9,6 +9,8 @@ use crate::words;
 
 /// The longest inline command, and the longest line that may hold a length.
 const MAX_LINE: usize = 64 * 1024;
+/// The longest request of a client that has not logged in.
+const MAX_UNAUTHENTICATED: usize = 8 * 1024;
 
 /// Appends a command as clients send it.
 #[inline]
@@ -20,7 +22,7 @@ pub fn encode_request(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 /// How large a request may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Limits {
-    /// Ten arguments of 16 kB: enough to log in.
+    /// Ten arguments, and 8 kB in all: enough to log in.
     Unauthenticated,
     /// Up to 2³¹ − 1 arguments, each of at most this many bytes.
     Bulk(usize),
@@ -68,6 +70,8 @@ pub struct RequestParser {
     /// How many bytes of the current request are parsed.
     parsed: usize,
     missing_args: usize,
+    /// Where the argument that is on its way ends.
+    awaited: usize,
     args: Vec<Range<usize>>,
 }
 
@@ -78,6 +82,16 @@ impl RequestParser {
     /// An inline command is unquoted in place, so parse it only once.
     #[inline]
     pub fn parse(&mut self, input: &mut [u8], limits: Limits) -> Result<Option<usize>, RequestError> {
+        let is_cut = limits == Limits::Unauthenticated && input.len() >= MAX_UNAUTHENTICATED;
+        match self.parse_within(if is_cut { &mut input[..MAX_UNAUTHENTICATED] } else { input }, limits) {
+            Ok(None) if is_cut => Err(RequestError::UnauthenticatedLength),
+            outcome => outcome,
+        }
+    }
+
+    #[inline]
+    fn parse_within(&mut self, input: &mut [u8], limits: Limits) -> Result<Option<usize>, RequestError> {
+        self.awaited = 0;
         if self.parsed == 0 {
             self.args.clear();
             match input.first() {
@@ -95,6 +109,14 @@ impl RequestParser {
         }
         while self.missing_args > 0 {
             let Some(arg) = bulk(input, self.parsed, limits)? else { return Ok(None) };
+            match input.get(arg.end..arg.end + 2) {
+                Some(b"\r\n") => {}
+                Some(_) => return Err(RequestError::MissingLineEnd),
+                None => {
+                    self.awaited = arg.end + 2;
+                    return Ok(None);
+                }
+            }
             self.parsed = arg.end + 2;
             self.args.push(arg);
             self.missing_args -= 1;
@@ -108,11 +130,14 @@ impl RequestParser {
         &self.args
     }
 
-    /// Gives back the memory that a request with very many arguments took.
-    pub fn shrink(&mut self) {
-        if self.parsed == 0 && self.args.capacity() > 1024 {
-            self.args = Vec::new();
-        }
+    /// How many arguments of an incomplete request have come.
+    pub fn args_so_far(&self) -> usize {
+        if self.parsed == 0 { 0 } else { self.args.len() }
+    }
+
+    /// How long an incomplete request has said that it is, at least. It is the sender's word only.
+    pub fn awaited(&self) -> usize {
+        self.awaited
     }
 
     #[cold]
@@ -130,7 +155,7 @@ impl RequestParser {
     }
 }
 
-/// The place of the bulk string whose header starts at `at`, once it is whole.
+/// The place of the bulk string whose header starts at `at`, once that header is whole.
 #[inline]
 fn bulk(input: &[u8], at: usize, limits: Limits) -> Result<Option<Range<usize>>, RequestError> {
     match input.get(at) {
@@ -141,20 +166,14 @@ fn bulk(input: &[u8], at: usize, limits: Limits) -> Result<Option<Range<usize>>,
     let Some((length, start)) = number_line(input, at + 1, RequestError::LengthTooLong)? else { return Ok(None) };
     let length = length.and_then(|length| usize::try_from(length).ok()).ok_or(RequestError::InvalidLength)?;
     match limits {
-        Limits::Bulk(most) if length > most => return Err(RequestError::InvalidLength),
-        Limits::Unauthenticated if length > 16 * 1024 => return Err(RequestError::UnauthenticatedLength),
-        _ => {}
-    }
-    let end = start + length;
-    match input.get(end..end + 2) {
-        None => Ok(None),
-        Some(b"\r\n") => Ok(Some(start..end)),
-        Some(_) => Err(RequestError::MissingLineEnd),
+        Limits::Bulk(most) if length > most => Err(RequestError::InvalidLength),
+        Limits::Unauthenticated if length > MAX_UNAUTHENTICATED => Err(RequestError::UnauthenticatedLength),
+        _ => Ok(Some(start..start + length)),
     }
 }
 
 /// Once the line at `at` is whole: the number on it, if it is one, and where the next line starts.
-#[inline]
+#[inline(always)]
 fn number_line(input: &[u8], at: usize, too_long: RequestError) -> Result<Option<(Option<i64>, usize)>, RequestError> {
     match input[at..] {
         [a @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((Some(i64::from(a - b'0')), at + 3))),
@@ -163,6 +182,15 @@ fn number_line(input: &[u8], at: usize, too_long: RequestError) -> Result<Option
         }
         _ => {}
     }
+    long_number_line(input, at, too_long)
+}
+
+#[inline(never)]
+fn long_number_line(
+    input: &[u8],
+    at: usize,
+    too_long: RequestError,
+) -> Result<Option<(Option<i64>, usize)>, RequestError> {
     let rest = &input[at..];
     match memchr::memchr(b'\r', rest) {
         None if rest.len() > MAX_LINE => Err(too_long),
@@ -226,6 +254,11 @@ mod tests {
             assert_eq!(parse(&input, LIMITS), Err(error));
         }
         assert_eq!(parse(b"*11\r\n", Limits::Unauthenticated), Err(RequestError::UnauthenticatedCount));
-        assert_eq!(parse(b"*1\r\n$16385\r\n", Limits::Unauthenticated), Err(RequestError::UnauthenticatedLength));
+        let several = format!("*3\r\n{}", format!("$3000\r\n{:3000}\r\n", "").repeat(3));
+        for input in [b"*1\r\n$8193\r\n", several.as_bytes(), &[b'a'; 8192], &long("*")] {
+            assert_eq!(parse(input, Limits::Unauthenticated), Err(RequestError::UnauthenticatedLength));
+        }
+        let pipeline = b"AUTH secret\r\n".repeat(1000);
+        assert_eq!(parse(&pipeline, Limits::Unauthenticated).unwrap().unwrap(), ["AUTH", "secret"]);
     }
 }

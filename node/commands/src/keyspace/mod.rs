@@ -160,7 +160,7 @@ impl<'k, 's> Keyspace<'k, 's> {
         index.ok_or("ERR DB index is out of range".into())
     }
 
-    #[inline]
+    #[inline(always)]
     fn key<'b>(&self, bytes: &'b [u8]) -> Key<'b> {
         self.hint.and_then(|hint| hint.rebind(bytes)).unwrap_or_else(|| Key::new(bytes))
     }

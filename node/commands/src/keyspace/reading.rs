@@ -58,7 +58,7 @@ impl Keyspace<'_, '_> {
         move |entry| entry.deadline().is_none_or(|deadline| deadline >= now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn look_up(&mut self, bytes: &[u8], touch: bool) -> Option<&Entry> {
         let entry = self.live_key(bytes).and_then(|key| {
             let db = self.access.part(key.slot).db_mut(self.db)?;
@@ -76,7 +76,7 @@ impl Keyspace<'_, '_> {
     }
 
     /// Applies expiry to the key. Returns `None` if that leaves it gone or hidden.
-    #[inline]
+    #[inline(always)]
     pub(super) fn live_key<'b>(&mut self, bytes: &'b [u8]) -> Option<Key<'b>> {
         let key = self.key(bytes);
         let db = self.access.part(key.slot).db(self.db)?;

@@ -4,11 +4,15 @@ mod edit;
 mod lcs;
 mod set;
 
+use bytes::Bytes;
 use slotwise_protocol::resp::Reply;
-use slotwise_store::Entry;
+use slotwise_store::{Entry, Ref};
 
 use crate::spec::{Flags, KeyUse, Keys, group};
-use crate::{Args, Command, Keyspace, Result, args, command};
+use crate::{Args, Command, Error, Keyspace, Result, args, command};
+
+/// From this length on, `GET` spares the copy into the reply.
+const LEAST_LENT: usize = 64 * 1024;
 
 pub fn commands() -> Vec<Command> {
     let range = |name| {
@@ -42,8 +46,22 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn get(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(keyspace.string(args[1])?);
+    let (is_nested, entry) = (keyspace.nested, keyspace.entry(args[1]));
+    match entry.map(|entry| entry.string().ok_or(Error::WRONG_TYPE)).transpose()? {
+        Some(string) if string.len() >= LEAST_LENT && !is_nested => {
+            entry.and_then(Entry::read).into_iter().for_each(|value| reply.lend(Bytes::from_owner(Lent(value))));
+        }
+        string => reply.bulk_or_null(string),
+    }
     Ok(())
+}
+
+struct Lent(Ref<Vec<u8>>);
+
+impl AsRef<[u8]> for Lent {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
 }
 
 fn mget(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {

@@ -25,7 +25,7 @@ const NOT_ALLOWED: &str = "ERR DEBUG command not allowed. If the enable-debug-co
 
 /// Redis's subcommands that look into its own structures, or test its handling of crashes.
 const REFUSED: &str = "assert client-eviction config-rewrite-force-all crash-and-recover htstats htstats-key jmap leak \
-    listpack mallctl mallctl-str oom panic pause-after-fork pause-cron quicklist restart sdslen segfault \
+    listpack mallctl mallctl-str oom pause-after-fork pause-cron quicklist restart sdslen segfault \
     set-disable-deny-scripts set-skip-checksum-validation structsize";
 
 /// As in Redis, these are not rows of the table: of each, only the name, arity, handler and docs count. A handler gets
@@ -35,6 +35,7 @@ static SUBCOMMANDS: LazyLock<Vec<Command>> = LazyLock::new(|| {
         command("help", 2, help),
         command("sleep", 3, sleep).docs("seconds", "Holds up every command that uses keys."),
         command("set-active-expire", 3, set_active_expire).docs("<0|1>", "Turns the sweep for expired keys off or on."),
+        command("panic", 2, |_, _| panic!("DEBUG PANIC")).docs("", "Ends the node as a bug would."),
         command("log", 3, log).docs("message", "Writes to the node's log."),
         command("stringmatch-len", 2, match_at_random).docs("", "Matches random patterns against random texts."),
     ];

@@ -116,6 +116,7 @@ pub fn stats(call: &Call, fields: &mut Fields) {
     fields.counter("expired_fields", stats.total(|lane| &lane.expired_fields));
     fields.counter("evicted_keys", stats.total(|lane| &lane.evicted_keys));
     fields.counter("evicted_clients", stats.total(|lane| &lane.evicted_clients));
+    fields.counter("active_defrag_hits", stats.total(|lane| &lane.moved_blocks));
     fields.counter("keyspace_hits", stats.total(|lane| &lane.hits));
     fields.counter("keyspace_misses", stats.total(|lane| &lane.misses));
     fields.counter("total_error_replies", stats.total(|lane| &lane.errors));

@@ -8,6 +8,7 @@ mod syncer;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use slotwise_commands::Result;
@@ -24,6 +25,8 @@ use crate::conditions::Conditions;
 use crate::server::Server;
 
 const UNLIMITED: u64 = u64::MAX;
+/// How long its threads sleep when they have nothing to do, unless they are woken.
+const REST: Duration = Duration::from_secs(5);
 
 pub struct Aof {
     /// Held for the whole of a rewrite.
@@ -51,6 +54,8 @@ pub(super) struct State {
     pub failure: Option<String>,
     pub rewrites: Rewrites,
     pub is_syncing: bool,
+    /// The syncer has nothing to do, so the next write must wake it.
+    syncer_rests: bool,
     pub slow_syncs: u64,
     /// How often the data has been replaced. Offsets from before and after have nothing in common.
     replacements: u64,
@@ -177,6 +182,7 @@ impl Aof {
         }
         self.publish(server, &state);
         self.wake_syncer.notify_one();
+        self.wake_rewriter.notify_one();
     }
 
     /// Writes and syncs all that is left, and marks an orderly stop. Nothing is acknowledged while the guard lives.
@@ -229,7 +235,7 @@ impl Aof {
             }
         }
         self.publish(server, state);
-        if is_always {
+        if std::mem::take(&mut state.syncer_rests) || is_always {
             self.wake_syncer.notify_one();
         }
     }

@@ -10,7 +10,7 @@ use slotwise_persistence::aof::{BaseFormat, Folder, Increment};
 use slotwise_persistence::rdb::Image;
 use tracing::{info, warn};
 
-use super::{Aof, State, layout};
+use super::{Aof, REST, State, layout};
 use crate::conditions::Conditions;
 use crate::persistence::image;
 use crate::persistence::runs::Runs;
@@ -117,7 +117,9 @@ impl Aof {
             if state.wants_rewrite(&server.live().config) && !server.conditions.get().contains(Conditions::LOADING) {
                 _ = MutexGuard::unlocked(&mut state, || self.rewrite(server, Conditions::LOADING));
             } else {
-                self.wake_rewriter.wait_for(&mut state, TICK);
+                // While the file grows, the syncer wakes it.
+                let patience = if state.rewrites.is_requested || state.lacks_base() { TICK } else { REST };
+                self.wake_rewriter.wait_for(&mut state, patience);
             }
         }
     }

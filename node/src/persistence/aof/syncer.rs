@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::MutexGuard;
 use slotwise_config::AppendFsync;
 
-use super::{Aof, State};
+use super::{Aof, REST, State};
 use crate::server::Server;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -16,7 +16,7 @@ const SLOW: Duration = Duration::from_secs(2);
 
 impl Aof {
     pub(in crate::persistence) fn run_syncer(&self, server: &'static Server) {
-        let (mut state, mut last_sync) = (self.state.lock(), Instant::now());
+        let (mut state, mut last_sync, mut last_end) = (self.state.lock(), Instant::now(), None);
         loop {
             let is_due = match state.policy {
                 AppendFsync::Always => true,
@@ -26,9 +26,20 @@ impl Aof {
             let started = Instant::now();
             if is_due && self.sync(server, &mut state) {
                 last_sync = started;
-            } else if self.wake_syncer.wait_for(&mut state, TICK).timed_out() && state.tail.is_some() {
+                continue;
+            }
+            let end = state.tail.as_ref().map(|tail| tail.appender.end());
+            let has_grown = std::mem::replace(&mut last_end, end) != end;
+            let rests = !has_grown && !has_work(&state);
+            state.syncer_rests = rests;
+            let timed_out = self.wake_syncer.wait_for(&mut state, if rests { REST } else { TICK }).timed_out();
+            state.syncer_rests = false;
+            if timed_out && state.tail.is_some() {
                 self.write_locked(server, &mut state);
                 MutexGuard::unlocked(&mut state, || server.log_grew());
+            }
+            if has_grown {
+                self.wake_rewriter.notify_one();
             }
         }
     }
@@ -56,6 +67,12 @@ impl Aof {
         }
         true
     }
+}
+
+/// Whether something waits to be written again, listed or synced.
+fn has_work(state: &State) -> bool {
+    let is_unsynced = state.tail.as_ref().is_some_and(|tail| tail.appender.start_sync().is_some());
+    state.failure.is_some() || state.lacks_base() || (is_unsynced && state.policy != AppendFsync::No)
 }
 
 fn is_put_off(server: &Server, state: &State) -> bool {

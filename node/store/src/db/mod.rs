@@ -9,11 +9,13 @@ use self::deadlines::Deadlines;
 pub(crate) use self::walks::{Lane, Walks};
 use crate::census::Census;
 use crate::entry::Entry;
-use crate::key::{Key, Millis};
-use crate::prefetch::Hint;
+use crate::key::{Key, Millis, hash};
+use crate::prefetch::{Hint, Stage};
+use crate::relocation::Mover;
 use crate::store::DbStats;
-use crate::table::Table;
+use crate::table::{Cursor, Table};
 use crate::usage::Usage;
+use crate::value::Value;
 
 /// Every write goes through `insert`, `edit` or `remove`, which keep the counts and serve running snapshots.
 /// Nothing here hides expired keys: whether one may be dropped is for the caller to say.
@@ -56,7 +58,7 @@ impl Db {
     }
 
     /// As `get`, and records the use.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, key: Key<'_>, usage: Usage, now: Millis) -> Option<&Entry> {
         let entry = self.tables[self.index(key.slot)].get_mut_hashed(key.bytes, key.hash)?;
         usage.touch(entry, now);
@@ -124,19 +126,30 @@ impl Db {
         }
     }
 
-    /// The first of three places that a lookup reads, each of which leads to the next.
+    /// What a lookup reads before its first [`Stage`].
     #[inline]
     pub fn table_hint(&self, key: Key<'_>) -> Option<Hint> {
         Hint::at(self.slot(key.slot))
     }
 
     #[inline]
-    pub fn home_hint(&self, key: Key<'_>) -> Option<Hint> {
-        self.slot(key.slot).home_hint(key.hash)
+    pub fn key_hint(&self, key: Key<'_>, stage: Stage) -> Option<Hint> {
+        self.slot(key.slot).hint(key.hash, stage)
     }
 
+    /// The same for a field or member of the key's value, if that is a large hash, set or sorted set.
     #[inline]
-    pub fn entry_hint(&self, key: Key<'_>) -> Option<Hint> {
-        self.slot(key.slot).likely_entry(key.hash)?.hint()
+    pub fn member_hint(&self, key: Key<'_>, member: &[u8], stage: Stage) -> Option<Hint> {
+        match self.get(key)?.shared()? {
+            Value::Hash(fields) => fields.table()?.hint(hash(member), stage),
+            Value::Set(members) => members.table()?.hint(hash(member), stage),
+            Value::SortedSet(members) => members.hint(hash(member), stage),
+            Value::String(_) | Value::List(_) | Value::Stream(_) => None,
+        }
+    }
+
+    /// Offers some of a slot's blocks to the mover, and returns where to go on. No key or value changes.
+    pub fn relocate(&mut self, slot: Slot, cursor: Cursor, mover: &mut impl Mover) -> Option<Cursor> {
+        self.tables[self.index(slot)].relocate(cursor, mover)
     }
 }

@@ -8,7 +8,12 @@ pub trait Item: Clone {
     fn key(&self) -> &[u8];
     fn tag(&self) -> u16;
     fn set_tag(&mut self, tag: u16);
-    fn prefetch(&self);
+    fn hint(&self) -> Option<Hint>;
+
+    #[inline]
+    fn prefetch(&self) {
+        self.hint().into_iter().for_each(Hint::prefetch);
+    }
 }
 
 impl Item for Entry {
@@ -28,7 +33,7 @@ impl Item for Entry {
     }
 
     #[inline]
-    fn prefetch(&self) {
-        self.hint().into_iter().for_each(Hint::prefetch);
+    fn hint(&self) -> Option<Hint> {
+        Entry::hint(self)
     }
 }

@@ -17,7 +17,8 @@ pub(crate) use self::item::Item;
 use self::segment::Segment;
 use crate::entry::Entry;
 use crate::key::hash;
-use crate::prefetch::Hint;
+use crate::prefetch::{Hint, Stage};
+use crate::relocation::{Block, Mover};
 
 /// The most entries in a segment.
 const MAX_SEGMENT: usize = 1024;
@@ -75,6 +76,17 @@ impl Table {
         }
         self.insert_absent(entry, hash);
         None
+    }
+
+    /// Offers the blocks of the cursor's segment to the mover, and returns where the next segment starts.
+    pub(crate) fn relocate(&mut self, cursor: Cursor, mover: &mut impl Mover) -> Option<Cursor> {
+        let (segment, depth) = self.segment_mut(cursor.0);
+        if !segment.places().is_empty() && mover.moves(Block::of(segment.places())) {
+            segment.reallocate();
+        }
+        segment.places().iter().flatten().for_each(Item::prefetch);
+        segment.places_mut().iter_mut().flatten().for_each(|entry| entry.relocate(mover));
+        (cursor.0 | u64::MAX >> depth).checked_add(1).map(Cursor)
     }
 
     /// An estimate of the bytes that the table and its entries take, from a few samples.
@@ -206,13 +218,13 @@ impl<T: Item> TableOf<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get_hashed(&self, key: &[u8], hash: u64) -> Option<&T> {
         let (segment, depth) = self.segment(hash);
         segment.places()[segment.find(tag(hash, depth), key)?].as_ref()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get_mut_hashed(&mut self, key: &[u8], hash: u64) -> Option<&mut T> {
         let (segment, depth) = self.segment_mut(hash);
         let at = segment.find(tag(hash, depth), key)?;
@@ -247,16 +259,13 @@ impl<T: Item> TableOf<T> {
         Some(entry)
     }
 
+    /// Where a lookup reads at this stage.
     #[inline]
-    pub(crate) fn home_hint(&self, hash: u64) -> Option<Hint> {
+    pub(crate) fn hint(&self, hash: u64, stage: Stage) -> Option<Hint> {
         let (segment, depth) = self.segment(hash);
-        segment.home_hint(tag(hash, depth))
-    }
-
-    /// The entry that a lookup would read first.
-    #[inline]
-    pub(crate) fn likely_entry(&self, hash: u64) -> Option<&T> {
-        let (segment, depth) = self.segment(hash);
-        segment.places().get(segment.seek(tag(hash, depth)))?.as_ref()
+        match stage {
+            Stage::Home => segment.home_hint(tag(hash, depth)),
+            Stage::Item => segment.places().get(segment.seek(tag(hash, depth)))?.as_ref()?.hint(),
+        }
     }
 }

@@ -64,7 +64,7 @@ impl<T: Item> Segment<T> {
     }
 
     /// The first place from the tag's home on that holds no lower tag.
-    #[inline]
+    #[inline(always)]
     pub fn seek(&self, tag: u16) -> usize {
         let is_lower = |place: &Option<T>| place.as_ref().map_or(u16::MAX, T::tag) < tag;
         let mut at = self.home(tag);
@@ -79,7 +79,7 @@ impl<T: Item> Segment<T> {
         at + self.places[at..].iter().filter(|place| is_lower(place)).count()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, tag: u16, key: &[u8]) -> Option<usize> {
         let mut at = self.seek(tag);
         while self.places.get(at)?.as_ref().filter(|entry| entry.tag() == tag)?.key() != key {
@@ -126,6 +126,11 @@ impl<T: Item> Segment<T> {
             self.resize();
         }
         Some(entry)
+    }
+
+    /// Moves the places to a new block of the same size.
+    pub fn reallocate(&mut self) {
+        self.places = self.places.iter_mut().map(Option::take).collect();
     }
 
     fn resize(&mut self) {

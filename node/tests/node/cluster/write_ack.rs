@@ -36,6 +36,25 @@ fn await_calls(node: &Node, command: &str, count: usize) {
 }
 
 #[test]
+fn a_message_crosses_the_bus_only_once_its_transaction_is_committed() {
+    let nodes = under_arbiter(2, "");
+    let (silent, other) = (id(&nodes[1]), ours(""));
+    meet(&nodes[0], &other);
+    settle(nodes.iter().chain([&other]));
+    let (mut writer, mut listener) = (nodes[0].client(), other.client());
+    listener.run("SUBSCRIBE news");
+
+    nodes[1].freeze();
+    writer.send("EVAL \"redis.call('set', KEYS[1], 1) return redis.call('publish', 'news', 'written')\" 1 k");
+    await_calls(&nodes[0], "eval", 1);
+    nodes[0].run("PUBLISH news unrelated");
+    assert_eq!(listener.receive(), "[message, news, unrelated]");
+    await_release_request(&nodes[0], &silent);
+    nodes[0].client().ok(&format!("CLUSTER RELEASE {silent}"));
+    assert_eq!([listener.receive(), writer.receive()], ["[message, news, written]", "0"]);
+}
+
+#[test]
 fn nothing_tells_of_a_write_until_every_in_sync_follower_has_it() {
     let nodes = under_arbiter(3, "--notify-keyspace-events KEA");
     let silent = id(&nodes[2]);

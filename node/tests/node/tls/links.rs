@@ -125,6 +125,18 @@ fn a_cluster_hands_over_under_tls_with_a_secret_and_shuts_out_other_authorities(
 }
 
 #[test]
+fn a_slot_moves_atomically_over_tls() {
+    let (authority, key) = (Authority::generate(), key_in(9000));
+    let all = [(); 3].map(|()| cluster_node(Program::Slotwise, &authority.issue(), ""));
+    form(&all);
+    let [target, source, follower] = all.each_ref().map(|it| &it.node);
+    source.client().ok(&format!("SET {key} moved"));
+    source.client().ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 9000 9000 NODE {}", id(target)));
+    wait_until("the key is served", || target.run(&format!("GET {key}")) == "moved");
+    wait_until("it is copied", || follower.run("CLUSTER COUNTKEYSINSLOT 9000") == "1");
+}
+
+#[test]
 fn a_cluster_with_a_plain_bus_tells_tls_clients_the_announced_tls_port() {
     let issued = Authority::generate().issue();
     let options = ["--cluster-enabled yes", "--cluster-enabled yes --cluster-announce-tls-port 443"];

@@ -14,7 +14,7 @@ pub use self::live::LiveHash;
 use self::pairs::Pairs;
 use crate::entry::Entry;
 use crate::key::Millis;
-use crate::table::Cursor;
+use crate::table::{Cursor, Table};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
 
@@ -65,6 +65,11 @@ impl Hash {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    #[inline]
+    pub(crate) fn table(&self) -> Option<&Table> {
+        if let Form::Large(large) = &self.0 { Some(&large.table) } else { None }
     }
 
     /// The fields that have not expired at this time.

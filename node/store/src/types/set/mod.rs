@@ -50,6 +50,11 @@ impl Set {
     }
 
     #[inline]
+    pub(crate) fn table(&self) -> Option<&Table> {
+        if let Form::Large(table) = &self.0 { Some(table) } else { None }
+    }
+
+    #[inline]
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
             Form::Integers(integers) => parse_integer(member).is_some_and(|value| integers.search(value).is_ok()),

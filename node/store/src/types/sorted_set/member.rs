@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, fence};
 use std::{fmt, slice};
 
-use crate::prefetch::prefetch;
+use crate::prefetch::{Hint, prefetch};
 use crate::table::Item;
 
 const TAG_SHIFT: u32 = 48;
@@ -107,6 +107,11 @@ impl Item for Member {
     fn set_tag(&mut self, tag: u16) {
         let tagged = |word: NonZero<usize>| NonZero::new(word.get() & ADDRESS | usize::from(tag) << TAG_SHIFT);
         self.0 = self.0.map_addr(|word| tagged(word).expect("the address is not null"));
+    }
+
+    #[inline]
+    fn hint(&self) -> Option<Hint> {
+        Hint::at(self.address())
     }
 
     #[inline]

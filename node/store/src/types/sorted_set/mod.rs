@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 use self::large::Large;
 use self::member::Member;
 use self::packed::Packed;
+use crate::prefetch::{Hint, Stage};
 use crate::table::Cursor;
 use crate::thresholds::Thresholds;
 use crate::types::tree;
@@ -52,6 +53,11 @@ impl Default for Form {
 }
 
 impl SortedSet {
+    #[inline]
+    pub(crate) fn hint(&self, hash: u64, stage: Stage) -> Option<Hint> {
+        if let Form::Large(large) = &self.0 { large.index.hint(hash, stage) } else { None }
+    }
+
     pub fn len(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.len(),

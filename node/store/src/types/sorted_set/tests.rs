@@ -89,6 +89,6 @@ fn a_scan_visits_every_member() {
         }
         seen.sort_unstable();
         assert!(set.iter().map(|(name, _)| name).eq(seen));
-        assert_eq!(set.count_names_while(|name| name < &[0, 0, 0, 3]), 3);
+        assert_eq!(set.count_names_while(|name| name < &[0, 0, 0, 3][..]), 3);
     }
 }

@@ -65,6 +65,7 @@ fn counters_stay_exact_and_every_first_attempt_succeeds_under_writes() {
         }
         counts
     };
+    let began = std::time::Instant::now();
     let counts = std::thread::scope(|scope| {
         let writer = scope.spawn(write);
         let mover = scope.spawn(|| {
@@ -79,6 +80,7 @@ fn counters_stay_exact_and_every_first_attempt_succeeds_under_writes() {
         let counts = writer.join().unwrap();
         moved.map(|()| counts).unwrap()
     });
+    println!("{:.0} writes a second", counts.iter().sum::<u64>() as f64 / began.elapsed().as_secs_f64());
     for (keys, counts) in keys.chunks(500).zip(counts.chunks(500)) {
         let values = nodes[0].client().pipeline(keys.iter().map(|key| format!("GET {key}")));
         assert!(values.into_iter().eq(counts.iter().map(u64::to_string)));

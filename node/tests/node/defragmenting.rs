@@ -1,0 +1,34 @@
+//! `activedefrag`.
+
+use slotwise_testkit::{Node, wait_until};
+
+const KEYS: usize = 20_000;
+
+/// Some are kept in their entries, and some apart.
+fn value(number: usize) -> String {
+    format!("{number:0length$}", length = if number.is_multiple_of(100) { 20_000 } else { 1500 })
+}
+
+#[test]
+fn sparse_pages_are_given_back_during_a_snapshot_and_no_key_changes() {
+    let mut node = Node::start("--activedefrag yes --active-defrag-ignore-bytes 1gb --enable-debug-command yes");
+    let mut client = node.client();
+    for first in (0..KEYS).step_by(500) {
+        client.pipeline((first..first + 500).map(|n| format!("SET k{n} {} EX {}", value(n), 9000 + n)));
+    }
+    // One key in seven stays, so no page becomes free.
+    client.pipeline((0..KEYS).filter(|n| n % 7 != 0).map(|n| format!("DEL k{n}")));
+    let (digest, resident) = (client.run("DEBUG DIGEST"), node.memory("RssAnon"));
+    assert_eq!(client.info("active_defrag_hits").unwrap(), "0");
+
+    client.ok("CONFIG SET rdb-key-save-delay 2000");
+    client.run("BGSAVE");
+    client.ok("CONFIG SET active-defrag-ignore-bytes 1mb");
+    wait_until("18 of 29 MB are given back", || node.memory("RssAnon") + (18 << 20) < resident);
+    wait_until("the moves are counted", || client.info("active_defrag_hits").unwrap() != "0");
+    assert_eq!(client.run("DEBUG DIGEST"), digest);
+    wait_until("the save is over", || client.info("rdb_bgsave_in_progress").unwrap() == "0");
+    node.kill();
+    node.launch();
+    assert_eq!(node.run("DEBUG DIGEST"), digest);
+}
