@@ -1,6 +1,8 @@
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use clap::{Args, Parser, ValueEnum};
-use kube::Client;
+use kube::{Client, Config};
 use slotwise_operator::leader::Election;
 use slotwise_operator::{api, controller, metrics};
 use tokio::signal::unix::{SignalKind, signal};
@@ -56,6 +58,14 @@ fn main() -> Result<()> {
     }
 }
 
+async fn connect() -> Result<Client> {
+    let mut config = Config::infer().await?;
+    // By default a request on a dead connection waits for ever, and its cluster would never be reconciled again. A quiet
+    // watch is ended by the server after 290 s.
+    (config.read_timeout, config.reset_reader_on_write) = (Some(Duration::from_secs(300)), true);
+    Ok(config.try_into()?)
+}
+
 async fn run(options: Options) -> Result<()> {
     let log = tracing_subscriber::fmt().with_max_level(options.log_level).with_target(false);
     match options.log_format {
@@ -67,7 +77,7 @@ async fn run(options: Options) -> Result<()> {
         metrics::serve(options.metrics_port).await?;
     }
     let mut terminate = signal(SignalKind::terminate())?;
-    let client = Client::try_default().await.context("cannot find the Kubernetes API")?;
+    let client = connect().await.context("cannot find the Kubernetes API")?;
     let election = Election::new(client.clone(), options.identity);
     let lead = async {
         election.win().await;

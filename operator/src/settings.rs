@@ -22,7 +22,9 @@ write-ack-arbiter yes
 ";
 
 /// Where the defaults under the operator differ from the node's.
-const DEFAULTS: [(&str, &str); 6] = [
+const DEFAULTS: [(&str, &str); 8] = [
+    ("activedefrag", "yes"),
+    ("active-defrag-ignore-bytes", "8mb"),
     ("appendfsync", "everysec"),
     ("save", ""),
     ("repl-diskless-sync-delay", "0"),

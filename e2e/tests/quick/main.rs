@@ -4,6 +4,7 @@ mod access;
 mod adoption;
 mod backup;
 mod healing;
+mod install;
 mod lifecycle;
 mod monitoring;
 mod security;

@@ -1,6 +1,6 @@
 //! What the fields of the spec do.
 
-use slotwise_e2e::{Namespace, eventually, json, operator, until};
+use slotwise_e2e::{Namespace, eventually, json, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -8,6 +8,7 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
     let namespace = Namespace::shared("invalid");
     for (spec, field) in [
         (json!({"replicas": 0}), "spec.replicas"),
+        (json!({"replicas": 101}), "spec.replicas"),
         (json!({"followersPerShard": -1}), "spec.followersPerShard"),
         (json!({"storage": {"size": "lots"}}), "spec.storage.size"),
         (json!({"storage": {"whenDeleted": "Maybe"}}), "spec.storage.whenDeleted"),
@@ -28,20 +29,14 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
         let refusal = namespace.apply_cluster(spec).err().unwrap();
         assert!(refusal.contains(field), "{refusal}");
     }
+    let long =
+        json!({"apiVersion": "slotwise.dev/v1alpha1", "kind": "RedisCluster", "metadata": {"name": "n".repeat(49)}});
+    assert!(namespace.apply(&long).unwrap_err().contains("metadata.name"));
     let cluster = namespace.apply_cluster(json!({"hibernated": true})).unwrap();
     let refusal = cluster.try_edit(json!({"storage": {"storageClassName": "fast"}})).unwrap_err();
     assert!(refusal.contains("spec.storage.storageClassName"), "{refusal}");
     assert!(cluster.try_edit(json!({"restore": {"backup": "a"}})).unwrap_err().contains("only to a new resource"));
     assert!(namespace.try_kubectl("scale rdc/demo --replicas 0", "").unwrap_err().contains("spec.replicas"));
-}
-
-#[test]
-#[ignore = "needs Kubernetes"]
-fn the_examples_and_the_plain_install_are_valid() {
-    let namespace = Namespace::shared("examples");
-    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-    namespace.kubectl(&format!("apply --dry-run=server --filename {root}/manifests/examples"));
-    operator(&format!("apply --dry-run=server --filename {root}/crds --filename {root}/manifests/install.yaml"));
 }
 
 #[test]

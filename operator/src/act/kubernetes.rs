@@ -6,6 +6,7 @@ use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service}
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions};
+use kube::core::Status;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
@@ -157,8 +158,27 @@ fn only(object: &Object) -> DeleteParams {
 
 /// An object that has gone, or made way for another of its name, needs nothing more.
 fn unless_gone<T>(result: kube::Result<T>) -> Result<()> {
+    // A deletion with another UID is a conflict, but a patch with one is an attempt to change that field.
+    let has_other_uid =
+        |status: &Status| status.details.iter().flat_map(|it| &it.causes).any(|it| it.field == "metadata.uid");
     match result {
-        Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
+        Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() || has_other_uid(&status) => {
+            Ok(())
+        }
         result => result.map(drop).map_err(plain),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_patch_of_a_replaced_object_is_no_failure_but_another_invalid_one_is() {
+        let invalid = |field: &str| {
+            let status = json!({"code": 422, "reason": "Invalid", "details": {"causes": [{"field": field}]}});
+            unless_gone::<()>(Err(kube::Error::Api(serde_json::from_value(status).unwrap())))
+        };
+        assert!(invalid("metadata.uid").is_ok() && invalid("metadata.labels").is_err());
     }
 }

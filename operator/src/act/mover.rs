@@ -30,6 +30,8 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
         return key_by_key::move_slots(nodes, from, to, slots).await;
     } else if slots.difference(&ends[1].slots).is_empty() {
         return Ok(());
+    } else if ends[1].slots.is_empty() {
+        copy_libraries(&mut source, &mut target).await.context("cannot copy the function libraries")?;
     }
     match move_atomically(&mut source, to, slots).await {
         Err(error) if NOT_ATOMICALLY.iter().any(|words| error.to_string().contains(words)) => {
@@ -37,6 +39,12 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
         }
         outcome => outcome,
     }
+}
+
+/// Libraries belong to no slot. Without them, `FCALL` would fail on the keys of a new shard.
+async fn copy_libraries(source: &mut Connection, target: &mut Connection) -> Result<()> {
+    let Frame::Bulk(payload) = source.call(Command::new("FUNCTION DUMP")).await? else { bail!("there is no payload") };
+    target.call(Command::new("FUNCTION RESTORE").bytes(payload).arg("REPLACE")).await.map(drop)
 }
 
 async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) -> Result<()> {

@@ -49,6 +49,8 @@ impl Storage {
         let mut builder = AmazonS3Builder::new()
             .with_client_options(options.with_no_system_certificates(true))
             .with_retry(RetryConfig { max_retries: RETRIES, ..RetryConfig::default() })
+            // Not every compatible server has the request that deletes many objects.
+            .with_disable_bulk_delete(true)
             .with_bucket_name(&bucket.bucket)
             .with_region(&bucket.region)
             .with_access_key_id(word("AWS_ACCESS_KEY_ID")?)

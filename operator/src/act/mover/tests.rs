@@ -64,6 +64,15 @@ fn expect_moved(source: &mut Shard, target: &mut Shard, atomic_attempts: usize) 
 }
 
 #[tokio::test]
+async fn a_new_shard_gets_the_function_libraries_with_its_first_slots() {
+    let (mut source, mut target) = pair(Program::Slotwise);
+    let body = "redis.register_function('read', function(keys) return redis.call('get', keys[1]) end)";
+    assert_eq!(source.client.run(&format!("FUNCTION LOAD \"#!lua name=mine\\n{body}\"")), "mine");
+    run(&source, &target).await.unwrap();
+    assert_eq!(target.client.run("FCALL read 1 {b}7"), "7");
+}
+
+#[tokio::test]
 async fn a_move_outlives_its_operator_and_repeating_the_step_does_no_harm() {
     let (mut source, mut target) = pair(Program::Slotwise);
     let is_moving = async |ip| {
