@@ -5,19 +5,19 @@ export SLOTWISE_RDB_SAMPLES ?= $(abspath ../shared/rdb)
 
 SHELL_SCRIPTS = $(shell git grep -lE '^\#!.*(bash|/sh)')
 
-.PHONY: build demo local test lint test-node test-clients test-kubernetes soak bench bench-node bench-operator peers valkey
+.PHONY: build demo local test lint test-node test-clients test-kubernetes soak fuzz bench bench-node bench-operator peers valkey
 
-build:
+build: require-rust
 	cargo build --release --locked
 
-demo: peers
+demo: require-rust require-kubernetes peers
 	e2e/demo
 
-local: peers
+local: require-rust peers
 	cargo build --release --locked -p slotwise-node
 	scripts/local
 
-test: lint test-node test-clients test-kubernetes
+test: require-rust require-clients require-kubernetes lint test-node test-clients test-kubernetes
 
 lint: peers
 	cargo fmt --all --check
@@ -33,11 +33,14 @@ test-clients: peers
 test-kubernetes: peers
 	e2e/run
 
-soak: peers valkey
-	SLOTWISE_SOAK=1 cargo test --release --workspace --locked
+soak: require-rust require-kubernetes peers valkey
+	SLOTWISE_SOAK=1 cargo test --profile soak --workspace --locked
 	e2e/run --soak
 
-bench: bench-node bench-operator
+fuzz: require-rust
+	fuzz/run
+
+bench: require-rust require-kubernetes bench-node bench-operator
 
 bench-node: valkey
 	scripts/install-peers --bench
@@ -46,6 +49,9 @@ bench-node: valkey
 
 bench-operator: peers
 	e2e/run --bench
+
+require-%:
+	@scripts/require $*
 
 peers:
 	scripts/install-peers
