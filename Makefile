@@ -21,7 +21,7 @@ test: require-rust require-clients require-kubernetes lint test-node test-client
 
 lint: peers
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 
 test-node: peers valkey
