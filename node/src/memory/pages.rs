@@ -16,6 +16,8 @@ pub(super) const HUGE_PAGE: usize = 2 << 20;
 const MOST_MISSING: usize = 16;
 /// The allocator's mappings are larger than this, and the stacks of threads are not.
 const LEAST_HEAP: usize = 128 << 20;
+/// A smaller heap fits in the address cache as it is, so an idle node is spared the search.
+const LEAST_TO_JOIN: u64 = 8 << 20;
 const MADV_COLLAPSE: libc::c_int = 25;
 /// The option `page_max_reclaim` of mimalloc 3.3, which its bindings do not name.
 const PAGE_MAX_RECLAIM: libc::c_int = 41;
@@ -40,6 +42,9 @@ pub fn tend() -> std::io::Result<()> {
             if (1..=LOOKS_AFTER_CHANGE).contains(&calm) {
                 // SAFETY: it takes no pointer, and may be called on any thread.
                 unsafe { libmimalloc_sys::mi_collect(false) };
+                if resident() < LEAST_TO_JOIN {
+                    continue;
+                }
                 let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
                 maps.lines()
                     .filter_map(heap_range)
