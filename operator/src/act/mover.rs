@@ -21,6 +21,8 @@ const PATIENCE: Duration = Duration::from_secs(40);
 const POLL: Duration = Duration::from_millis(50);
 /// What the nodes say where only the older protocol can move the slots.
 const NOT_ATOMICALLY: [&str; 2] = ["key by key", "unknown subcommand"];
+/// A version and a checksum.
+const EMPTY_PAYLOAD: usize = 10;
 
 pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &SlotSet) -> Result<()> {
     let (mut source, mut target) = (nodes.connect(from).await?, nodes.connect(to).await?);
@@ -44,7 +46,10 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
 /// Libraries belong to no slot. Without them, `FCALL` would fail on the keys of a new shard.
 async fn copy_libraries(source: &mut Connection, target: &mut Connection) -> Result<()> {
     let Frame::Bulk(payload) = source.call(Command::new("FUNCTION DUMP")).await? else { bail!("there is no payload") };
-    target.call(Command::new("FUNCTION RESTORE").bytes(payload).arg("REPLACE")).await.map(drop)
+    if payload.len() > EMPTY_PAYLOAD {
+        target.call(Command::new("FUNCTION RESTORE").bytes(payload).arg("REPLACE")).await?;
+    }
+    Ok(())
 }
 
 async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) -> Result<()> {
