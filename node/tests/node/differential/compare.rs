@@ -33,7 +33,7 @@ pub fn agree(request: &Request, ours: &Frame, theirs: &Frame) -> bool {
 
 /// A double that takes all its digits has several spellings, and Valkey's is not always the shortest. Whether it keeps
 /// the sign of zero depends on the encoding.
-fn scores_agree(ours: &Frame, theirs: &Frame) -> bool {
+pub fn scores_agree(ours: &Frame, theirs: &Frame) -> bool {
     let is_open = |a: &[u8], b: &[u8]| b.len() > 16 || a == b"-0" || b == b"-0";
     let same = |a: &[u8], b: &[u8]| is_open(a, b) && parse_double(a).is_some_and(|a| parse_double(b) == Some(a));
     match (ours, theirs) {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use slotwise_protocol::resp::Frame;
 use slotwise_testkit::{Client, Node, render};
 
-use super::compare::{agree, items, sorted, without_clock};
+use super::compare::{agree, items, scores_agree, sorted, without_clock};
 use super::pair::Outcome;
 use super::request::Request;
 
@@ -38,7 +38,10 @@ impl Contents {
 
     /// For a copy, whose deadlines must be the same to the millisecond.
     pub fn equals(&self, other: &Self) -> Outcome {
-        self.compare(other, |_, a, b| without_clock(a.clone()) == without_clock(b.clone()))
+        self.compare(other, |request, a, b| match request.name().as_str() {
+            "zrange" => scores_agree(a, b),
+            _ => without_clock(a.clone()) == without_clock(b.clone()),
+        })
     }
 
     fn compare(&self, other: &Self, agree: impl Fn(&Request, &Frame, &Frame) -> bool) -> Outcome {

@@ -52,6 +52,11 @@ impl Request {
         }
     }
 
+    /// Whether it could grow a string and have all its writes refused, which breaks no `WATCH` in Valkey.
+    pub fn may_grow_unseen(&self) -> bool {
+        self.name() == "bitfield" && self.has("FAIL")
+    }
+
     /// Whether chance or the clock decides what it writes.
     pub fn writes_freely(&self) -> bool {
         self.name() == "spop" || self.name() == "xadd" && self.has("*")
@@ -64,7 +69,10 @@ impl Request {
         let is_near = |at: i64| (1_000_000_000..FIRST_DEADLINE).contains(&at);
         let by_name = match self.name().as_str() {
             "expire" | "pexpire" | "setex" | "psetex" | "hexpire" | "hpexpire" => number(2).is_some_and(is_soon),
-            "restore" | "restore-asking" => number(2).is_some_and(is_soon) && !self.has("ABSTTL"),
+            // Valkey lets the deadline overflow.
+            "restore" | "restore-asking" => {
+                number(2).is_some_and(|ttl| is_soon(ttl) || ttl > i64::MAX / 2) && !self.has("ABSTTL")
+            }
             "srandmember" | "hrandfield" | "zrandmember" => {
                 number(2).is_some_and(|n| (-i64::MAX..-50_000).contains(&n))
             }

@@ -48,6 +48,7 @@ impl Script {
         }
         match self.request() {
             request if request.may_hang() => vec![Request::of("MULTI"), request, Request::of("EXEC")],
+            request if request.may_grow_unseen() => vec![Request::of("UNWATCH"), request],
             request => vec![request],
         }
     }
@@ -57,7 +58,7 @@ impl Script {
         if self.vocabulary.one_in(2) {
             let write = self.plain_request();
             step.push(Request::of("WATCH").with(write.word(1)).with(write.word(2)));
-            step.extend(Some(write).filter(|write| !write.may_hang()));
+            step.extend(Some(write).filter(|write| !write.may_hang() && !write.may_grow_unseen()));
         }
         step.push(Request::of("MULTI"));
         step.extend((0..self.vocabulary.rng.usize(..5)).map(|_| self.plain_request()));
