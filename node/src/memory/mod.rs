@@ -5,7 +5,6 @@
 mod defragmenter;
 mod evacuation;
 mod pages;
-mod warmer;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;

@@ -8,10 +8,8 @@ use std::ops::Range;
 use std::ptr::without_provenance_mut;
 use std::time::{Duration, Instant};
 
-use super::warmer::Warmer;
-
 const PAGE: usize = 4096;
-pub(super) const HUGE_PAGE: usize = 2 << 20;
+const HUGE_PAGE: usize = 2 << 20;
 /// How many pages of a stretch may be missing.
 const MOST_MISSING: usize = 16;
 /// The allocator's mappings are larger than this, and the stacks of threads are not.
@@ -30,11 +28,9 @@ const PERIODS_BETWEEN_LOOKS: u32 = 60;
 
 pub fn tend() -> std::io::Result<()> {
     let (mut last_used, mut calm, mut joined) = (0, 0, HashSet::new());
-    let mut warmer = Warmer::start()?;
     std::thread::Builder::new().name("pages".into()).spawn(move || {
         loop {
             std::thread::sleep(PERIOD);
-            warmer.finish(Duration::ZERO);
             calm = (calm + 1) % PERIODS_BETWEEN_LOOKS;
             if super::used().abs_diff(last_used) >= HUGE_PAGE as u64 / 2 {
                 (last_used, calm) = (super::used(), 1);
@@ -46,9 +42,7 @@ pub fn tend() -> std::io::Result<()> {
                     continue;
                 }
                 let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
-                maps.lines()
-                    .filter_map(heap_range)
-                    .for_each(|range| join_full_stretches(range, &mut joined, &mut warmer));
+                maps.lines().filter_map(heap_range).for_each(|range| join_full_stretches(range, &mut joined));
             }
         }
     })?;
@@ -83,21 +77,39 @@ fn heap_range(line: &str) -> Option<Range<usize>> {
     is_heap.then(|| start.next_multiple_of(HUGE_PAGE)..end / HUGE_PAGE * HUGE_PAGE)
 }
 
-fn join_full_stretches(range: Range<usize>, joined: &mut HashSet<usize>, warmer: &mut Warmer) {
+fn join_full_stretches(range: Range<usize>, joined: &mut HashSet<usize>) {
     for start in range.step_by(HUGE_PAGE) {
         if !is_full(start) {
             joined.remove(&start);
             continue;
         }
-        if joined.insert(start) {
-            warmer.warm();
-        }
         let began = Instant::now();
+        if joined.insert(start) {
+            warm_huge_page();
+        }
         // SAFETY: this advice changes no content, and the kernel checks the range.
         unsafe { libc::madvise(without_provenance_mut(start), HUGE_PAGE, MADV_COLLAPSE) };
         // Copying a stretch holds up whoever needs it, so the others get most of the time. One that is huge takes none.
         if began.elapsed() > Duration::from_micros(100) {
             std::thread::sleep(began.elapsed() * 9);
+        }
+    }
+}
+
+/// Uses a huge page and frees it, so that it is the next one handed out. A hypervisor can take 8 ms to back a fresh one:
+/// here this thread can be preempted meanwhile, but in a collapse it holds up every page fault of the process.
+///
+/// Idle priority would give way sooner. But on a busy host such a thread is slow to die, and keeps the ports of a killed
+/// node open, which delays its failover.
+fn warm_huge_page() {
+    let (rights, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: it writes only inside a mapping of its own, whose size leaves room to align.
+    unsafe {
+        let mapping = libc::mmap(std::ptr::null_mut(), 2 * HUGE_PAGE, rights, kind, -1, 0);
+        if mapping != libc::MAP_FAILED {
+            libc::madvise(mapping, 2 * HUGE_PAGE, libc::MADV_HUGEPAGE);
+            mapping.cast::<u8>().map_addr(|start| start.next_multiple_of(HUGE_PAGE)).write_volatile(1);
+            libc::munmap(mapping, 2 * HUGE_PAGE);
         }
     }
 }
