@@ -104,7 +104,10 @@ impl Request {
             }
             name => name.contains("store") && self.word(1).starts_with(b"level"),
         };
+        // Valkey's counts overflow, where ours stop.
+        let counts = ["ENTRIESREAD", "ENTRIESADDED", "RETRYCOUNT"].map(|option| self.numbers_after(option));
         by_name
+            || counts.into_iter().flatten().any(|count| count > i64::MAX / 2)
             || self.numbers_after("EX").chain(self.numbers_after("PX")).any(is_soon)
             || self.numbers_after("EXAT").any(is_near)
     }
