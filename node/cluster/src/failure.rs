@@ -11,6 +11,8 @@ use crate::{Cluster, Millis};
 const REPORT_LIFE: u64 = 2;
 /// For how many node timeouts a failed Redis primary stays failed though it answers, to let an election finish.
 const FAILURE_HOLD: u64 = 2;
+/// For how long after a restart a verdict may be about the process before.
+const LATE_VERDICT: Millis = 500;
 /// How many voters hear of a suspicion at once, beside the suspect's followers. One is enough to reach a verdict.
 const JUDGES: usize = 3;
 /// With fewer voters, the rest are no majority once one is gone.
@@ -94,8 +96,17 @@ impl Cluster {
 
     pub(crate) fn receive_failure(&mut self, sender: NodeId, id: NodeId) {
         self.peers.entry(id).and_modify(|peer| peer.contact.resigned |= id == sender);
-        self.mark_failed(id);
+        if id == sender || !self.my_primary().is_some_and(|primary| primary.id == id && self.is_just_back(primary)) {
+            self.mark_failed(id);
+        }
         self.check_on(id);
+    }
+
+    /// A verdict on its last process may still be on its way. The new one serves as soon as we have answered it, so an
+    /// election on that verdict would give its slots two servers. If it has died again, we see that for ourselves.
+    fn is_just_back(&self, primary: &Node) -> bool {
+        let is_recent = primary.contact.restart_seen.is_some_and(|seen| self.now - seen < LATE_VERDICT);
+        is_recent && primary.is_fine() && primary.contact.inbound.is_some() && primary.says(|native| !native.loading)
     }
 
     fn mark_failed(&mut self, id: NodeId) {

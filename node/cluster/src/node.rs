@@ -66,6 +66,8 @@ pub(crate) struct Contact {
     pub pong_received: Millis,
     /// When any message last came.
     pub heard: Millis,
+    /// When a message last showed that it had restarted.
+    pub restart_seen: Option<Millis>,
     /// The sequence number of our newest ping that it has answered.
     pub acknowledged: u64,
     /// Links that have ended since it last answered.

@@ -69,6 +69,9 @@ impl Cluster {
         let overtaken = runs.is_some_and(|(known, new)| known.run == new.run && new.sequence < known.sequence);
         if !overtaken {
             (peer.native, peer.offset) = (header.native, header.offset);
+            if restarted {
+                peer.contact.restart_seen = Some(self.now);
+            }
             if restarted && self.me.primary() == Some(header.sender) {
                 // The pause that a planned failover counts on ended with the process.
                 self.takeover = None;

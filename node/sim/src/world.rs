@@ -170,7 +170,9 @@ impl World {
             process.cluster.loaded(log.offset(), &log.occupied(), self.sabotage.map_or(*files, |it| it.files(*files)));
         }
         let output = input(&mut process.cluster);
-        let effects = process.cluster.take_effects();
+        let mut effects = process.cluster.take_effects();
+        // A name is resolved at once here, and what follows from that must not overtake this batch's messages.
+        effects.sort_by_key(|effect| matches!(effect, Effect::Resolve { .. }));
         let tick_at = process.cluster.next_tick() - *skew;
         if std::mem::replace(&mut process.tick_at, tick_at) != tick_at {
             self.events.push(Reverse((tick_at, Event::Tick(host))));
