@@ -101,6 +101,12 @@ fn a_crash_at_any_moment_of_a_move_loses_nothing() {
     play_many(moves_under_crashes);
 }
 
+/// In this history a primary is back within 4 ms, before the verdict on its death has reached its follower.
+#[test]
+fn a_late_verdict_gives_a_slot_no_second_server() {
+    play(moves_under_crashes, 6064, None);
+}
+
 /// Hosts 0 to 4 are primaries and 5 to 9 their followers. Slot 0 is on its way from host 0 to host 1.
 fn moving(seed: u64, sabotage: Option<Sabotage>) -> (World, Slot) {
     let mut world = World::cluster(seed, 5, 1, |_| settings());
