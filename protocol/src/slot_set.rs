@@ -140,7 +140,10 @@ impl SlotSet {
         if ahead != 0 {
             return from + ahead.trailing_zeros() as usize;
         }
-        let found = rest.iter().position(|word| *word != unwanted);
+        // Runs are long, and whole blocks are compared with vector instructions.
+        let is_unwanted = |block: &&[u64; 16]| block.iter().fold(0, |bits, word| bits | (word ^ unwanted)) == 0;
+        let skipped = rest.as_chunks().0.iter().take_while(is_unwanted).count() * 16;
+        let found = (skipped..rest.len()).find(|at| rest[*at] != unwanted);
         found.map_or(Slot::COUNT, |at| (start + 1 + at) * 64 + (rest[at] ^ unwanted).trailing_zeros() as usize)
     }
 
@@ -207,6 +210,17 @@ mod tests {
             assert_eq!(SlotSet::from_bitmap(&set(text).to_bitmap()), set(text));
         }
         assert_eq!(set("3 1-2 4-9").to_string(), "1-9");
+    }
+
+    #[test]
+    fn a_lone_slot_and_a_lone_gap_are_found_anywhere() {
+        for slot in Slot::all() {
+            let lone: SlotSet = [slot].into_iter().collect();
+            assert_eq!(Vec::from_iter(lone.iter()), [slot]);
+            let lengths =
+                SlotSet::full().difference(&lone).ranges().map(|it| it.last.index() + 1 - it.first.index()).sum();
+            assert_eq!(Slot::COUNT - 1, lengths);
+        }
     }
 
     #[test]
