@@ -5,11 +5,13 @@
 mod checks;
 mod network;
 mod process;
+mod replication;
 mod sabotage;
 mod script;
 mod seeds;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod transfer;
 mod world;
 

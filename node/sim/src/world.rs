@@ -1,11 +1,11 @@
-//! The event loop: it drives each node as the bus thread and the replication link would.
+//! The event loop: it drives each node as the bus thread would.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
-use slotwise_cluster::{Closure, Cluster, Effect, Feeds, Files, LinkId, Millis, SavedState, Settings};
-use slotwise_protocol::{NodeId, Slot};
+use slotwise_cluster::{Closure, Cluster, Effect, Files, LinkId, Millis, SavedState, Settings};
+use slotwise_protocol::NodeId;
 
 use crate::checks::Checks;
 use crate::network::{Host, Network, Segment, other_end};
@@ -13,7 +13,7 @@ use crate::process::{Log, Machine, Operation, Process};
 use crate::sabotage::Sabotage;
 use crate::transfer::Transfer;
 
-const START: Millis = 1_700_000_000_000;
+pub const START: Millis = 1_700_000_000_000;
 const REPLICATION_PERIOD: Millis = 10;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -21,21 +21,6 @@ enum Event {
     Arrival(usize),
     Tick(Host),
     Replication,
-}
-
-/// What a node's file says of the node itself: its role, epoch and slots, and its moves.
-fn own_part(file: &str) -> String {
-    let mut words: Vec<&str> = Vec::new();
-    for line in file.lines().map(|line| line.split(' ').collect::<Vec<_>>()) {
-        match line[..] {
-            [_, _, flags, primary, _, _, epoch, _, ref slots @ ..] if flags.contains("myself") => {
-                words.extend([flags, primary, "epoch", epoch].iter().chain(slots));
-            }
-            ["vars", ref vars @ ..] => words.extend(vars.chunks(2).filter(|it| it[0] == "slotwiseMove").flatten()),
-            _ => {}
-        }
-    }
-    words.join(" ")
 }
 
 pub struct World {
@@ -53,7 +38,8 @@ pub struct World {
     pub crash_at_save: f64,
     pub trace: bool,
     events: BinaryHeap<Reverse<(Millis, Event)>>,
-    serial: u64,
+    /// The number of the last entry in any log.
+    pub(crate) serial: u64,
 }
 
 impl World {
@@ -72,15 +58,6 @@ impl World {
             trace: crate::seeds::is_replay(),
             events: [Reverse((START, Event::Replication))].into(),
             serial: 0,
-        }
-    }
-
-    pub fn note(&self, what: impl FnOnce() -> String) {
-        if self.trace {
-            let name = |text: String, (host, machine): (Host, &Machine)| {
-                text.replace(machine.id.as_str(), &format!("#{host}"))
-            };
-            println!("{:>7} {}", self.now - START, self.machines.iter().enumerate().fold(what(), name));
         }
     }
 
@@ -182,14 +159,7 @@ impl World {
     }
 
     fn carry_out(&mut self, host: Host, effect: Effect) {
-        if !matches!(effect, Effect::Save(_) | Effect::Route(_) | Effect::Send { .. } | Effect::Connect { .. }) {
-            self.note(|| format!("{host} {effect:?}"));
-        } else if let Effect::Save(text) = &effect
-            && self.trace
-            && own_part(text) != own_part(&self.machines[host].nodes_conf)
-        {
-            self.note(|| format!("{host} saves, at offset {}: {}", self.machines[host].log.offset(), own_part(text)));
-        }
+        self.note_effect(host, &effect);
         let Machine { process: Some(process), nodes_conf, id, .. } = &mut self.machines[host] else { return };
         match effect {
             Effect::Save(text) => {
@@ -252,33 +222,6 @@ impl World {
         }
     }
 
-    pub fn append(&mut self, host: Host, operation: Operation) {
-        self.serial += 1;
-        self.machines[host].log.0.push((self.serial, operation));
-    }
-
-    /// A client's write. It is acknowledged when the gate lets it pass.
-    pub fn write(&mut self, host: Host, slot: Slot, key: u64) {
-        self.append(host, Operation::Put(slot, key));
-        let Machine { process: Some(process), log, .. } = &mut self.machines[host] else { return };
-        process.unanswered.push((log.offset(), (slot, key)));
-        self.checks.acknowledged.extend(process.pass_gate());
-    }
-
-    /// A link stays open for as long as its follower is silent, and closes if that follower ends or turns away.
-    fn feeds(&self, host: Host) -> Feeds {
-        let machine = &self.machines[host];
-        let is_open = |id: NodeId| {
-            let at = self.machines.iter().position(|follower| follower.id == id).unwrap();
-            let upstream = self.machines[at].process.as_ref().and_then(|process| process.upstream.as_ref());
-            !self.network.joins(host, at) || upstream.is_some_and(|upstream| upstream.id == machine.id)
-        };
-        let reports =
-            machine.process.iter().filter(|_| machine.settings.replica_acks).flat_map(|process| &process.held);
-        let held = reports.map(|(id, held)| (*id, *held)).filter(|(id, _)| is_open(*id)).collect();
-        Feeds { sent: machine.log.offset(), held }
-    }
-
     pub fn host_at(&self, ip: &str) -> Option<Host> {
         self.machines.iter().position(|machine| machine.ip == ip)
     }
@@ -330,41 +273,6 @@ impl World {
             self.transmit(other_end(end), Segment::Accept);
         } else {
             self.transmit(other_end(end), Segment::Close(Closure::Refused));
-        }
-    }
-
-    /// The node that this follower can copy from now.
-    fn source_of(&self, host: Host) -> Option<Host> {
-        let process = self.machines[host].running().filter(|process| process.loading_until.is_none())?;
-        let upstream = process.upstream.as_ref()?;
-        let source = self.host_at(&upstream.address.as_ref()?.0)?;
-        let primary = self.machines[source].running()?;
-        let guarded = primary.view.is_recovering() && self.sabotage != Some(Sabotage::SyncFromRestartedPrimary);
-        let ready = primary.upstream.is_none() && primary.loading_until.is_none() && !guarded;
-        (ready && self.machines[source].id == upstream.id && self.network.joins(host, source)).then_some(source)
-    }
-
-    fn replicate(&mut self, host: Host) {
-        let source = self.source_of(host);
-        let resumes = source.is_some_and(|source| {
-            let log = &self.machines[host].log;
-            log.offset() > 0 && log.is_prefix_of(&self.machines[source].log)
-        });
-        let Some(process) = self.machines[host].process.as_mut().filter(|process| !process.frozen) else { return };
-        let Some(source) = source else { return (process.linked, process.synced_at) = (false, None) };
-        let synced_at = *process.synced_at.get_or_insert(self.now + if resumes { 0 } else { self.sync_time });
-        // The stream lags at random.
-        if self.now >= synced_at && (!process.linked || self.rng.bool()) {
-            (process.linked, process.synced_with) = (true, process.upstream.as_ref().map(|upstream| upstream.id));
-            let [follower, primary] = self.machines.get_disjoint_mut([host, source]).unwrap();
-            if !resumes {
-                follower.log.0.clear();
-            }
-            follower.log.0.extend_from_slice(&primary.log.0[follower.log.0.len()..]);
-            if let Some(process) = &mut primary.process {
-                process.held.insert(follower.id, follower.log.offset());
-                self.checks.acknowledged.extend(process.pass_gate());
-            }
         }
     }
 }

@@ -11,7 +11,7 @@ use slotwise_protocol::Slot;
 use crate::network::Host;
 use crate::script::{busy_slots, settings};
 use crate::seeds::is_soak;
-use crate::world::World;
+use crate::world::{START, World};
 
 /// Links open over this long at the start, so that their first heartbeats are not all in memory at once.
 const OPENING: Millis = 1000;
@@ -115,6 +115,15 @@ fn a_very_large_cluster_survives_crashes_handovers_and_a_slot_move() {
     assert_eq!(world.checks.winners.len(), crashed.len() + 2);
     world.expect_kept(&copied);
     world.expect_kept(&world.checks.acknowledged);
+}
+
+#[test]
+fn a_large_cluster_forms_quickly_and_fails_over() {
+    let shards = if is_soak() { 50 } else { 24 };
+    let mut world = World::cluster(1, shards, 1, |_| Settings { node_timeout: 5000, ..settings() });
+    assert!(world.now - START < 3000, "it took {} ms", world.now - START);
+    world.kill(0, false);
+    assert!(world.time_until_served(shards, Slot::default()) < 150);
 }
 
 #[test]

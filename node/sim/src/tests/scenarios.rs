@@ -325,13 +325,3 @@ fn a_shard_message_stays_in_its_shard() {
         assert_eq!(hearers, expected);
     }
 }
-
-#[test]
-fn a_large_cluster_forms_quickly_and_fails_over() {
-    let soak = std::env::var("SLOTWISE_SOAK").is_ok_and(|value| value == "1");
-    let (shards, start) = (if soak { 100 } else { 24 }, World::new(0).now);
-    let mut world = World::cluster(1, shards, 1, |_| Settings { node_timeout: 5000, ..settings() });
-    assert!(world.now - start < 3000, "it took {} ms", world.now - start);
-    world.kill(0, false);
-    assert!(world.time_until_served(shards, first_slot()) < 150);
-}
