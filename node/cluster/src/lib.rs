@@ -13,6 +13,7 @@ mod command;
 mod effect;
 mod election;
 mod failure;
+mod fields;
 mod gossip;
 mod handover;
 mod health;

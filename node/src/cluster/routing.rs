@@ -63,7 +63,7 @@ impl Call<'_> {
             return Err(STILL_LOADING);
         }
         let route = view.route(slot);
-        let stands_alone = self.live.config.sentinel_port != 0 && view.is_one_shard();
+        let stands_alone = stands_alone(&view, &self.live.config);
         if route != Route::Unassigned && scope.crosses && !stands_alone {
             return Err(CROSS_SLOT);
         }
@@ -156,7 +156,7 @@ pub async fn until_routable(server: &Server, slot: Option<Slot>) {
 pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Error> {
     let (slot, flags) = (waiter.scope.slot?, waiter.request.row.spec.flags);
     let route = view.route(slot);
-    let stands_alone = config.sentinel_port != 0 && view.is_one_shard();
+    let stands_alone = stands_alone(view, config);
     check_state(view, route, flags, config).err().or_else(|| match route {
         _ if waiter.scope.crosses && !stands_alone => Some(CROSS_SLOT),
         Route::Primary(_) if stands_alone => flags.contains(Flags::WRITE).then(|| UNBLOCKED.into()),
@@ -164,6 +164,11 @@ pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Er
         Route::Primary(owner) | Route::Other(owner) => Some(moved(slot, owner, waiter.over_tls)),
         _ => None,
     })
+}
+
+/// As [`Server::stands_alone`], by this view.
+fn stands_alone(view: &View, config: &Config) -> bool {
+    config.sentinel_port != 0 && view.is_one_shard()
 }
 
 /// Whether a move has paused the slot, and may not end soon.

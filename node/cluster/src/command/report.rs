@@ -7,6 +7,7 @@ use slotwise_protocol::resp::Reply;
 use slotwise_protocol::{NodeId, NodeLine, SlotRange};
 
 use super::{LinkUsage, Query};
+use crate::fields::{number_field, text_field};
 use crate::links::Direction;
 use crate::message::Holding;
 use crate::node::Node;
@@ -184,14 +185,4 @@ fn health(node: &Node) -> &'static str {
 fn put_range(reply: &mut Reply, range: SlotRange) {
     reply.count(range.first.index());
     reply.count(range.last.index());
-}
-
-fn text_field(reply: &mut Reply, name: &str, value: &str) {
-    reply.bulk(name);
-    reply.bulk(value);
-}
-
-fn number_field(reply: &mut Reply, name: &str, value: u64) {
-    reply.bulk(name);
-    reply.integer(value.try_into().unwrap_or(i64::MAX));
 }

@@ -14,6 +14,7 @@
 
 mod bid;
 mod exchange;
+mod pace;
 mod record;
 mod upkeep;
 
@@ -23,8 +24,9 @@ use slotwise_protocol::NodeId;
 
 use self::bid::Bid;
 use self::exchange::Answer;
+use self::pace::Tenure;
 pub use self::record::{Note, Register, Roster, Term, Worth};
-use self::upkeep::{Change, Tenure};
+use self::upkeep::Change;
 use crate::message::Holding;
 use crate::node::Node;
 use crate::{Cluster, Files, Gate, Millis};

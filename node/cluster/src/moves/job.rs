@@ -5,6 +5,7 @@ use slotwise_protocol::resp::Reply;
 use tracing::{info, warn};
 
 use super::{Cue, Stage, Terms, Word};
+use crate::fields::{number_field, text_field};
 use crate::{Cluster, Millis};
 
 /// How many finished moves are listed.
@@ -131,24 +132,19 @@ impl Job {
         let ranges: Vec<_> = self.terms.slots.ranges().map(|range| format!("{}-{}", range.first, range.last)).collect();
         let is_waiting = self.is_overdue && self.outcome.is_none();
         let message = if is_waiting { "Waiting for the target's shard to tell the outcome" } else { &self.message };
-        let text = |reply: &mut Reply, name: &str, value: &str| [name, value].iter().for_each(|it| reply.bulk(it));
-        let number = |reply: &mut Reply, name: &str, value: u64| {
-            reply.bulk(name);
-            reply.count(value as usize);
-        };
         reply.map(12);
-        text(reply, "name", self.terms.id.as_str());
-        text(reply, "operation", if self.is_export { "EXPORT" } else { "IMPORT" });
-        text(reply, "slot_ranges", &ranges.join(" "));
-        text(reply, "target_node", self.terms.target.as_str());
-        text(reply, "source_node", self.terms.source.as_str());
-        number(reply, "create_time", self.created / 1000);
-        number(reply, "last_update_time", self.since / 1000);
-        number(reply, "last_ack_time", self.heard_at / 1000);
-        text(reply, "state", self.state(is_primary));
-        text(reply, "message", message);
-        number(reply, "cow_size", 0);
-        number(reply, "remaining_repl_size", if self.outcome.is_none() { self.backlog } else { 0 });
+        text_field(reply, "name", self.terms.id.as_str());
+        text_field(reply, "operation", if self.is_export { "EXPORT" } else { "IMPORT" });
+        text_field(reply, "slot_ranges", &ranges.join(" "));
+        text_field(reply, "target_node", self.terms.target.as_str());
+        text_field(reply, "source_node", self.terms.source.as_str());
+        number_field(reply, "create_time", self.created / 1000);
+        number_field(reply, "last_update_time", self.since / 1000);
+        number_field(reply, "last_ack_time", self.heard_at / 1000);
+        text_field(reply, "state", self.state(is_primary));
+        text_field(reply, "message", message);
+        number_field(reply, "cow_size", 0);
+        number_field(reply, "remaining_repl_size", if self.outcome.is_none() { self.backlog } else { 0 });
     }
 }
 
