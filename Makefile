@@ -34,7 +34,7 @@ test-kubernetes: peers
 	e2e/run
 
 soak: require-rust require-kubernetes peers valkey
-	SLOTWISE_SOAK=1 cargo test --profile soak --workspace --locked
+	scripts/soak
 	e2e/run --soak
 
 fuzz: require-rust
