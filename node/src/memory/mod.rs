@@ -21,6 +21,9 @@ const STEP: isize = 16 * 1024;
 /// Every block is aligned to this. Asking for it by name would make mimalloc round odd sizes up.
 const WORD: usize = 8;
 
+/// The step between the sizes of small blocks.
+const LEAST_STEP: usize = if cfg!(word_sized_steps) { WORD } else { 2 * WORD };
+
 static USED: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
@@ -51,10 +54,10 @@ fn count(change: isize) {
     }
 }
 
-/// What the allocator hands out for a request: a multiple of 8 bytes, with four sizes to each doubling.
+/// What the allocator hands out for a request: a multiple of the least step, with four sizes to each doubling.
 #[inline]
 fn footprint(size: usize) -> isize {
-    let step = (1 << (size | 32).ilog2().min(14)) >> 2;
+    let step = (1 << (size | (4 * LEAST_STEP)).ilog2().min(14)) >> 2;
     ((size + step - 1) & !(step - 1)) as isize
 }
 
@@ -100,9 +103,10 @@ mod tests {
 
     #[test]
     fn sizes_are_rounded_up_as_the_allocator_does() {
-        assert_eq!(
-            [1, 8, 56, 65, 129, 1000, (1 << 20) + 1].map(footprint),
-            [8, 8, 56, 80, 160, 1024, (1 << 20) + 4096]
-        );
+        for size in WORD + 1..=1 << 14 {
+            // SAFETY: it only computes.
+            assert_eq!(footprint(size).unsigned_abs(), unsafe { mi::mi_good_size(size) }, "for {size}");
+        }
+        assert_eq!(footprint((1 << 20) + 1), (1 << 20) + 4096);
     }
 }
