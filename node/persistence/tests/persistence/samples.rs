@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
@@ -15,9 +16,9 @@ use slotwise_store::{Entry, Value};
 use crate::data::{contents, image, load, save};
 
 fn samples() -> Vec<PathBuf> {
-    let beside = || concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/rdb").into();
-    let Ok(folder) = fs::read_dir(std::env::var_os("SLOTWISE_RDB_SAMPLES").unwrap_or_else(beside)) else {
-        eprintln!("skipped: SLOTWISE_RDB_SAMPLES names no folder of RDB files");
+    let Some(Ok(folder)) = std::env::var_os("SLOTWISE_RDB_SAMPLES").map(fs::read_dir) else {
+        // Past the harness, which hides what a passing test prints.
+        _ = writeln!(std::io::stderr(), "SKIPPED: SLOTWISE_RDB_SAMPLES names no folder of RDB files");
         return Vec::new();
     };
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
