@@ -12,6 +12,7 @@ mod gateway;
 mod http;
 mod keys;
 mod limits;
+mod pairs;
 mod persistence;
 mod pubsub;
 mod replication;

@@ -4,6 +4,8 @@ use std::thread;
 
 use slotwise_testkit::{Client, Node, wait_until};
 
+use crate::pairs::{follow, two_shards};
+
 fn subscriber(node: &Node, line: &str) -> Client {
     let mut client = node.client();
     assert!(client.run(line).ends_with(", 1]"));
@@ -130,23 +132,4 @@ fn messages_stay_out_of_the_aof_of_a_node_without_followers() {
     let before = size();
     node.run("PUBLISH c 1");
     assert_eq!(size(), before);
-}
-
-pub fn follow(follower: &Node, primary: &Node) {
-    follower.client().ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
-    wait_until("the link is up", || follower.client().info("master_link_status").as_deref() == Some("up"));
-}
-
-/// Two nodes with half of the slots each.
-pub fn two_shards() -> [Node; 2] {
-    let nodes = ["0 8191", "8192 16383"].map(|slots| {
-        let node = Node::start("--cluster-enabled yes");
-        node.client().ok(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
-        node
-    });
-    nodes[0].client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", nodes[1].port()));
-    for node in &nodes {
-        wait_until("the cluster is up", || node.client().field("CLUSTER INFO", "cluster_state").unwrap() == "ok");
-    }
-    nodes
 }

@@ -2,7 +2,7 @@
 
 use slotwise_testkit::{Client, Frame, Node, Program, render, wait_until};
 
-use crate::pubsub::{follow, two_shards};
+use crate::pairs::{follow, two_shards};
 
 const LIBRARY: &str = r##""#!lua name=lib\nredis.register_function('bump', function(keys) return redis.call('incr', keys[1]) end)
     redis.register_function{function_name='spin', flags={'no-writes'}, callback=function() while true do end end}""##;

@@ -124,7 +124,7 @@ fn a_follower_invalidates_on_a_full_sync_and_on_its_primarys_writes() {
     let (primary, follower) = (Node::start(""), Node::start(""));
     let mut client = tracker(&follower, "");
     client.run("GET k");
-    crate::pubsub::follow(&follower, &primary);
+    crate::pairs::follow(&follower, &primary);
     assert_eq!(client.receive(), "[invalidate, nil]");
     run(&mut client, "GET k");
     primary.run("SET k 1");

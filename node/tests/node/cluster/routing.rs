@@ -5,11 +5,7 @@ use std::time::{Duration, Instant};
 use slotwise_testkit::{Client, Node, is_soak, wait_until};
 
 use super::harness::*;
-
-/// Of two shards, the first has `{b}` (slot 3300) and the second `{a}` (slot 15495).
-fn two_shards(options: &str) -> [Node; 2] {
-    primaries(2, options).try_into().unwrap()
-}
+use crate::pairs::two_shards;
 
 fn open_slot(slot: u16, source: &Node, target: &Node) {
     target.client().ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source)));
@@ -18,7 +14,7 @@ fn open_slot(slot: u16, source: &Node, target: &Node) {
 
 #[test]
 fn keys_of_other_nodes_are_redirected() {
-    let [first, second] = two_shards("");
+    let [first, second] = two_shards();
     let (mut client, moved) = (first.client(), format!("-MOVED 15495 {}", second.address()));
     client.ok("MSET {b}1 x {b}2 y");
     assert_eq!(client.run("GET a"), moved);
@@ -40,7 +36,7 @@ fn keys_of_other_nodes_are_redirected() {
 
 #[test]
 fn an_open_slot_is_served_where_its_keys_are() {
-    let [source, target] = two_shards("");
+    let [source, target] = two_shards();
     let (mut old, mut new) = (source.client(), target.client());
     old.ok("SET {b}old 1");
     open_slot(3300, &source, &target);
@@ -85,7 +81,7 @@ fn expect_one_redirection(waiters: &mut [Client], owner: &Node) {
 
 #[test]
 fn waiters_and_shard_subscribers_are_sent_after_their_slot() {
-    let [source, target] = two_shards("");
+    let [source, target] = two_shards();
     let mut waiters = block_three(&source);
     let mut subscriber = source.client();
     assert_eq!(subscriber.run("SSUBSCRIBE b"), "[ssubscribe, b, 1]");
@@ -124,7 +120,8 @@ fn a_cluster_with_a_gap_is_down_unless_told_otherwise() {
 
 #[test]
 fn published_messages_reach_other_nodes_and_notifications_do_not() {
-    let [first, second] = two_shards("--notify-keyspace-events KEA");
+    let [first, second] = two_shards();
+    first.client().ok("CONFIG SET notify-keyspace-events KEA");
     let mut subscriber = second.client();
     subscriber.run("PSUBSCRIBE *");
     first.client().ok("SET b 1");
