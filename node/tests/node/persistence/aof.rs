@@ -149,12 +149,17 @@ fn debug_reload_and_loadaof_bring_back_keys_and_functions() {
     assert_eq!((node.run("MGET text extra"), node.run("FCALL f 0")), ("[hello, 1]".into(), "7".into()));
 }
 
-/// `PUBLISH` adds to the log though it has no key whose lock a rewrite would wait for.
+/// While there is a follower, `PUBLISH` adds to the log though it has no key whose lock a rewrite would wait for.
 #[test]
 fn a_rewrite_starts_at_an_exact_offset_while_clients_publish() {
     let mut node = Node::start("--appendonly yes --appendfsync no");
-    let mut publisher = node.client();
+    let (follower, mut publisher) = (Node::start(""), node.client());
     publisher.ok("SELECT 3");
+    assert_eq!(follower.run(&format!("REPLICAOF 127.0.0.1 {}", node.port())), "OK");
+    wait_until("messages reach the AOF", || {
+        publisher.run("PUBLISH news 1");
+        String::from_utf8_lossy(&fs::read(part(&node, "1.incr.aof")).unwrap()).contains("PUBLISH")
+    });
     let mut written = 0;
     std::thread::scope(|scope| {
         let rewriter = scope.spawn(|| {
