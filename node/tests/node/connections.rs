@@ -81,6 +81,9 @@ fn buffers_past_their_limits_close_the_connection() {
     assert_eq!(node.run("SETRANGE k 4000000 v"), "4000001");
     assert!(node.client().call(&["GET", "k"]).is_err());
     assert_eq!(node.run("STRLEN k"), "4000001");
+    for buffer in ["query", "output"] {
+        assert_eq!(node.client().info(&format!("client_{buffer}_buffer_limit_disconnections")).unwrap(), "1");
+    }
 }
 
 #[test]

@@ -109,7 +109,7 @@ fn values_names_and_scripts_past_their_limits_are_refused_by_name() {
     for (args, cause) in [
         (vec!["SETRANGE", "k", "536870912", "v"], "proto-max-bulk-len"),
         (vec!["SETBIT", "k", "4294967296", "1"], "bit offset"),
-        (vec!["SRANDMEMBER", "set", "-4000000000"], "ERR"),
+        (vec!["SRANDMEMBER", "set", "-4000000000"], "would exceed"),
         (vec!["CLIENT", "SETNAME", &name], "longer than 65536 bytes"),
         (script("local t = {} for i = 1, 1e9 do t[i] = string.rep('x', 1e6) .. i end"), "memory"),
         (script("local t = {} t[1] = t return cjson.encode(t)"), "nesting"),

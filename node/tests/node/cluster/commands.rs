@@ -116,4 +116,5 @@ fn a_slow_command_does_not_look_like_a_dead_node() {
     wait_until("it has answered pings for more than the node timeout", || {
         line_about(&nodes[1], &sleeper).unwrap().pong_received > first + 4000
     });
+    expect_silence(&client);
 }

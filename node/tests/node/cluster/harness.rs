@@ -1,6 +1,7 @@
 //! Building clusters, and a client that follows redirections.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -45,6 +46,14 @@ pub fn fill_and_copy(nodes: &[Node], count: usize) {
             wait_until("the follower has caught up", || offset(follower) >= goal);
         }
     }
+}
+
+/// The connection is open, and no reply has come.
+#[track_caller]
+pub fn expect_silence(client: &Client) {
+    client.stream.set_nonblocking(true).unwrap();
+    assert_eq!(client.stream.peek(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
+    client.stream.set_nonblocking(false).unwrap();
 }
 
 /// Runs `redis-cli --cluster`, which must succeed.

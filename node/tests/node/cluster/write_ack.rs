@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use slotwise_testkit::{Client, Node, Program, wait_until};
+use slotwise_testkit::{Node, Program, wait_until};
 
 use super::harness::*;
 
@@ -21,13 +21,6 @@ fn under_arbiter(count: usize, options: &str) -> Vec<Node> {
 
 fn await_release_request(primary: &Node, follower: &str) {
     wait_until("the follower is to leave", || cluster_info(primary, "cluster_awaiting_release_of") == follower);
-}
-
-#[track_caller]
-fn expect_silence(client: &Client) {
-    client.stream.set_nonblocking(true).unwrap();
-    assert_eq!(client.stream.peek(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
-    client.stream.set_nonblocking(false).unwrap();
 }
 
 fn await_calls(node: &Node, command: &str, count: usize) {

@@ -120,5 +120,6 @@ fn a_scan_finds_every_key_though_slots_move_behind_its_cursor() {
             _ => {}
         }
     });
+    assert!(pages >= 10, "the walk ended before the second move");
     assert_eq!(found.len(), 2000);
 }
