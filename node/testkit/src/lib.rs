@@ -8,6 +8,7 @@ mod network;
 mod node;
 mod port;
 
+use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 pub use certificates::{Authority, Issued};
@@ -23,6 +24,16 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// Whether the long forms of tests are wanted.
 pub fn is_soak() -> bool {
     std::env::var_os("SLOTWISE_SOAK").is_some_and(|value| value == "1")
+}
+
+/// The next connection to a server that the test plays. Neither this nor a read from it waits for ever.
+#[track_caller]
+pub fn accept(listener: &TcpListener) -> TcpStream {
+    listener.set_nonblocking(true).unwrap();
+    let (stream, _) = wait_for("the node connects", || listener.accept().ok());
+    stream.set_nonblocking(false).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
 }
 
 #[track_caller]

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use slotwise_testkit::{Client, Frame, Node, wait_until};
+use slotwise_testkit::{Client, Frame, Node, PATIENCE, wait_until};
 
 /// Sends the bytes, hangs up, and returns all that comes back.
 fn exchange(node: &Node, bytes: &[u8]) -> String {
@@ -104,6 +104,7 @@ fn the_unix_socket_serves_and_is_removed_at_the_end() {
     let mut node = Node::start("--unixsocket node.sock");
     let (path, mut answer) = (node.dir().join("node.sock"), String::new());
     let mut stream = UnixStream::connect(&path).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(b"ping\nquit\n").unwrap();
     stream.read_to_string(&mut answer).unwrap();
     assert_eq!(answer, "+PONG\r\n+OK\r\n");

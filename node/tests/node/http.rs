@@ -1,14 +1,13 @@
 //! The probes and metrics of `http-port`, and the log as JSON.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
 
-use slotwise_testkit::{Node, Port, wait_until};
+use slotwise_testkit::{Client, Node, Port, wait_until};
 
 /// The status code and the body. A refusal may come as a reset, which gives neither.
 fn exchange(port: &Port, request: &[u8]) -> String {
     let mut response = String::new();
-    if let Ok(mut stream) = TcpStream::connect(("127.0.0.1", port.number)) {
+    if let Ok(mut stream) = Client::connect(port.number).map(|client| client.stream) {
         _ = stream.write_all(request).and_then(|()| stream.read_to_string(&mut response));
     }
     let parts = response.split(' ').nth(1).zip(response.split_once("\r\n\r\n"));
@@ -89,7 +88,7 @@ fn the_log_can_be_json() {
 fn other_requests_are_refused_and_hold_up_nobody() {
     let http = Port::reserve();
     let _node = Node::start(&format!("--http-port {}", http.number));
-    let mut silent = TcpStream::connect(("127.0.0.1", http.number)).unwrap();
+    let mut silent = Client::connect(http.number).unwrap().stream;
     assert!(get(&http, "/").starts_with("404"));
     assert!(exchange(&http, b"POST /alive HTTP/1.1\r\n\r\n").starts_with("405"));
     assert!(exchange(&http, b"\xff\0\r\n\r\n").starts_with("405"));

@@ -28,6 +28,7 @@ impl Besieged {
     #[track_caller]
     fn flood(&mut self, mut stream: TcpStream, start: &[u8], repeated: &[u8]) -> String {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
         let (mut answer, piece) = (Vec::new(), repeated.repeat((64 << 10) / repeated.len().max(1)));
         _ = stream.write_all(start);
         let is_closed = repeated.is_empty() || (0..16 << 10).any(|_| stream.write_all(&piece).is_err());

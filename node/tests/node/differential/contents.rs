@@ -96,7 +96,7 @@ fn describe(client: &mut Client, key: &[u8]) -> Vec<(Request, Frame)> {
 fn walk(client: &mut Client, start: &Request, width: usize) -> Vec<Vec<Vec<u8>>> {
     let bytes = |frame: &Frame| if let Frame::Bulk(bytes) = frame { bytes.clone() } else { panic!("{frame:?}") };
     let (mut cursor, mut found) = (b"0".to_vec(), Vec::<Vec<_>>::new());
-    loop {
+    for _ in 0..100_000 {
         let page = client.call(&start.clone().with(cursor).with("COUNT").with("50").0).unwrap();
         found.extend(items(&items(&page)[1]).chunks(width).map(|item| item.iter().map(bytes).collect()));
         cursor = bytes(&items(&page)[0]);
@@ -106,4 +106,5 @@ fn walk(client: &mut Client, start: &Request, width: usize) -> Vec<Vec<Vec<u8>>>
             return found;
         }
     }
+    panic!("{start} does not end");
 }

@@ -28,7 +28,7 @@ impl Gateways {
 /// The keys of a whole `SCAN`, sorted. `between` runs after each page.
 fn scan(client: &mut Client, options: &str, mut between: impl FnMut()) -> Vec<String> {
     let (mut cursor, mut keys) = ("0".to_owned(), Vec::new());
-    loop {
+    for _ in 0..100_000 {
         let page = client.run(&format!("SCAN {cursor} {options}"));
         let (next, found) = page[1..].split_once(", [").expect(&page);
         keys.extend(found.trim_end_matches(']').split(", ").filter(|key| !key.is_empty()).map(String::from));
@@ -40,4 +40,5 @@ fn scan(client: &mut Client, options: &str, mut between: impl FnMut()) -> Vec<St
         cursor = next.into();
         between();
     }
+    panic!("SCAN does not end");
 }

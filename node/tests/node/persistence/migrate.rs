@@ -1,18 +1,11 @@
 //! `MIGRATE` and `RESTORE` when things go wrong.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 
-use slotwise_testkit::{Frame, Node, PATIENCE, Program, render, wait_for};
+use slotwise_testkit::{Frame, Node, Program, accept, render};
 
 use super::restart;
-
-fn accept(target: &TcpListener) -> TcpStream {
-    target.set_nonblocking(true).unwrap();
-    let (link, _) = wait_for("the node connects", || target.accept().ok());
-    link.set_read_timeout(Some(PATIENCE)).unwrap();
-    link
-}
 
 #[test]
 fn a_write_that_arrives_while_the_key_is_in_flight_is_not_lost() {

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 
 use slotwise_protocol::resp::encode_request;
-use slotwise_testkit::PATIENCE;
+use slotwise_testkit::accept;
 
 use super::*;
 
@@ -27,8 +27,7 @@ impl Stage {
 
     /// Takes the next connection as far as `PSYNC`, and returns its id and offset too. It knows no `REPLCONF` option.
     fn accept(&self) -> (TcpStream, String) {
-        let (mut socket, _) = self.listener.accept().unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut socket = accept(&self.listener);
         let mut lines = BufReader::new(socket.try_clone().unwrap()).lines().map(Result::unwrap);
         while lines.find(|line| line == "REPLCONF" || line == "PSYNC").unwrap() == "REPLCONF" {
             socket.write_all(b"-ERR Unrecognized REPLCONF option\r\n").unwrap();

@@ -110,6 +110,7 @@ fn failover_loses_no_acknowledged_write() {
         });
         wait_until("it writes", || primary.run("GET n").parse().is_ok_and(|now: usize| now > count + 20));
         primary.client().ok("FAILOVER");
+        wait_until("its writes are refused", || writer.is_finished());
         count += writer.join().unwrap();
         std::mem::swap(&mut primary, &mut follower);
         assert_copy(&primary, &follower);
