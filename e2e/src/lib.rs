@@ -18,8 +18,8 @@ use std::time::{Duration, Instant};
 pub use cluster::Cluster;
 pub use namespace::{Namespace, operator, output};
 pub use serde_json::json;
-pub use servers::{Process, curl, own_ip, program};
-pub use slotwise_testkit::{Authority, Issued};
+pub use servers::{curl, own_ip, program};
+pub use slotwise_testkit::{Authority, Issued, Process};
 pub use storage::Storage;
 pub use writer::Writer;
 

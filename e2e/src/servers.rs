@@ -1,19 +1,9 @@
 //! Programs that run beside Kubernetes, where pods can reach them.
 
 use std::net::{IpAddr, UdpSocket};
-use std::process::{Child, Command};
+use std::process::Command;
 
 use crate::{operator, output};
-
-/// It is killed when dropped.
-pub struct Process(pub Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
-}
 
 /// A program that `scripts/install-servers` has installed.
 pub fn program(server: &str, name: &str) -> Command {

@@ -1,10 +1,10 @@
 //! The gateway beside Twemproxy. Each has the server's core, and three of our nodes behind it on the load's.
 
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use slotwise_testkit::cluster::form;
-use slotwise_testkit::{Client, Node, Port, Program, wait_until};
+use slotwise_testkit::{Client, Node, Port, Process, Program, wait_until};
 
 use crate::load::{Load, RANDOM_KEY};
 use crate::server::{Core, cpu_seconds_of, pin, standalone};
@@ -14,16 +14,7 @@ const KEYS: usize = 100_000;
 const VALUE: &str = "0123456789abcdefghijklmnopqrstuv";
 const ROUNDS: usize = 3;
 
-struct Twemproxy(Child);
-
-impl Drop for Twemproxy {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
-}
-
-fn twemproxy([port, stats]: &[Port; 2], servers: &[Node]) -> Twemproxy {
+fn twemproxy([port, stats]: &[Port; 2], servers: &[Node]) -> Process {
     let list: String = servers.iter().map(|node| format!("    - {}:1\n", node.address())).collect();
     let pool = format!("listen: 127.0.0.1:{}\n  redis: true\n  hash: crc16\n  distribution: modula", port.number);
     let file = servers[0].dir().join("nutcracker.yml");
@@ -31,7 +22,7 @@ fn twemproxy([port, stats]: &[Port; 2], servers: &[Node]) -> Twemproxy {
     pin(Core::Server);
     let mut command = Command::new("/usr/sbin/nutcracker");
     command.arg("--conf-file").arg(file).args(["--stats-addr", "127.0.0.1", "--stats-port", &stats.number.to_string()]);
-    let proxy = Twemproxy(command.stderr(Stdio::null()).spawn().expect("nutcracker is installed"));
+    let proxy = Process(command.stderr(Stdio::null()).spawn().expect("nutcracker is installed"));
     pin(Core::Load);
     wait_until("Twemproxy listens", || Client::connect(port.number).is_ok());
     proxy

@@ -1,8 +1,8 @@
 //! Filling a server, and loading it with `redis-benchmark`.
 
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
-use slotwise_testkit::Node;
+use slotwise_testkit::{Node, Process};
 
 /// A key of 16 bytes, as `redis-benchmark` fills it in at random.
 pub const RANDOM_KEY: &str = "key:__rand_int__";
@@ -21,7 +21,7 @@ pub fn fill(node: &Node, count: usize, line: impl Fn(usize) -> String) {
 }
 
 /// `redis-benchmark` with 50 connections. It is ended when dropped.
-pub struct Load(Child);
+pub struct Load(Process);
 
 impl Load {
     pub fn start(node: &Node, keys: usize, pipeline: usize, requests: usize, words: &[&str]) -> Self {
@@ -33,26 +33,12 @@ impl Load {
         for (option, value) in [("-p", port.into()), ("-c", 50), ("-r", keys), ("-P", pipeline), ("-n", requests)] {
             command.args([option, &value.to_string()]);
         }
-        Self(
-            command
-                .arg("-q")
-                .args(words)
-                .stdout(Stdio::null())
-                .stderr(Stdio::null())
-                .spawn()
-                .expect("redis-benchmark is installed"),
-        )
+        command.arg("-q").args(words).stdout(Stdio::null()).stderr(Stdio::null());
+        Self(Process(command.spawn().expect("redis-benchmark is installed")))
     }
 
     /// `redis-benchmark` fails at the first error that it is sent.
     pub fn finish(mut self) {
-        assert!(self.0.wait().unwrap().success(), "redis-benchmark failed");
-    }
-}
-
-impl Drop for Load {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
+        assert!(self.0.0.wait().unwrap().success(), "redis-benchmark failed");
     }
 }

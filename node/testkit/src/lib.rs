@@ -7,6 +7,7 @@ mod namespace;
 mod network;
 mod node;
 mod port;
+mod process;
 
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
@@ -16,6 +17,7 @@ pub use client::{Client, render};
 pub use network::{Cut, Host, Network};
 pub use node::{Node, Program};
 pub use port::Port;
+pub use process::Process;
 pub use slotwise_protocol::resp::Frame;
 
 /// Long enough for a busy machine. Nothing waits this long unless it is going to fail.

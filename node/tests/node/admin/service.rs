@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 
-use slotwise_testkit::{Client, Node, PATIENCE, Program, wait_for, wait_until};
+use slotwise_testkit::{Client, Node, PATIENCE, Process, Program, wait_for, wait_until};
 
 /// Shuts down a node that is not the test's child, even if the test fails.
 struct Detached(Client);
@@ -45,12 +45,12 @@ fn systemd_hears_of_start_and_stop() {
     };
     let options = format!("--bind 127.0.0.1 --port {} --supervised auto --daemonize yes --logfile log", place.port());
     let mut command = Command::new(Program::Slotwise.path());
-    let mut child =
-        command.args(options.split(' ')).env("NOTIFY_SOCKET", &path).current_dir(place.dir()).spawn().unwrap();
+    command.args(options.split(' ')).env("NOTIFY_SOCKET", &path).current_dir(place.dir());
+    let mut child = Process(command.spawn().unwrap());
     let mut node = connect(&place);
     assert!(hear().contains("READY=1"));
-    assert_eq!(node.0.info("process_id").unwrap(), child.id().to_string());
+    assert_eq!(node.0.info("process_id").unwrap(), child.0.id().to_string());
     drop(node);
     assert!(hear().contains("STOPPING=1"));
-    assert!(child.wait().unwrap().success());
+    assert!(wait_for("it has ended", || child.0.try_wait().unwrap()).success());
 }
