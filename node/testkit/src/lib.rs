@@ -9,6 +9,7 @@ mod node;
 mod port;
 mod process;
 
+use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,11 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// Whether the long forms of tests are wanted.
 pub fn is_soak() -> bool {
     std::env::var_os("SLOTWISE_SOAK").is_some_and(|value| value == "1")
+}
+
+/// Says that the calling test cannot run here. Unlike `eprintln!`, this is shown for a test that passes.
+pub fn report_skip(reason: &str) {
+    _ = writeln!(io::stderr(), "SKIPPED {}: {reason}", std::thread::current().name().unwrap_or("test"));
 }
 
 /// The next connection to a server that the test plays. Neither this nor a read from it waits for ever.

@@ -2,7 +2,7 @@
 //! the machine's own network is never changed.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::net::{Ipv4Addr, TcpStream};
 use std::path::Path;
 use std::process::Command;
@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use tempfile::NamedTempFile;
 
-use crate::Client;
 use crate::namespace::Namespace;
+use crate::{Client, report_skip};
 
 const IP: [&str; 2] = ["ip", "-batch"];
 const NFT: [&str; 2] = ["nft", "-f"];
@@ -55,9 +55,7 @@ impl Network {
     pub fn create() -> Option<Self> {
         let bridge = match Namespace::new() {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                let thread = std::thread::current();
-                // Unlike `eprintln!`, this is shown for a test that passes.
-                _ = writeln!(io::stderr(), "SKIPPED {}: network namespaces need root", thread.name().unwrap_or("test"));
+                report_skip("network namespaces need root");
                 return None;
             }
             made => made.expect("a network namespace"),

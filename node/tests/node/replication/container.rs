@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
+use slotwise_testkit::report_skip;
+
 use super::*;
 
 const LIMIT: u64 = 256 << 20;
@@ -51,7 +53,7 @@ fn assert_one_instant(node: &Node, keys: usize) {
 
 #[test]
 fn overwriting_every_key_during_a_save_and_a_sync_stays_within_the_limit() {
-    let Some(cgroup) = Cgroup::new() else { return eprintln!("skipped: no memory cgroup can be made here") };
+    let Some(cgroup) = Cgroup::new() else { return report_skip("no memory cgroup can be made here") };
     let primary = Node::start("--repl-diskless-sync-delay 0 --rdbcompression no");
     fs::write(cgroup.0.join("cgroup.procs"), primary.pid().to_string()).unwrap();
     let (mut client, mut steps) = (primary.client(), 0);
