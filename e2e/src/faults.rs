@@ -19,18 +19,21 @@ impl Cluster<'_> {
 
     /// Sends a signal to a pod's node.
     pub fn signal(&self, pod: &str, signal: &str) -> Result<String, String> {
+        self.engine(&self.signal_command(pod, signal))
+    }
+
+    fn signal_command(&self, pod: &str, signal: &str) -> String {
         let container = self.pod_field(pod, ".status.containerStatuses[0].containerID").replace("containerd://", "");
-        self.engine(&format!("exec {} ctr --namespace k8s.io task kill --signal {signal} {container}", self.host(pod)))
+        format!("exec {} ctr --namespace k8s.io task kill --signal {signal} {container}", self.host(pod))
     }
 
     /// Ends a pod with no chance to hand over.
     pub fn crash(&self, pod: &str) {
         self.signal(pod, "STOP").unwrap();
-        let container = self.pod_field(pod, ".status.containerStatuses[0].containerID").replace("containerd://", "");
-        let host = self.host(pod);
+        let kill = self.signal_command(pod, "KILL");
         // Deleted first, so that the kubelet does not start it again; stopped before that, so that it hears no SIGTERM.
         self.namespace.kubectl(&format!("delete pod/{pod} --wait=false"));
-        self.engine(&format!("exec {host} ctr --namespace k8s.io task kill --signal KILL {container}")).unwrap();
+        self.engine(&kill).unwrap();
         until("the pod has gone", || self.pods(), |pods| !pods.iter().any(|other| other == pod));
     }
 

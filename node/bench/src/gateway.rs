@@ -6,12 +6,11 @@ use std::time::Instant;
 use slotwise_testkit::cluster::form;
 use slotwise_testkit::{Client, Node, Port, Process, Program, wait_until};
 
-use crate::load::{Load, RANDOM_KEY};
+use crate::load::{Load, RANDOM_KEY, VALUE};
 use crate::server::{Core, cpu_seconds_of, pin, standalone};
 use crate::table::median;
 
 const KEYS: usize = 100_000;
-const VALUE: &str = "0123456789abcdefghijklmnopqrstuv";
 const ROUNDS: usize = 3;
 
 fn twemproxy([port, stats]: &[Port; 2], servers: &[Node]) -> Process {

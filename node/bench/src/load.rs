@@ -6,6 +6,8 @@ use slotwise_testkit::{Node, Process};
 
 /// A key of 16 bytes, as `redis-benchmark` fills it in at random.
 pub const RANDOM_KEY: &str = "key:__rand_int__";
+/// A value of 32 bytes.
+pub const VALUE: &str = "0123456789abcdefghijklmnopqrstuv";
 
 pub fn key(number: usize) -> String {
     format!("key:{number:012}")

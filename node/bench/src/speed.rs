@@ -5,12 +5,11 @@ use std::io::Write;
 use slotwise_protocol::resp::encode_request;
 use slotwise_testkit::{Frame, Node, wait_until};
 
-use crate::load::{Load, RANDOM_KEY, fill, key};
+use crate::load::{Load, RANDOM_KEY, VALUE, fill, key};
 use crate::server::{Core, clustered, cpu_seconds, resident_bytes, standalone};
 use crate::table::{self, PROGRAMS};
 
 const KEYS: usize = 1_000_000;
-const VALUE: &str = "0123456789abcdefghijklmnopqrstuv";
 const TITLE: &str = "Thousand commands a CPU-second";
 
 fn servers(options: &str) -> [Node; 3] {

@@ -5,12 +5,11 @@ use std::time::Instant;
 use slotwise_testkit::Program;
 use slotwise_testkit::cluster::{await_in_sync, form};
 
-use crate::load::{Load, RANDOM_KEY};
+use crate::load::{Load, RANDOM_KEY, VALUE};
 use crate::server::{Core, standalone};
 use crate::table::median;
 
 const OPTIONS: &str = "--cluster-enabled yes --appendonly yes --auto-aof-rewrite-percentage 0";
-const VALUE: &str = "0123456789abcdefghijklmnopqrstuv";
 const ROUNDS: usize = 3;
 
 pub fn run() {

@@ -155,9 +155,8 @@ fn a_stalled_peer_costs_bounded_memory_and_no_other_peer() {
         assert!(began.elapsed() < 5 * slotwise_testkit::PATIENCE, "the stalled peer is never suspected");
     }
     assert_ne!(cluster_info(&nodes[0], "total_cluster_links_buffer_limit_exceeded"), "0");
-    let status = std::fs::read_to_string(format!("/proc/{}/status", nodes[0].pid())).unwrap();
-    let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap();
-    assert!(peak.parse::<usize>().unwrap() << 10 < PUBLISHED / 2, "it held {peak} kB");
+    let peak = nodes[0].memory("VmHWM");
+    assert!(peak < PUBLISHED / 2, "it held {peak} bytes");
     nodes[2].thaw();
     settle(&nodes);
 }
