@@ -27,7 +27,7 @@ fn keys_in(file: &[u8]) -> Vec<String> {
     let mut redis = Node::prepare(Program::Redis, "");
     std::fs::write(redis.dir().join("dump.rdb"), file).unwrap();
     redis.launch();
-    redis.run("KEYS *").trim_matches(['[', ']']).split(", ").map(String::from).collect()
+    redis.run("KEYS *").trim_matches(['[', ']']).split_terminator(", ").map(String::from).collect()
 }
 
 #[test]
