@@ -20,7 +20,7 @@ fn a_follower_serves_reads_only_when_asked_to() {
     assert_eq!(client.run("SET key:1 2"), moved);
     client.ok("READWRITE");
     assert_eq!(client.run("GET key:1"), moved);
-    assert!(nodes[0].run("CLUSTER SLOTS").contains(&id(&nodes[1])));
+    wait_until("it is listed", || nodes[0].run("CLUSTER SLOTS").contains(&id(&nodes[1])));
     assert_eq!(nodes[1].run("CLUSTER MYSHARDID"), nodes[0].run("CLUSTER MYSHARDID"));
 
     client.ok("CLUSTER RESET");
