@@ -15,8 +15,8 @@ from redis.retry import Retry
 
 HOST = "127.0.0.1"
 PATIENCE_SECONDS = 60
-# Below the ports that the kernel gives to outgoing connections, also with the bus port's offset.
-PORTS = range(12000, 20000)
+# Above the ports of the Rust tests and below those that the kernel gives out, also with the bus port's offset.
+PORTS = range(17200, 20000)
 BUS_PORT_OFFSET = 10000
 
 
