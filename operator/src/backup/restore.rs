@@ -29,15 +29,10 @@ struct File {
     expected: Option<(u64, String)>,
 }
 
-/// A primary, over a connection that lasts for the whole restore and so shows that it has not restarted.
-struct Primary {
-    target: Target,
-    node: Connection,
-    before: Progress,
-}
-
+/// What must be the same on a primary before and after. No connection is held between, since `timeout` would close it.
 #[derive(PartialEq)]
 struct Progress {
+    run_id: String,
     slots: SlotSet,
     epoch: Epoch,
     evicted: Option<u64>,
@@ -54,20 +49,20 @@ pub async fn restore(scope: &Scope<'_>, nodes: &Nodes<'_>, shards: &[Vec<Target>
         let target = *shard.first().context("a shard has no primary")?;
         let mut node = nodes.connect(&target).await?;
         node.pipeline(["FLUSHALL", "FUNCTION FLUSH"].map(Command::new)).await?;
-        primaries.push(Primary { target, before: progress(&mut node).await?, node });
+        primaries.push((target, progress(&mut node).await?));
     }
-    let owners: Vec<_> = primaries.iter().map(|primary| (primary.target, primary.before.slots.clone())).collect();
+    let owners: Vec<_> = primaries.iter().map(|(target, before)| (*target, before.slots.clone())).collect();
     manifest::check_cover(owners.iter().map(|(_, slots)| slots))?;
     if let Some((storage, files)) = &source {
         for file in files {
             load(nodes, &owners, storage, file).await.with_context(|| file.path.clone())?;
         }
     }
-    for (Primary { node, before, .. }, shard) in primaries.iter_mut().zip(shards) {
+    for ((primary, before), shard) in primaries.iter().zip(shards) {
         for follower in &shard[1..] {
-            catch_up(&mut nodes.connect(follower).await?, node).await?;
+            catch_up(&mut nodes.connect(follower).await?, &mut nodes.connect(primary).await?).await?;
         }
-        let after = progress(node).await?;
+        let after = progress(&mut nodes.connect(primary).await?).await?;
         ensure!(after.evicted == before.evicted, "the data does not fit in maxmemory");
         ensure!(after == *before, "a primary has changed meanwhile");
     }
@@ -75,8 +70,9 @@ pub async fn restore(scope: &Scope<'_>, nodes: &Nodes<'_>, shards: &[Vec<Target>
 }
 
 async fn progress(node: &mut Connection) -> Result<Progress> {
-    let (line, info) = (myself(node).await?, Info(node.text(Command::new("INFO stats")).await?));
-    Ok(Progress { slots: line.slots, epoch: line.config_epoch, evicted: info.number("evicted_keys") })
+    let (line, info) = (myself(node).await?, Info(node.text(Command::new("INFO server stats")).await?));
+    let run_id = info.get("run_id").context("the primary gives no run_id")?.to_owned();
+    Ok(Progress { run_id, slots: line.slots, epoch: line.config_epoch, evicted: info.number("evicted_keys") })
 }
 
 async fn locate(scope: &Scope<'_>, restore: &Restore) -> Result<(Storage, Vec<File>)> {
@@ -136,4 +132,28 @@ async fn load(nodes: &Nodes<'_>, owners: &[(Target, SlotSet)], storage: &Storage
     let is_damaged = file.expected.as_ref().is_some_and(|(_, sha256)| *sha256 != tally.sha256());
     ensure!(!is_damaged, "it is damaged: its SHA-256 is not the manifest's");
     verdicts.into_iter().try_for_each(|verdict| verdict.map(drop))
+}
+
+#[cfg(test)]
+mod tests {
+    use slotwise_testkit::Node;
+
+    use super::*;
+    use crate::connection::{Password, Passwords};
+
+    async fn look(node: &Node) -> Progress {
+        let passwords = Passwords { current: Password::new(b"secret").unwrap(), former: Vec::new(), tls: None };
+        let mut link = Connection::open_at((node.ip(), node.port()).into(), &passwords, PATIENCE).await.unwrap();
+        progress(&mut link).await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_new_connection_shows_whether_a_primary_has_restarted() {
+        let mut node = Node::start("--cluster-enabled yes --requirepass secret");
+        let before = look(&node).await;
+        assert!(look(&node).await == before);
+        node.kill();
+        node.launch();
+        assert!(look(&node).await != before);
+    }
 }
