@@ -153,3 +153,16 @@ fn a_damaged_backup_is_refused_and_plain_files_are_restored() {
     namespace.kubectl("delete rdc/demo --cascade=foreground");
     assert_eq!(namespace.start(spec).ask("demo-0-0", "-c GET a:7"), "newer");
 }
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_failed_backup_leaves_no_file_of_the_shards_that_were_copied() {
+    let namespace = Namespace::shared("leftovers");
+    let cluster = namespace.start(json!({"replicas": 2, "followersPerShard": 0, "config": {"rdbcompression": "no"}}));
+    let storage = Storage::start(&namespace);
+    cluster.ask("demo-0-0", "-c SETRANGE large 1000000 end");
+    storage.cut_after(100_000);
+    apply(&namespace, "RedisClusterBackup", "once", json!({"clusterName": "demo", "s3": storage.spec}));
+    assert!(await_reason(&namespace, "rdcb/once", "Failed").contains("cannot copy"));
+    assert_eq!(storage.list(), [""; 0]);
+}

@@ -122,13 +122,15 @@ async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<
     let own =
         format!("{}-{}", backup.name_any(), backup.uid().unwrap_or_default().split('-').next().unwrap_or_default());
     let folder = spec.prefix.as_ref().map_or(own.clone(), |prefix| format!("{}/{own}", prefix.trim_end_matches('/')));
-    let taken = context.backups.during(&cluster, take::take(context, &cluster, &storage, &folder)).await?;
-    kept.insert(0, taken);
-    kept.truncate(spec.keep.into());
-    // The next success deletes what this one could not.
-    if let Err(error) = storage.keep_newest(&folder, spec.keep.into()).await {
+    let taken = context.backups.during(&cluster, take::take(context, &cluster, &storage, &folder)).await;
+    // A failure costs no whole backup. Its own files go, or each retry would add its share to the bucket.
+    let count = if taken.is_ok() { usize::from(spec.keep) } else { usize::MAX };
+    // The next attempt deletes what this one could not.
+    if let Err(error) = storage.keep_newest(&folder, count).await {
         warn!("cannot delete old backups: {error:#}");
     }
+    kept.insert(0, taken?);
+    kept.truncate(count);
     Ok(())
 }
 

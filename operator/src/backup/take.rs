@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::future::join_all;
 use object_store::WriteMultipart;
 use slotwise_protocol::resp::Frame;
 use slotwise_protocol::{Epoch, SlotSet};
@@ -67,8 +67,14 @@ pub async fn take(context: &Context, cluster: &RedisCluster, storage: &Storage, 
     };
     let (started_at, name) = (report::now(), &scope.objects.name);
     let path = format!("{folder}/{}", started_at.replace(['-', ':'], ""));
-    let copies = stream::iter(sources).map(|source| copy_shard(&nodes, source, storage, &path, name));
-    let shards: Vec<_> = copies.buffered(SHARDS_AT_ONCE).try_collect().await?;
+    let mut shards: Vec<Shard> = Vec::new();
+    for batch in sources.chunks(SHARDS_AT_ONCE) {
+        let copies = Vec::from_iter(batch.iter().map(|source| copy_shard(&nodes, *source, storage, &path, name)));
+        // Each is heard out, since an upload that is dropped leaves its parts in the bucket.
+        for shard in join_all(copies).await {
+            shards.push(shard?);
+        }
+    }
     let bytes = shards.iter().map(|shard| shard.bytes as i64).sum();
     let manifest =
         Manifest { version: manifest::VERSION, cluster: name.clone(), started_at: started_at.clone(), shards };
