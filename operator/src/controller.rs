@@ -10,6 +10,7 @@ use futures::future::{join, join_all};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::reflector::ObjectRef;
@@ -173,9 +174,31 @@ impl Scope<'_> {
 
     /// Refuses an object of an earlier resource of this name, which the garbage collector is about to delete.
     pub fn check_not_left_over<K: Namespaced>(&self, object: &K) -> Result<()> {
-        let mut owners = object.owner_references().iter().filter(|owner| owner.kind == RedisCluster::kind(&()));
-        let is_left_over = owners.any(|owner| Some(&owner.uid) != self.cluster.metadata.uid.as_ref());
+        let is_left_over = object.owner_references().iter().any(|owner| is_predecessor(owner, self.cluster));
         ensure!(!is_left_over, "{} {} still belongs to another RedisCluster", K::kind(&()), object.name_any());
         Ok(())
+    }
+}
+
+fn is_predecessor(owner: &OwnerReference, cluster: &RedisCluster) -> bool {
+    owner.kind == RedisCluster::kind(&())
+        && owner.name == cluster.name_any()
+        && Some(&owner.uid) != cluster.metadata.uid.as_ref()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_earlier_resource_of_the_same_name_leaves_objects_over() {
+        let cluster = |name: &str, uid: &str| {
+            let mut cluster = RedisCluster::new(name, serde_json::from_str("{}").unwrap());
+            cluster.metadata.uid = Some(uid.into());
+            cluster
+        };
+        let owners = [cluster("copy", "old"), cluster("copy", "new"), cluster("demo", "other")];
+        let verdicts = owners.map(|owner| is_predecessor(&owner.owner_ref(&()).unwrap(), &cluster("copy", "new")));
+        assert_eq!(verdicts, [true, false, false]);
     }
 }
