@@ -25,7 +25,11 @@ pub struct Password(Vec<u8>);
 impl Password {
     /// The password in a Secret, read as the node reads its file: without a final line break.
     pub fn new(bytes: &[u8]) -> Option<Self> {
-        let bytes = bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(bytes);
+        Self::verbatim(bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(bytes))
+    }
+
+    /// One that was stored as `expose` gave it.
+    pub fn verbatim(bytes: &[u8]) -> Option<Self> {
         (!bytes.is_empty()).then(|| Self(bytes.to_vec()))
     }
 
@@ -239,5 +243,11 @@ mod tests {
             password.redact("ERR unknown command 'M', with args beginning with: 'hunt"),
             "ERR unknown command 'M'"
         );
+    }
+
+    #[test]
+    fn a_remembered_password_keeps_the_line_break_that_is_part_of_it() {
+        let password = Password::new(b"a\n\n").unwrap();
+        assert_eq!(Password::verbatim(password.expose()).unwrap().expose(), b"a\n");
     }
 }

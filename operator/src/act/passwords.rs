@@ -20,7 +20,7 @@ pub async fn provide(scope: &Scope<'_>) -> Result<Passwords> {
     let history = read(scope, &name).await.with_context(|| format!("Secret {name}"))?;
     history.as_ref().map(|secret| scope.check_ours(secret)).transpose()?;
     let values = history.iter().flat_map(|secret| secret.data.iter().flatten());
-    let known: Vec<_> = values.filter_map(|(_, bytes)| Password::new(&bytes.0)).collect();
+    let known: Vec<_> = values.filter_map(|(_, bytes)| Password::verbatim(&bytes.0)).collect();
 
     let source = scope.objects.password_secret().name;
     let current = wanted(scope, known.first()).await.with_context(|| format!("Secret {source}"))?;
