@@ -52,8 +52,12 @@ pub struct Adopt {
 #[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Eq, Serialize, clap::ValueEnum)]
 pub enum AdoptionStage {
     #[default]
+    #[value(alias = "Follow")]
     Follow,
+    #[value(alias = "TakeOver")]
     TakeOver,
+    #[value(alias = "Finish")]
     Finish,
+    #[value(alias = "RollBack")]
     RollBack,
 }

@@ -114,3 +114,16 @@ async fn run(Options { namespace, context, command }: Options) -> Result<()> {
         Command::AcceptLoss { cluster, yes } => orders::accept_loss(kubernetes, cluster.as_deref(), yes).await,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stage_may_be_spelled_as_in_the_spec() {
+        for word in ["take-over", "TakeOver"] {
+            let options = Options::try_parse_from(["kubectl-slotwise", "adopt", "demo", word]).unwrap();
+            assert!(matches!(options.command, Command::Adopt { stage: AdoptionStage::TakeOver, .. }), "{word}");
+        }
+    }
+}
