@@ -10,6 +10,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, ResourceExt};
 use slotwise_operator::api::RedisCluster;
 use slotwise_operator::objects::CLIENT_PORT;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::Kubernetes;
 
@@ -39,6 +40,8 @@ pub async fn run(kubernetes: &Kubernetes, options: Options) -> Result<()> {
         }
         cli.arg("--tls");
     }
+    // Ctrl-C reaches both children. This process outlives them, to remove the private key.
+    let _interrupts = signal(SignalKind::interrupt())?;
     let mut forward = Command::new("kubectl");
     forward.args(kubernetes.context.iter().map(|context| format!("--context={context}")));
     forward.args(["port-forward", "--address=127.0.0.1", "--namespace", kubernetes.client.default_namespace()]);
