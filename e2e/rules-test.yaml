@@ -61,3 +61,19 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "No operator leads, so nothing heals or scales."}
+  # No node of the first two runs, and the operator cannot reach those of the third.
+  - interval: 1m
+    input_series:
+      - {series: 'slotwise_cluster_shards{namespace="n", rediscluster="gone"}', values: 0+0x5}
+      - {series: 'slotwise_cluster_degraded{namespace="n", rediscluster="gone"}', values: 1+0x5}
+      - {series: 'slotwise_cluster_shards{namespace="n", rediscluster="hibernated"}', values: 0+0x5}
+      - {series: 'slotwise_cluster_degraded{namespace="n", rediscluster="hibernated"}', values: 0+0x5}
+      - {series: 'slotwise_cluster_shards{namespace="n", rediscluster="hidden"}', values: 0+0x5}
+      - {series: 'slotwise_cluster_degraded{namespace="n", rediscluster="hidden"}', values: 1+0x5}
+      - {series: 'redis_cluster_state{namespace="n", rediscluster="hidden", pod="hidden-0-0"}', values: 1+0x5}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: SlotwiseClusterDown
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", rediscluster: gone}
+            exp_annotations: {summary: "No node of n/gone serves keys."}

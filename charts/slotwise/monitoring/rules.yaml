@@ -2,8 +2,10 @@ groups:
   - name: slotwise
     rules:
       - alert: SlotwiseClusterDown
+        # Where no node is left to scrape, the operator's word counts.
         expr: >-
-          max by (namespace, rediscluster) (redis_cluster_state{rediscluster!=""}) == 0
+          (max by (namespace, rediscluster) (redis_cluster_state{rediscluster!=""})
+          or max by (namespace, rediscluster) (slotwise_cluster_shards and slotwise_cluster_degraded == 1)) == 0
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "No node of {{ $labels.namespace }}/{{ $labels.rediscluster }} serves keys."}
