@@ -17,7 +17,8 @@ spec:
   podTemplate:
     tolerations:
       - {key: dedicated, value: redis, effect: NoSchedule}
-    # No two copies of a shard in one zone, even if a pod must wait for it.
+    # No two copies of a shard in one zone, even if a pod must wait for it. This takes three zones, and for
+    # matchLabelKeys Kubernetes 1.31.
     affinity:
       podAntiAffinity:
         requiredDuringSchedulingIgnoredDuringExecution:
