@@ -118,6 +118,8 @@ impl Keyspace<'_, '_> {
     }
 
     /// Propagates this in place of the request. Several make a transaction.
+    ///
+    /// Call it after the last lookup of the key: a lookup logs what it finds expired, and that would undo this.
     #[inline]
     pub fn propagate(&mut self, args: &Args) {
         self.propagated = true;

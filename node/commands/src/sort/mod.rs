@@ -103,12 +103,13 @@ fn sort(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, may_store: bool
     let (mut list, thresholds) = (List::default(), keyspace.thresholds());
     project(keyspace, &elements, &options.get, |value| list.push(End::Back, value.unwrap_or_default(), thresholds));
     // Other keys may hold fields that have expired here and not on a follower.
-    if options.by.is_some() || !options.get.is_empty() {
+    let logged = (options.by.is_some() || !options.get.is_empty()).then(|| list.clone());
+    reply.count(list.len());
+    keyspace.store(destination, list, Class::List, "sortstore");
+    if let Some(list) = logged {
         keyspace.propagate(&[b"DEL", destination]);
         keyspace.propagate_each(b"RPUSH", destination, &list.iter().collect::<Vec<_>>());
     }
-    reply.count(list.len());
-    keyspace.store(destination, list, Class::List, "sortstore");
     Ok(())
 }
 

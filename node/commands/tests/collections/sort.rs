@@ -25,3 +25,15 @@ fn a_result_that_patterns_made_is_logged_as_it_is() {
     assert_eq!(bench.run("sort s by weight:* alpha store out"), "3");
     assert_eq!(bench.effects.log, ["DEL out", "RPUSH out b c a"]);
 }
+
+#[test]
+fn a_follower_keeps_a_result_stored_over_an_expired_key() {
+    for expiring in ["set out old px 5", "hsetex out px 5 fields 1 a 1"] {
+        let (mut primary, mut follower) = (Bench::new(Expiry::Drop), Bench::new(Expiry::Ignore));
+        primary.lead(&mut follower, "rpush l 2 1");
+        primary.lead(&mut follower, expiring);
+        primary.now += 10;
+        assert_eq!(primary.lead(&mut follower, "sort l get # store out"), "2");
+        assert_eq!(follower.run("lrange out 0 -1"), "1 2", "{expiring}");
+    }
+}
