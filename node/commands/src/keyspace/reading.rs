@@ -1,5 +1,6 @@
 //! Lookups. None of them sees an expired key.
 
+use slotwise_store::types::Hash;
 use slotwise_store::{Data, Entry, Key, Millis, Ref, reaper};
 
 use super::{Class, Expiry, Keyspace};
@@ -54,8 +55,12 @@ impl Keyspace<'_, '_> {
 
     /// Whether an entry that was found by walking a table may be shown.
     pub fn liveness(&self) -> impl Fn(&Entry) -> bool + use<> {
-        let now = if self.expiry == Expiry::Ignore { Millis::MIN } else { self.now };
-        move |entry| entry.deadline().is_none_or(|deadline| deadline >= now)
+        let now = self.field_time();
+        move |entry| {
+            let has_live_field = || entry.read::<Hash>().is_some_and(|hash| !hash.at(now).is_empty());
+            entry.deadline().is_none_or(|deadline| deadline >= now)
+                && (entry.inner_deadline().is_none() || has_live_field())
+        }
     }
 
     #[inline(always)]

@@ -69,3 +69,14 @@ fn fields_left_over_from_a_mass_expiry_are_never_seen_and_the_follower_keeps_up(
         assert_eq!(follower.sorted("hgetall h"), primary.sorted("hgetall h"));
     }
 }
+
+#[test]
+fn keys_leaves_out_a_hash_whose_fields_have_all_expired() {
+    let mut bench = Bench::new(Expiry::Drop);
+    bench.run("hsetex gone px 10 fields 1 a 1");
+    bench.run("hsetex kept px 10 fields 1 a 1");
+    bench.run("hset kept b 2");
+    assert_eq!(bench.sorted("keys *"), ["gone", "kept"]);
+    bench.now += 11;
+    assert_eq!(bench.run("keys *"), "kept");
+}
