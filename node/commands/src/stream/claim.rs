@@ -7,7 +7,7 @@ use slotwise_store::Millis;
 use slotwise_store::types::Stream;
 use slotwise_store::types::stream::{Group, StreamEntry, StreamId};
 
-use super::deliver::{Delivery, Recipient, incremented};
+use super::deliver::{Delivery, Recipient};
 use super::pending::idle;
 use super::{TIMED_OUTPUT, add_entry, id, no_key_or_group};
 use crate::args::{self, Words};
@@ -78,7 +78,7 @@ impl Claim {
     }
 
     fn deliveries_after(&self, before: u64) -> u64 {
-        self.deliveries.unwrap_or(if self.just_id { before } else { incremented(before) })
+        self.deliveries.unwrap_or(if self.just_id { before } else { before.saturating_add(1) })
     }
 
     fn add_claimed(&self, reply: &mut Reply, entries: Vec<StreamEntry>) {

@@ -11,6 +11,8 @@ use crate::{Keyspace, Result};
 
 /// The most ids in one propagated command.
 const IDS_AT_ONCE: usize = 1024;
+/// The highest count that a command or a reply can carry.
+const MAX_COUNT: u64 = i64::MAX as u64;
 
 /// A consumer of a group that is known to exist.
 #[derive(Clone, Copy, Debug)]
@@ -35,12 +37,25 @@ pub struct Delivery {
     pub position: Option<(StreamId, Option<u64>)>,
 }
 
+impl Delivery {
+    /// Holds its counts to what a follower can be told.
+    fn capped(mut self) -> Self {
+        for (_, deliveries) in &mut self.assigned {
+            *deliveries = MAX_COUNT.min(*deliveries);
+        }
+        if let Some((_, Some(read))) = &mut self.position {
+            *read = MAX_COUNT.min(*read);
+        }
+        self
+    }
+}
+
 impl Recipient<'_> {
     /// Lets `plan` look at the group, and carries out what it decides. The consumer is made if it is new.
     pub fn deliver(self, keyspace: &mut Keyspace, plan: impl FnOnce(&Stream, &Group) -> Delivery) -> Result {
         let now = keyspace.now;
         let outcome = keyspace.update(self.key, |stream: &mut Stream| {
-            let delivery = plan(stream, stream.group(self.group)?);
+            let delivery = plan(stream, stream.group(self.group)?).capped();
             Some((self.apply(stream.group_mut(self.group)?, &delivery, now), delivery))
         })?;
         keyspace.withhold_request();
@@ -96,9 +111,4 @@ fn propagate_ids<'i>(keyspace: &mut Keyspace, head: &[&[u8]], ids: impl Iterator
     let ids: Vec<_> = ids.map(|&id| id::text(id)).collect();
     let words = head.iter().copied().chain(ids.iter().map(|id| &id[..])).chain(tail.iter().copied());
     keyspace.propagate(&Vec::from_iter(words));
-}
-
-/// A counter plus one. It stops at the highest number that a command or a reply can carry.
-pub fn incremented(count: u64) -> u64 {
-    count.saturating_add(1).min(i64::MAX as u64)
 }

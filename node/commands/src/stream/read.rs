@@ -6,7 +6,7 @@ use slotwise_store::types::stream::{Group, StreamId};
 use slotwise_store::{Kind, Millis};
 use smallvec::SmallVec;
 
-use super::deliver::{Delivery, Recipient, incremented};
+use super::deliver::{Delivery, Recipient};
 use super::pending::pending_of;
 use super::{add_array, add_entry, id, limit, no_key_or_group};
 use crate::args::{self, Keyword, Words};
@@ -180,7 +180,7 @@ impl<'a> Request<'a> {
         add_array(reply, stream.range(start, StreamId::MAX).take(self.count), |reply, entry| {
             add_entry(reply, entry);
             read = match read {
-                Some(read) if last >= stream.first_id() && !stream.has_gap_from(last) => Some(incremented(read)),
+                Some(read) if last >= stream.first_id() && !stream.has_gap_from(last) => Some(read.saturating_add(1)),
                 _ => stream.entries_added_up_to(entry.id),
             };
             last = entry.id;
@@ -203,7 +203,7 @@ impl<'a> Request<'a> {
             match stream.get(pending.id) {
                 Some(entry) => {
                     add_entry(reply, entry);
-                    assigned.push((entry.id, incremented(pending.deliveries)));
+                    assigned.push((entry.id, pending.deliveries.saturating_add(1)));
                 }
                 None => {
                     reply.array(2);

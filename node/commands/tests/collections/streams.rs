@@ -97,3 +97,14 @@ fn the_keys_of_a_read_are_found_past_a_consumer_called_streams() {
     row.spec.each_key(&args, |at, _| keys.push(args[at]));
     assert_eq!(keys, [b"a", b"b"]);
 }
+
+#[test]
+fn a_count_of_entries_read_stops_where_a_follower_can_take_it() {
+    let (mut primary, mut follower) = pair();
+    let most_added = format!("xsetid s 1-1 entriesadded {}", i64::MAX);
+    for line in ["xadd s 1-1 f v", most_added.as_str(), "xadd s 2-1 f v", "xgroup create s g 1-1"] {
+        primary.lead(&mut follower, line);
+    }
+    assert_eq!(primary.lead(&mut follower, "xreadgroup group g c streams s >"), "s 2-1 f v");
+    assert!(follower.run("xinfo groups s").contains(&format!("last-delivered-id 2-1 entries-read {}", i64::MAX)));
+}
