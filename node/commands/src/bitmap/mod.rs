@@ -8,6 +8,7 @@ use slotwise_protocol::resp::Reply;
 
 use crate::args::Keyword;
 use crate::spec::{Flags, KeyUse, Keys, group};
+use crate::string::make_room;
 use crate::{Args, Class, Command, Error, Expiry, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
@@ -50,6 +51,7 @@ fn bit(string: &[u8], offset: usize) -> bool {
 fn grow(string: &mut Vec<u8>, bits: usize) -> bool {
     let grows = string.len() < bits.div_ceil(8);
     if grows {
+        make_room(string, bits.div_ceil(8));
         string.resize(bits.div_ceil(8), 0);
     }
     grows

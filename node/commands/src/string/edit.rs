@@ -8,6 +8,9 @@ use crate::float::Extended;
 use crate::spec::{Flags, KeyUse};
 use crate::{Args, Class, Command, Error, Expiry, Handler, Keyspace, Result, args, command};
 
+/// Up to this length a string that grows doubles its room.
+const MAX_DOUBLED: usize = 1 << 20;
+
 pub fn commands() -> Vec<Command> {
     let counter = |name, arity, handler: Handler| {
         command(name, arity, handler).flags(Flags::GROWS | Flags::FAST).key(1, KeyUse::EXCHANGES)
@@ -39,12 +42,24 @@ fn grown_length(keyspace: &Keyspace, offset: usize, added: &[u8]) -> Result<usiz
     allowed.ok_or("ERR string exceeds maximum allowed size (proto-max-bulk-len)".into())
 }
 
+/// Makes room for a string to reach this length. Unused room counts against `maxmemory`, so a large one gets an eighth.
+pub fn make_room(string: &mut Vec<u8>, length: usize) {
+    if length > string.capacity() {
+        let step = string.len().min(MAX_DOUBLED).max(string.len() / 8);
+        string.reserve_exact(step.max(length - string.len()));
+    }
+}
+
 fn append(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, tail) = (args[1], args[2]);
     match keyspace.string(key)?.map(<[u8]>::len) {
         Some(length) => {
-            reply.count(grown_length(keyspace, length, tail)?);
-            keyspace.update(key, |string: &mut Vec<u8>| string.extend_from_slice(tail))?;
+            let length = grown_length(keyspace, length, tail)?;
+            reply.count(length);
+            keyspace.update(key, |string: &mut Vec<u8>| {
+                make_room(string, length);
+                string.extend_from_slice(tail);
+            })?;
         }
         None => {
             reply.count(tail.len());
@@ -63,6 +78,7 @@ fn setrange(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         let end = grown_length(keyspace, offset, patch)?;
         length = length.max(end);
         keyspace.upsert(key, |string: &mut Vec<u8>| {
+            make_room(string, length);
             string.resize(length, 0);
             string[offset..end].copy_from_slice(patch);
         })?;
@@ -102,4 +118,20 @@ fn incrbyfloat(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Resul
     keyspace.propagate(&[b"SET", key, sum.as_bytes(), b"KEEPTTL"]);
     reply.bulk(sum);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_string_does_not_double_its_room() {
+        for (length, wanted, room) in
+            [(100, 100, 100), (100, 101, 200), (100, 900, 900), (16 << 20, 17 << 20, 18 << 20)]
+        {
+            let mut string = vec![0u8; length];
+            make_room(&mut string, wanted);
+            assert_eq!(string.capacity(), room);
+        }
+    }
 }
