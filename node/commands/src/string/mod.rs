@@ -10,7 +10,7 @@ use slotwise_store::{Entry, Ref};
 
 pub(crate) use self::edit::make_room;
 use crate::spec::{Flags, KeyUse, Keys, group};
-use crate::{Args, Command, Error, Keyspace, Result, args, command};
+use crate::{Args, Command, Keyspace, Result, args, command};
 
 /// From this length on, `GET` spares the copy into the reply.
 const LEAST_LENT: usize = 64 * 1024;
@@ -47,10 +47,12 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn get(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    let (is_nested, entry) = (keyspace.nested, keyspace.entry(args[1]));
-    match entry.map(|entry| entry.string().ok_or(Error::WRONG_TYPE)).transpose()? {
+    let is_nested = keyspace.nested;
+    match keyspace.string(args[1])? {
         Some(string) if string.len() >= LEAST_LENT && !is_nested => {
-            entry.and_then(Entry::read).into_iter().for_each(|value| reply.lend(Bytes::from_owner(Lent(value))));
+            if let Some(value) = keyspace.glance(args[1]).and_then(Entry::read) {
+                reply.lend(Bytes::from_owner(Lent(value)));
+            }
         }
         string => reply.bulk_or_null(string),
     }
