@@ -61,6 +61,11 @@ impl<R: Read> Read for Counted<'_, R> {
     }
 }
 
+/// Whether the error says that there is no room: on the volume, in a quota, or under the limit on a file's size.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge)
+}
+
 /// The directory that holds a file.
 pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))

@@ -62,8 +62,11 @@ fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored>
     let loaded =
         replay_aof(&mut Call::new(&mut session, &mut unused), &folder, server.live().config.aof_load_truncated)?;
     if let Some(Cut { file, offset, length, kept_in }) = &loaded.cut {
-        let (file, kept_in) = (file.display(), kept_in.display());
-        warn!("{file} ends inside a command. It was cut at offset {offset}, and {length} bytes are kept in {kept_in}");
+        let fate = match kept_in {
+            Some(copy) => format!("are kept in {}", copy.display()),
+            None => "are dropped, since the disk has no room for a copy".into(),
+        };
+        warn!("{} ends inside a command. It was cut at offset {offset}, and {length} bytes {fate}", file.display());
     }
     if loaded.position.is_some() && !loaded.stopped_cleanly {
         warn!("The node did not stop in good order last time");

@@ -12,7 +12,7 @@ use super::annotation::Annotation;
 use super::error::{Cause, LoadError, about};
 use super::scanner::{Record, Scanner};
 use crate::Replacement;
-use crate::disk::Counted;
+use crate::disk::{Counted, is_full};
 use crate::rdb::{Position, Summary, Version};
 
 const READ_BUFFER: usize = 256 * 1024;
@@ -41,7 +41,8 @@ pub struct Cut {
     pub file: PathBuf,
     pub offset: u64,
     pub length: u64,
-    pub kept_in: PathBuf,
+    /// `None` if the disk had no room for a copy.
+    pub kept_in: Option<PathBuf>,
 }
 
 impl Folder {
@@ -70,7 +71,19 @@ impl Folder {
         Ok(Loaded { position: state.position.filter(|_| !state.in_doubt), stopped_cleanly, cut })
     }
 
-    fn cut(&self, path: &Path, offset: u64) -> io::Result<PathBuf> {
+    /// A full disk is a common cause of a torn tail, so the start does not depend on the copy fitting.
+    fn cut(&self, path: &Path, offset: u64) -> io::Result<Option<PathBuf>> {
+        let kept_in = match self.copy_tail(path, offset) {
+            Err(error) if is_full(&error) => None,
+            outcome => Some(outcome?),
+        };
+        let file = self.disk.append(path)?;
+        file.truncate(offset)?;
+        file.sync()?;
+        Ok(kept_in)
+    }
+
+    fn copy_tail(&self, path: &Path, offset: u64) -> io::Result<PathBuf> {
         let mut attempt = 1;
         let kept_in = loop {
             let candidate = path.with_added_extension(format!("torn-{attempt}"));
@@ -83,9 +96,6 @@ impl Folder {
         io::copy(&mut (&mut source).take(offset), &mut io::sink())?;
         io::copy(&mut source, &mut copy)?;
         copy.commit()?;
-        let file = self.disk.append(path)?;
-        file.truncate(offset)?;
-        file.sync()?;
         Ok(kept_in)
     }
 }

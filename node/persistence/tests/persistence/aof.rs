@@ -75,7 +75,7 @@ fn a_tail_torn_anywhere_is_cut_and_kept_and_a_transaction_goes_whole() {
             assert!(load(&disk, false).unwrap_err().contains(&format!("offset {}", good.len())));
             let (transcript, loaded) = load(&disk, true).unwrap();
             assert_eq!(transcript, ["3 SET a 1"]);
-            assert_eq!((disk.get(FIRST), disk.get(loaded.cut.unwrap().kept_in)), (good.clone(), torn));
+            assert_eq!((disk.get(FIRST), disk.get(loaded.cut.unwrap().kept_in.unwrap())), (good.clone(), torn));
         }
     }
 }
@@ -133,4 +133,15 @@ fn a_single_file_with_a_preamble_is_adopted_wherever_a_crash_interrupts_that() {
         assert_eq!(load(&disk, true).unwrap().0, ["0 SET k v", "0 SET a 1"]);
         assert_eq!(disk.get("/data/aof/a"), file);
     }
+}
+
+#[test]
+fn a_torn_tail_is_cut_though_the_disk_has_no_room_to_keep_it() {
+    let good = commands(&["SET a 1"]);
+    let disk = disk_with(&[&good[..], &good[..9]].concat(), b"");
+    disk.fill_up();
+    let (transcript, loaded) = load(&disk, true).unwrap();
+    assert_eq!(transcript, ["0 SET a 1"]);
+    assert_eq!((disk.get(FIRST), loaded.cut.unwrap().kept_in), (good, None));
+    assert_eq!(disk.list("/data/aof".as_ref()).unwrap(), ["a.1.incr.aof", "a.2.incr.aof", "a.manifest"]);
 }

@@ -21,6 +21,7 @@ struct State {
     unsynced: Vec<Vec<(PathBuf, Option<usize>)>>,
     rng: Rng,
     failures_in_1000: u32,
+    is_full: bool,
     /// After this many more operations the process is dead, and each one fails without effect.
     operations_left: Option<u32>,
 }
@@ -61,6 +62,11 @@ impl FaultyDisk {
         let mut state = self.0.lock();
         (state.rng, state.failures_in_1000, state.operations_left) =
             (Rng::with_seed(seed), failures_in_1000, operations_left);
+    }
+
+    /// From now on no file can grow.
+    pub fn fill_up(&self) {
+        self.0.lock().is_full = true;
     }
 
     pub fn is_dead(&self) -> bool {
@@ -162,6 +168,9 @@ impl File for FaultyFile {
     fn write(&self, bytes: &[u8]) -> io::Result<usize> {
         let mut state = self.disk.0.lock();
         state.operate()?;
+        if state.is_full {
+            return Err(ErrorKind::StorageFull.into());
+        }
         let is_short = state.operations_left.is_some() && state.rng.u8(..3) == 0;
         let taken = if is_short { state.rng.usize(1..=bytes.len()) } else { bytes.len() };
         state.contents[self.content].bytes.extend(&bytes[..taken]);

@@ -1,12 +1,13 @@
 //! The thread that gives the AOF a new base: when asked, when it has grown, and when it has none.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 use slotwise_config::Config;
 use slotwise_persistence::aof::{BaseFormat, Folder, Increment};
+use slotwise_persistence::disk::is_full;
 use slotwise_persistence::rdb::Image;
 use tracing::{info, warn};
 
@@ -72,7 +73,7 @@ impl Aof {
             }
         }
         match self.rewrite(server, Conditions::empty()) {
-            Err(cause) if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Ok(()),
+            Err(cause) if is_full(&cause) => Ok(()),
             outcome => outcome,
         }
     }
