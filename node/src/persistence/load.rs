@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use anyhow::Context;
 use slotwise_commands::args::shown;
+use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error};
 use slotwise_config::PropagationErrorBehavior;
 use slotwise_persistence::aof::{Folder, Loaded, Replay};
@@ -92,6 +93,18 @@ pub fn replay_aof(call: &mut Call, folder: &Folder, cut_torn_tail: bool) -> anyh
     Ok(loaded)
 }
 
+/// Refuses a command that steers the node or a connection. A follower's AOF holds its primary's stream byte for byte,
+/// so what is refused in the stream must be refused in the AOF too.
+#[inline]
+pub fn check_replayable(row: &Row) -> Result<(), Error> {
+    let flags = row.spec.flags;
+    let is_administration = flags.contains(Flags::ADMIN) && !flags.contains(Flags::WRITE);
+    if is_administration || flags.intersects(Flags::UNQUEUED | Flags::NO_MULTI) {
+        return Err("ERR it has no place in a replication stream".into());
+    }
+    Ok(())
+}
+
 struct Replayer<'r, 'c> {
     call: &'r mut Call<'c>,
     reply_start: usize,
@@ -107,6 +120,7 @@ impl Replayer<'_, '_> {
     }
 
     fn run(&mut self, row: &'static Row, args: &Args) -> Result<(), Error> {
+        check_replayable(row)?;
         let call = &mut *self.call;
         while !call.nested && !call.lock(Scope::of(row, args)) {}
         let outcome = call.invoke(row, args, None);

@@ -31,7 +31,7 @@ pub use self::aof::{Aof, Progress};
 pub use self::commands::commands;
 pub use self::info::{info, stats};
 pub use self::lifecycle::{Restored, load, start, stop};
-pub use self::load::read_snapshot;
+pub use self::load::{check_replayable, read_snapshot};
 use crate::conditions::Conditions;
 use crate::server::Server;
 

@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use slotwise_commands::args::{Keyword, shown};
-use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
 use slotwise_config::PropagationErrorBehavior;
 use slotwise_protocol::number::parse_integer;
@@ -22,7 +21,7 @@ use crate::client::Session;
 use crate::conditions::Conditions;
 use crate::eviction;
 use crate::net::{Input, MAX_BATCH};
-use crate::persistence::image;
+use crate::persistence::{check_replayable, image};
 
 /// Failed commands are logged no more often.
 const WARNING_PERIOD: Duration = Duration::from_secs(1);
@@ -215,13 +214,8 @@ fn invoke(call: &mut Call, Request { args, row, key }: Request) -> Result {
     let row = row.ok_or("ERR unknown command")?;
     if !row.spec.takes(args.len()) {
         return Err(Error::arity(row.spec.name));
-    } else if row.spec.flags.intersects(Flags::UNQUEUED | Flags::NO_MULTI) || is_administration(row.spec.flags) {
-        return Err("ERR it has no place in a replication stream".into());
     }
+    check_replayable(row)?;
     call.session.last_command = Some(row);
     call.invoke(row, args, key)
-}
-
-fn is_administration(flags: Flags) -> bool {
-    flags.contains(Flags::ADMIN) && !flags.contains(Flags::WRITE)
 }

@@ -95,3 +95,20 @@ fn commands_that_fail_are_counted_or_end_the_process() {
     assert!(!stage.follower.wait().success());
     assert!(stage.follower.log().contains("'NOSUCH'"));
 }
+
+#[test]
+fn what_is_refused_in_the_stream_is_not_run_from_the_aof() {
+    let mut stage = Stage::new("--appendonly yes");
+    let mut socket = stage.sync(&[]);
+    await_field(&stage.follower, "master_link_status", "up");
+    await_field(&stage.follower, "aof_rewrite_in_progress", "0");
+    let mut bytes = Vec::new();
+    encode_request(&mut bytes, &["CONFIG", "SET", "maxmemory-samples", "9"]);
+    encode_request(&mut bytes, &["SET", "a", "1"]);
+    socket.write_all(&bytes).unwrap();
+    wait_until("the write has come", || stage.follower.run("GET a") == "1");
+    assert!(stage.follower.terminate().success());
+    stage.follower.launch();
+    assert_eq!(stage.follower.run("GET a"), "1");
+    assert_eq!(stage.follower.run("CONFIG GET maxmemory-samples"), "[maxmemory-samples, 5]");
+}
