@@ -10,6 +10,7 @@ use tracing::info;
 
 use super::{Link, State, Upstream, new_id};
 use crate::conditions::Conditions;
+use crate::persistence::image;
 use crate::server::Server;
 
 pub const UNBLOCKED: &str =
@@ -90,6 +91,8 @@ pub fn restore(server: &Server, saved: Option<&Position>) {
     if let Some(address) = server.live().config.replicaof.clone() {
         server.follow(&mut access, address);
     }
+    // Neither this node nor its followers could go on with a stream that has selected a database which they lack.
+    let saved = saved.filter(|saved| saved.db < image::read_options(server).databases);
     if let Some((id, saved)) = saved.and_then(|saved| Some((ReplicationId::parse(saved.id.as_bytes())?, saved))) {
         restart_log(server, History::inherited(id), Offset(saved.offset), saved.db);
     }

@@ -114,3 +114,13 @@ fn after_a_full_sync_the_followers_files_hold_the_new_data() {
         assert_eq!((contents(&follower), filled_keys(&follower)), (contents(&primary), "0".into()));
     }
 }
+
+#[test]
+fn a_saved_position_in_a_database_that_no_longer_exists_is_dropped() {
+    let mut primary = Node::start("--appendonly yes");
+    primary.client().pipeline(["SET kept 1", "SELECT 9", "SET gone 1", "DEL gone", "SAVE"].map(String::from));
+    primary.kill();
+    primary.options = ["--databases", "4"].map(String::from).into();
+    primary.launch();
+    assert_eq!(follower_of(&primary, "--databases 4").run("GET kept"), "1");
+}
