@@ -15,6 +15,7 @@ use crate::conditions::Conditions;
 use crate::server::Server;
 
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
+const NO_AOF: &str = "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.";
 
 /// What a client waits for.
 #[derive(Clone, Copy)]
@@ -51,16 +52,18 @@ impl Demand {
         call.reply.count(tally.followers);
     }
 
-    /// Returns `None` if the node has ceased to be the primary of this term.
-    async fn await_met(&self, server: &Server, term: u64, patience: Duration) -> Option<Tally> {
+    /// Fails if the node ceases to be the primary of this term, or to have the AOF that is waited for.
+    async fn await_met(&self, server: &Server, term: u64, patience: Duration) -> Result<Tally> {
         let (mut changes, mut disk) = (server.replication.changes.subscribe(), server.persistence.aof.progress());
         let (mut time_up, mut is_late) = (std::pin::pin!(tokio::time::sleep(patience)), false);
         loop {
             let tally = self.tally(server);
             if server.replication.term() != term {
-                return None;
+                return Err(UNBLOCKED.into());
             } else if is_late || self.is_met(tally) {
-                return Some(tally);
+                return Ok(tally);
+            } else if self.needs_own_disk && !disk.borrow().is_on {
+                return Err(NO_AOF.into());
             }
             tokio::select! {
                 _ = changes.changed() => {}
@@ -85,7 +88,7 @@ pub(super) fn waitaof(call: &mut Call, args: &Args) -> Result {
     if call.conditions.contains(Conditions::FOLLOWER) {
         return Err("ERR WAITAOF cannot be used with replica instances.".into());
     } else if needs_own_disk && !call.live.config.appendonly {
-        return Err("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.".into());
+        return Err(NO_AOF.into());
     }
     block(call, Demand { offset: call.session.written, level: Level::Synced, followers, needs_own_disk }, args[3])
 }
@@ -111,7 +114,7 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
     *call.session.client.unblocker.lock() = Some(unblocker);
     call.session.suspension = Some(Suspension::Blocked(Box::pin(async move {
         let tally = tokio::select! {
-            tally = demand.await_met(server, term, patience) => tally.ok_or(UNBLOCKED.into()),
+            tally = demand.await_met(server, term, patience) => tally,
             ending = unblocked => match ending {
                 Ok(Ending::Failed(error)) => Err(error),
                 _ => Ok(demand.tally(server)),

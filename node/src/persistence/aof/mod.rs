@@ -71,6 +71,7 @@ pub(super) struct Tail {
 /// How much of the log is on disk. Both offsets are `None` while the AOF is off, and until its first base is written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
+    pub is_on: bool,
     pub written: Option<Offset>,
     pub synced: Option<Offset>,
     released: u64,
@@ -273,8 +274,14 @@ impl Aof {
         if server.conditions.get().contains(Conditions::AOF_FAILING) != state.failure.is_some() {
             server.conditions.set(Conditions::AOF_FAILING, state.failure.is_some());
         }
-        let progress =
-            Progress { written, synced, released, failure: state.failure.clone(), replacements: state.replacements };
+        let progress = Progress {
+            is_on: state.is_on,
+            written,
+            synced,
+            released,
+            failure: state.failure.clone(),
+            replacements: state.replacements,
+        };
         self.progress.send_if_modified(|current| std::mem::replace(current, progress) != *current);
     }
 }

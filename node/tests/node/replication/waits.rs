@@ -78,3 +78,14 @@ fn a_shutdown_does_not_wait_for_ever() {
         assert!(primary.wait().success());
     }
 }
+
+#[test]
+fn waitaof_ends_when_the_aof_is_turned_off() {
+    let node = Node::start("--appendonly yes --appendfsync no");
+    let mut client = node.client();
+    client.ok("SET k 1");
+    client.send("WAITAOF 1 0 0");
+    wait_until("it waits", || node.client().field("INFO clients", "blocked_clients").as_deref() == Some("1"));
+    node.client().ok("CONFIG SET appendonly no");
+    assert_eq!(client.receive(), "-ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+}
