@@ -102,9 +102,13 @@ fn command(call: &mut Call) -> Result<bool> {
         return push_error(&mut call.stack, format!("ERR {problem}").as_bytes(), false).map(|()| false);
     }
     let succeeded = !answers.as_bytes().starts_with(b"-");
+    if answers.has_overflowed() {
+        answers.discard();
+        return Err(Fault::MEMORY);
+    }
     let pushed = push_reply(&mut call.stack, answers.as_bytes());
     if answers.len() > KEPT_ANSWER_BYTES {
-        *answers.buffer() = Vec::new();
+        answers.discard();
     }
     pushed.map(|()| succeeded)
 }

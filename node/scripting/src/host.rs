@@ -18,7 +18,7 @@ pub struct Invocation<'a> {
     pub keys: &'a [&'a [u8]],
     pub args: &'a [&'a [u8]],
     pub host: &'a mut dyn Host,
-    /// Bounds the interpreter's memory, and the size of the reply.
+    /// Bounds the interpreter's memory, and the size of the reply and of each command's.
     pub memory_limit: usize,
 }
 

@@ -93,6 +93,7 @@ impl Runtime {
     fn try_run(&mut self, code: Handle, name: &str, invocation: Invocation, reply: &mut Reply) -> Result<Outcome> {
         self.vm.set_memory_limit(invocation.memory_limit);
         self.lasting.answers.set_protocol(Protocol::Resp2);
+        self.lasting.answers.set_ceiling(Some(invocation.memory_limit));
         self.push_call(code, invocation.keys, invocation.args)?;
         let mut context = Context::new(&mut self.lasting, invocation.host);
         let (succeeded, mut stack) = self.vm.call(&mut context, 1);

@@ -87,6 +87,11 @@ impl Reply {
         self.loan.take_if(|loan| loan.at > length);
     }
 
+    /// Empties the buffer and frees its memory. What was left out of it no longer counts.
+    pub fn discard(&mut self) {
+        (self.bytes, self.loan, self.has_overflowed) = (Vec::new(), None, false);
+    }
+
     /// Adds bytes that are RESP already.
     pub fn raw(&mut self, encoded: &[u8]) {
         self.bytes.extend_from_slice(encoded);

@@ -141,3 +141,14 @@ fn no_script_outlasts_being_stopped() {
         assert_eq!(rig.eval("for i = 1, 1e5 do end return 1"), ":1");
     }
 }
+
+#[test]
+fn the_reply_of_a_command_is_bounded_too() {
+    let echo = |copies| {
+        format!("local s, t = ('x'):rep(1e5), {{}} for i = 1, {copies} do t[i] = s end return #redis.call(unpack(t))")
+    };
+    let mut rig = Rig::default();
+    let reply = rig.eval(&echo(200));
+    assert!(reply.contains("not enough memory"), "{reply}");
+    assert_eq!(rig.eval(&echo(2)), ":2");
+}
