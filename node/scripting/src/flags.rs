@@ -2,6 +2,9 @@
 
 use slotwise_protocol::words;
 
+/// The longest `#!` line. Split into words, it can take many times its length.
+const MAX_SHEBANG: usize = 64 << 10;
+
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct ScriptFlags: u8 {
@@ -40,9 +43,9 @@ pub(crate) struct Shebang<'a> {
 }
 
 impl<'a> Shebang<'a> {
-    /// `None` if the line does not end, or its quotes do not.
+    /// `None` if the line is too long or does not end, or its quotes do not.
     pub fn parse(source: &'a [u8]) -> Option<Self> {
-        let (line, code) = source.split_at(memchr::memchr(b'\n', source)?);
+        let (line, code) = source.split_at(memchr::memchr(b'\n', source).filter(|end| *end <= MAX_SHEBANG)?);
         let mut options = words::split(line)?.into_iter();
         let engine = options.next()?.strip_prefix(b"#!")?.to_vec();
         Some(Self { engine, options: options.collect(), code })

@@ -78,3 +78,13 @@ fn the_cache_evicts_the_least_used_of_what_was_not_loaded() {
     assert!(scripts.find(Digest::of(b"return 1")).is_some() && scripts.find(Digest::of(b"return 2")).is_none());
     assert_eq!(scripts.find(loaded).unwrap().flags, Some(ScriptFlags::NO_WRITES | ScriptFlags::ALLOW_OOM));
 }
+
+#[test]
+fn the_first_line_is_bounded() {
+    let refusal = |options: usize| {
+        let source = format!("#!lua{}\nreturn 1", " flags=".repeat(options));
+        Scripts::default().prepare(source.as_bytes()).err()
+    };
+    assert_eq!(refusal(9_000), None);
+    assert_eq!(refusal(10_000).as_deref(), Some("ERR Invalid script shebang"));
+}
