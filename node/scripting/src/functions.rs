@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use slotwise_protocol::resp::Reply;
@@ -40,6 +40,14 @@ pub enum Restore {
     Flush,
 }
 
+/// What a library's own code may take while it loads.
+#[derive(Clone, Copy, Debug)]
+pub struct Allowance {
+    pub time: Duration,
+    /// Bounds the interpreter's memory.
+    pub memory: usize,
+}
+
 /// The libraries and their interpreter, which starts when the first library comes.
 #[derive(Default)]
 pub struct Functions {
@@ -50,12 +58,12 @@ pub struct Functions {
 }
 
 impl Functions {
-    /// Adds all these libraries and returns their names, or changes nothing. The code of each has `patience` to run.
+    /// Adds all these libraries and returns their names, or changes nothing. Each has the whole allowance.
     pub fn load<'s>(
         &mut self,
         sources: impl IntoIterator<Item = &'s [u8]>,
         policy: Restore,
-        patience: Option<Duration>,
+        allowance: Option<Allowance>,
     ) -> Result<Vec<Arc<str>>, String> {
         let mut new = BTreeMap::new();
         let built = sources.into_iter().try_for_each(|source| {
@@ -63,7 +71,7 @@ impl Functions {
             if new.contains_key(&name) || (policy == Restore::Append && self.libraries.contains_key(&name)) {
                 return Err(format!("ERR Library '{name}' already exists"));
             }
-            let functions = self.register(code, patience)?;
+            let functions = self.register(code, allowance)?;
             new.insert(name.clone(), Library { name, source: source.into(), functions });
             Ok(())
         });
@@ -82,11 +90,11 @@ impl Functions {
         Ok(names)
     }
 
-    fn register(&mut self, code: &[u8], patience: Option<Duration>) -> Result<Vec<Function>, String> {
+    fn register(&mut self, code: &[u8], allowance: Option<Allowance>) -> Result<Vec<Function>, String> {
         let runtime = self.runtime.get_or_insert_with(|| Runtime::new(Style::Function));
         let code = (runtime.compile(code, c"@user_function"))
             .map_err(|fault| format!("ERR Error compiling function: {}", fault.text()))?;
-        let registered = runtime.register(code, patience.map(|patience| Instant::now() + patience));
+        let registered = runtime.register(code, allowance);
         runtime.release(code);
         match registered {
             Ok(functions) if functions.is_empty() => Err("ERR No functions registered".into()),

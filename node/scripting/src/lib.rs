@@ -15,7 +15,7 @@ mod scripts;
 mod vm;
 
 pub use flags::{ScriptFlags, script_flags};
-pub use functions::{Function, Functions, Library, Restore};
+pub use functions::{Allowance, Function, Functions, Library, Restore};
 pub use host::{Host, Invocation, Outcome};
 pub use scripts::{Digest, Script, Scripts};
 

@@ -7,7 +7,7 @@ use slotwise_protocol::resp::{Protocol, Reply};
 
 use crate::context::{Context, Lasting, Stop};
 use crate::convert::{add_reply, error_of};
-use crate::functions::Function;
+use crate::functions::{Allowance, Function};
 use crate::host::{Host, Invocation, Outcome};
 use crate::libs::number_text;
 use crate::vm::{Fault, Handle, Result, Stack, Value, Vm};
@@ -140,12 +140,12 @@ impl Runtime {
     }
 
     /// Runs a library's code, and returns the functions that it registers.
-    pub fn register(&mut self, code: Handle, deadline: Option<Instant>) -> Result<Vec<Function>> {
+    pub fn register(&mut self, code: Handle, allowance: Option<Allowance>) -> Result<Vec<Function>> {
         self.expose(self.lasting.anchors.loading_globals)?;
         self.vm.stack().push_kept(code)?;
         // Whatever the library takes, there must be room to put the globals back.
-        self.vm.set_memory_limit(MAX_MEMORY / 2);
-        let mut host = Unattended { deadline };
+        self.vm.set_memory_limit(allowance.map_or(MAX_MEMORY, |it| it.memory).min(MAX_MEMORY / 2));
+        let mut host = Unattended { deadline: allowance.map(|it| Instant::now() + it.time) };
         let mut context = Context { registered: Some(Vec::new()), ..Context::new(&mut self.lasting, &mut host) };
         let (succeeded, mut stack) = self.vm.call(&mut context, 1);
         let failure = (!succeeded).then(|| failure(&mut stack, &context, "ERR FUNCTION LOAD timeout"));

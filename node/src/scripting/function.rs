@@ -8,12 +8,12 @@ use slotwise_commands::{Args, Error, Result};
 use slotwise_persistence::rdb::dump;
 use slotwise_protocol::glob;
 use slotwise_protocol::resp::Reply;
-use slotwise_scripting::{Functions, Library, Restore};
+use slotwise_scripting::{Allowance, Functions, Library, Restore};
 
 use super::busy::{self, Family};
 use super::eval::{ANY_SHARD, runner};
 use super::is_flush_mode;
-use super::run::Run;
+use super::run::{Run, memory_limit};
 use crate::call::Call;
 use crate::client::Origin;
 use crate::table::{Command, command};
@@ -72,11 +72,12 @@ fn fcall(call: &mut Call, args: &Args, read_only: bool) -> Result {
 fn change<R>(
     call: &mut Call,
     args: &Args,
-    work: impl FnOnce(&mut Functions, Option<Duration>) -> Result<R>,
+    work: impl FnOnce(&mut Functions, Option<Allowance>) -> Result<R>,
 ) -> Result<R> {
-    // What a primary has loaded must load here too, however slow this machine is.
-    let patience = (call.session.origin == Origin::Client).then_some(LOAD_PATIENCE);
-    let result = call.server.scripting.change_libraries(|functions| work(functions, patience))?;
+    // What a primary has loaded must load here too, however slow or small this machine is.
+    let allowance = Allowance { time: LOAD_PATIENCE, memory: memory_limit(call) };
+    let allowance = (call.session.origin == Origin::Client).then_some(allowance);
+    let result = call.server.scripting.change_libraries(|functions| work(functions, allowance))?;
     call.propagate(&[&[&b"FUNCTION"[..]], &args[1..]].concat());
     call.lane.changes.add(1);
     Ok(result)
@@ -88,7 +89,7 @@ fn load(call: &mut Call, args: &Args) -> Result {
         return Err(format!("ERR Unknown option given: {}", shown(unknown)).into());
     }
     let policy = if options.is_empty() { Restore::Append } else { Restore::Replace };
-    let names = change(call, args, |functions, patience| Ok(functions.load([source], policy, patience)?))?;
+    let names = change(call, args, |functions, allowance| Ok(functions.load([source], policy, allowance)?))?;
     call.reply.bulk(names.concat());
     Ok(())
 }
@@ -107,8 +108,8 @@ fn restore(call: &mut Call, args: &Args) -> Result {
     let sources = dump::to_functions(args[2]).map_err(|problem| problem.to_string())?;
     // Here, unlike in `FUNCTION LOAD`, Redis names a library without quotes.
     let reword = |text: String| if text.starts_with("ERR Library '") { text.replace('\'', "") } else { text };
-    change(call, args, |functions, patience| {
-        Ok(functions.load(sources.iter().map(Vec::as_slice), policy, patience).map_err(reword)?)
+    change(call, args, |functions, allowance| {
+        Ok(functions.load(sources.iter().map(Vec::as_slice), policy, allowance).map_err(reword)?)
     })?;
     call.reply.ok();
     Ok(())

@@ -22,6 +22,14 @@ const LEAST_MEMORY: usize = 64 << 20;
 /// An error's code is counted by no more than this many bytes.
 const MAX_CODE: usize = 32;
 
+/// The most that an interpreter may hold.
+pub fn memory_limit(call: &Call) -> usize {
+    match call.live.config.maxmemory as usize {
+        0 => MAX_MEMORY,
+        most => most.clamp(LEAST_MEMORY, MAX_MEMORY),
+    }
+}
+
 /// A request of the form `EVAL script numkeys [key ...] [arg ...]`.
 pub struct Run<'a> {
     request: &'a Args<'a>,
@@ -56,10 +64,7 @@ impl<'a> Run<'a> {
             self.check(call, flags)?;
         }
         let (keys, args) = self.request[3..].split_at(self.key_count);
-        let memory_limit = match call.live.config.maxmemory as usize {
-            0 => MAX_MEMORY,
-            most => most.clamp(LEAST_MEMORY, MAX_MEMORY),
-        };
+        let memory_limit = memory_limit(call);
         let (db, start, mut reply) = (call.session.db, call.reply.len(), std::mem::take(call.reply));
         call.server.table.resolve(self.request).into_iter().for_each(|row| call.show_monitors(row, self.request));
         call.in_script = true;

@@ -1,16 +1,17 @@
 use std::time::Duration;
 
 use slotwise_protocol::resp::Reply;
-use slotwise_scripting::{Functions, Restore, ScriptFlags};
+use slotwise_scripting::{Allowance, Functions, Restore, ScriptFlags};
 
-use crate::{Echo, invocation, shown};
+use crate::{Echo, MEMORY_LIMIT, invocation, shown};
 
 fn library(name: &str, function: &str, body: &str) -> String {
     format!("#!lua name={name}\nredis.register_function('{function}', function(keys, args) {body} end)")
 }
 
 fn load(functions: &mut Functions, sources: &[String], policy: Restore) -> Result<usize, String> {
-    functions.load(sources.iter().map(String::as_bytes), policy, Some(Duration::ZERO)).map(|names| names.len())
+    let allowance = Allowance { time: Duration::ZERO, memory: MEMORY_LIMIT };
+    functions.load(sources.iter().map(String::as_bytes), policy, Some(allowance)).map(|names| names.len())
 }
 
 fn call(functions: &mut Functions, name: &str) -> Option<String> {
@@ -40,6 +41,7 @@ fn loading_is_all_or_nothing() {
         (library("c", "no good", ""), "can only contain letters"),
         (library("c", "h", "?"), "ERR Error compiling function: user_function:2:"),
         ("#!lua name=c\nwhile true do end".into(), "FUNCTION LOAD timeout"),
+        ("#!lua name=c\nlocal s = ('x'):rep(1e7)".into(), "not enough memory"),
         ("#!lua name=c\nredis.call('x')".into(), "nonexistent global variable 'call'"),
         ("#!lua name=c\nreturn math".into(), "nonexistent global variable 'math'"),
         ("#!lua name=c\n".into(), "ERR No functions registered"),
