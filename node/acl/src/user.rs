@@ -101,7 +101,11 @@ impl User {
             [b'(', .., b')'] => {
                 let mut selector = Selector::new(catalog, all_channels);
                 let mut rules = rule[1..rule.len() - 1].split(u8::is_ascii_whitespace).filter(|rule| !rule.is_empty());
-                rules.try_for_each(|rule| selector.apply(catalog, rule))?;
+                // In the ACL file, a word that ends with a parenthesis would end the selector.
+                rules.try_for_each(|rule| match rule {
+                    [.., b')'] => Err(RuleError::Syntax),
+                    _ => selector.apply(catalog, rule),
+                })?;
                 self.selectors.push(selector);
             }
             _ => self.root.apply(catalog, rule)?,

@@ -122,3 +122,14 @@ fn the_log_groups_repeats_and_stays_bounded() {
     assert_eq!(log.entries().map(|entry| (entry.id, entry.count)).collect::<Vec<_>>(), [(3, 1), (2, 1), (0, 2)]);
     assert_eq!(log.total(Reason::Key), 5);
 }
+
+#[test]
+fn no_rule_of_a_selector_ends_it_early_in_the_file() {
+    for rules in ["(+get ~f(x))", "(&a)\t+get)", "(+select|0))"] {
+        assert_eq!(
+            set(&mut users(), rules),
+            Err(SetUserError::Rule { rule: rules.into(), position: 1, cause: RuleError::Syntax })
+        );
+    }
+    assert_eq!(check("(+get ~f(x[)])", GET, &[Target::Key(b"f(x)", Access::READ)]), Ok(()));
+}
