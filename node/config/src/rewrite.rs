@@ -59,7 +59,10 @@ impl Config {
         };
         let lines = users.iter().map(|words| line("user", words.iter().map(Vec::as_slice))).collect();
         let users = Entry { name: "user", lines, is_default: false, written: false };
-        Setting::all().iter().map(entry).chain([users]).collect()
+        let mut entries: Vec<_> = Setting::all().iter().map(entry).chain([users]).collect();
+        // A password file is read at its line, from the `dir` that holds there.
+        entries.sort_by_key(|entry| entry.name != "dir");
+        entries
     }
 
     fn lines(&self, setting: &Setting) -> Vec<Vec<u8>> {

@@ -224,3 +224,11 @@ fn the_manual_lists_what_the_table_holds() {
         assert!(page == expected, "docs/settings.md is stale; run `UPDATE_DOCS=1 cargo test -p slotwise-config`");
     }
 }
+
+#[test]
+fn a_rewritten_file_finds_a_password_file_inside_dir() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("password"), "secret").unwrap();
+    let config = start(&["--dir", folder.path().to_str().unwrap(), "--requirepass-file", "password"], b"").unwrap();
+    assert_eq!(get(&load(config.rewrite(b"", &[])).unwrap(), "requirepass"), "secret");
+}
