@@ -41,7 +41,7 @@ pub struct Gateway {
 /// What a connection to the gateway has beside its session.
 pub struct State {
     shared: Arc<Pool>,
-    /// Links of its own, for commands that block or watch.
+    /// Links of its own, for commands that block, watch or interrupt.
     private: Arc<Pool>,
     watch: Option<transaction::Watch>,
 }
@@ -71,7 +71,7 @@ pub fn relay_for(call: &mut Call, args: &Args) -> Result {
     Ok(())
 }
 
-/// Sends off the waiting requests that have one slot each and do not block. Says whether the first was such a one.
+/// Sends off the waiting requests that have one slot each and may share a link. Says whether the first was such a one.
 pub fn forward(call: &mut Call, input: &mut Input) -> bool {
     if call.session.transaction.is_some() {
         return false;
@@ -105,7 +105,7 @@ fn plain_slot(call: &mut Call, args: &Args) -> Option<(&'static Row, Slot)> {
     let row = admissible(call, call.server.table.resolve(args), args)?;
     let scope =
         matches!(call.server.gateway.ways[row.id], Way::BySlot | Way::Split(_)).then(|| Scope::of(row, args))?;
-    (!scope.crosses && Nature::of(row, args) != Nature::Blocks).then(|| (row, scope.slot.unwrap_or_default()))
+    (!scope.crosses && Nature::of(row, args).shares()).then(|| (row, scope.slot.unwrap_or_default()))
 }
 
 /// The row of a request that only the state of a node could still refuse.
@@ -172,7 +172,7 @@ fn state<'c>(call: &'c mut Call) -> &'c mut State {
 fn launch(call: &mut Call, mut round: Round, finish: impl FnOnce(&mut Call, Round) + Send + 'static) {
     let caller = Caller { user: call.session.user_name().into(), protocol: call.reply.protocol() };
     let (server, blocks, state) = (call.server, round.has(Nature::Blocks), state(call));
-    let pool = if blocks || round.has(Nature::Watches) { &state.private } else { &state.shared }.clone();
+    let pool = if round.shares() { &state.shared } else { &state.private }.clone();
     let work = Box::pin(async move {
         round.run(server, &pool, &caller).await;
         Box::new(move |call: &mut Call| {

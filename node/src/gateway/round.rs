@@ -33,6 +33,8 @@ pub enum Nature {
     Writes,
     /// It may wait for long, and may write.
     Blocks,
+    /// It kills or describes a running script, so it must not queue behind that.
+    Interrupts,
 }
 
 impl Nature {
@@ -42,12 +44,19 @@ impl Nature {
         match row.spec.flags {
             flags if flags.contains(Flags::BLOCKING) && may_wait() => Self::Blocks,
             flags if flags.contains(Flags::READONLY) => Self::Reads,
+            flags if flags.contains(Flags::ALLOW_BUSY) => Self::Interrupts,
             _ => Self::Writes,
         }
     }
 
+    /// Whether it may go on a link that other clients use.
+    #[inline]
+    pub fn shares(self) -> bool {
+        matches!(self, Self::Reads | Self::Scans | Self::Writes)
+    }
+
     fn writes(self) -> bool {
-        matches!(self, Self::Writes | Self::Blocks)
+        matches!(self, Self::Writes | Self::Blocks | Self::Interrupts)
     }
 }
 
@@ -106,6 +115,10 @@ impl Round {
 
     pub fn has(&self, nature: Nature) -> bool {
         self.parts.first().is_some_and(|part| part.nature == nature)
+    }
+
+    pub fn shares(&self) -> bool {
+        self.parts.first().is_none_or(|part| part.nature.shares())
     }
 
     /// Whether no part is known to have run.

@@ -153,3 +153,14 @@ fn a_script_that_fails_like_a_refusal_runs_once() {
     assert_eq!(client.run(&format!("EVAL \"{script}\" 1 a")), "-TRYAGAIN later");
     assert_eq!(client.run("GET a"), "1");
 }
+
+#[test]
+fn a_slow_script_is_killed_at_the_gateway_that_carries_it() {
+    let cluster = Gateways::start(3, 3, "--threads 1 --busy-reply-threshold 10");
+    let (mut slow, mut other) = (cluster.client(0), cluster.client(0));
+    // `b` is on the gateway's own node, and in the shard that FUNCTION STATS goes to.
+    slow.send("EVAL 'while true do end' 1 b");
+    wait_until("the script overruns", || other.run("FUNCTION STATS").starts_with("-BUSY"));
+    other.ok("SCRIPT KILL");
+    assert!(slow.receive().starts_with("-ERR Script killed by user"));
+}
