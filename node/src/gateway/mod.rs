@@ -19,7 +19,7 @@ use slotwise_protocol::Slot;
 use slotwise_protocol::resp::Limits;
 
 use self::link::{Caller, Pool};
-pub use self::refusals::mark_as_not_run;
+pub use self::refusals::{mark_as_not_run, mark_as_run};
 use self::round::{Nature, Round};
 use self::way::Way;
 use crate::call::{Call, Request, Scope};

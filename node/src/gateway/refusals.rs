@@ -21,6 +21,13 @@ pub fn mark_as_not_run(reply: &mut Reply, start: usize) {
     }
 }
 
+/// Keeps a script's own error, which begins at `start`, from passing as a marked one.
+pub fn mark_as_run(reply: &mut Reply, start: usize) {
+    if reply.as_bytes()[start + 1..].starts_with(MARK) {
+        reply.buffer().splice(start + 1..start + 1, *b"ERR ");
+    }
+}
+
 /// The text of a reply that allows its request to be sent again.
 #[inline]
 pub fn passing(reply: &[u8], nature: Nature) -> Option<&[u8]> {

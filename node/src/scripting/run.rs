@@ -12,7 +12,7 @@ use slotwise_scripting::{Host, Invocation, MAX_MEMORY, Outcome, ScriptFlags};
 use super::busy::{Family, Watch};
 use super::demands;
 use crate::call::{Call, Request, Scope};
-use crate::client::Origin;
+use crate::client::{Door, Origin};
 use crate::conditions::Conditions;
 use crate::table::Row;
 
@@ -82,6 +82,9 @@ impl<'a> Run<'a> {
         (call.session.db, *call.reply, call.in_script) = (db, reply, false);
         if outcome != Outcome::Value {
             self.count_failure(call, outcome, start);
+            if call.session.door == Door::Relay {
+                crate::gateway::mark_as_run(call.reply, start);
+            }
         }
         Ok(())
     }

@@ -164,3 +164,12 @@ fn a_slow_script_is_killed_at_the_gateway_that_carries_it() {
     other.ok("SCRIPT KILL");
     assert!(slow.receive().starts_with("-ERR Script killed by user"));
 }
+
+#[test]
+fn a_script_cannot_mark_itself_as_not_run() {
+    let cluster = Gateways::start(3, 3, "");
+    let mut client = cluster.client(0);
+    let script = "redis.call('INCR', KEYS[1]) return redis.error_reply(ARGV[1])";
+    assert_eq!(client.run(&format!("EVAL \"{script}\" 1 a 'NOTRUN TRYAGAIN later'")), "-ERR NOTRUN TRYAGAIN later");
+    assert_eq!(client.run("GET a"), "1");
+}
