@@ -21,7 +21,7 @@ pub enum Room {
     Enough,
     /// Memory is over the limit, and there is more to evict after others have had a turn.
     Evicting,
-    /// Memory is over the limit, but some is being freed in the background.
+    /// Memory is over the limit, but some is being freed or defragmented in the background.
     Freeing,
     None,
 }
@@ -52,20 +52,20 @@ fn evict(call: &mut Call) -> Room {
     if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
         return Room::Enough;
     }
-    if config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
-        return Room::Freeing;
-    }
     let mut has_begun = false;
     // What slow followers hold in the log does not count: each eviction would add to it.
     while memory::used().saturating_sub(call.server.log.excess()) > config.maxmemory {
         if reaper::pending() > 0 {
             return Room::Freeing;
+        } else if config.maxmemory_policy == Noeviction {
+            return Room::None;
+        } else if !has_begun && config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
+            return Room::Freeing;
         } else if has_begun && start.elapsed() > time_limit(config.maxmemory_eviction_tenacity) {
             return Room::Evicting;
         }
         has_begun = true;
-        let candidate = (config.maxmemory_policy != Noeviction).then(|| coldest(call)).flatten();
-        let Some(Candidate { db, key, .. }) = candidate else { return Room::None };
+        let Some(Candidate { db, key, .. }) = coldest(call) else { return Room::None };
         call.access.focus(Slot::of_key(&key));
         call.conditions = call.server.conditions.get();
         if call.conditions != conditions {

@@ -41,7 +41,7 @@ impl Defragmenter {
         self.thread.get().inspect(|thread| thread.unpark());
     }
 
-    /// Asked before each eviction. Writes that outrun a round wait for 8 ms in every 10.
+    /// Asked before a command evicts. Writes that outrun a round wait for 8 ms in every 10.
     pub fn holds_writes(&self, now: Millis) -> bool {
         if !self.is_alert.load(Relaxed) && !self.is_alert.swap(true, Relaxed) {
             self.wake();
