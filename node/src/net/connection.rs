@@ -201,19 +201,21 @@ impl Connection {
         if self.output.is_empty() {
             return Pin::new(&mut self.stream).poll_flush(context);
         }
-        if let Some(loan) = self.output.take_loan() {
-            self.send_loan(context, loan)?;
-        }
-        let (lane, buffer) = (self.session.server.stats.lane(), self.output.buffer());
-        let unsent = buffer.len() - self.sent;
+        let mut written = match self.output.take_loan() {
+            Some(loan) => self.send_loan(context, loan)?,
+            None => 0,
+        };
+        let (mut writes, buffer) = (u64::from(written > 0), self.output.buffer());
         while self.sent < buffer.len() {
             let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(context, &buffer[self.sent..])? else {
                 break;
             };
-            lane.writes.add(1);
-            lane.output_bytes.add(count as u64);
+            (writes, written) = (writes + 1, written + count);
             self.sent += count;
         }
+        let lane = self.session.server.stats.lane();
+        lane.writes.add(writes);
+        lane.output_bytes.add(written as u64);
         // Moving only the smaller half keeps a slow reader's output from being copied again and again.
         if self.sent * 2 >= buffer.len() {
             buffer.drain(..take(&mut self.sent));
@@ -223,13 +225,13 @@ impl Connection {
         }
         let mut status = self.session.client.status();
         (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
-        status.bytes_sent += (unsent - status.unsent_output) as u64;
+        status.bytes_sent += written as u64;
         if buffer.is_empty() { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
     }
 
-    /// What the socket does not take at once is copied, so that a slow reader keeps no old value alive.
+    /// Returns how many bytes the socket took. The rest is copied, so that a slow reader keeps no old value alive.
     #[cold]
-    fn send_loan(&mut self, context: &mut Context, loan: Loan) -> io::Result<()> {
+    fn send_loan(&mut self, context: &mut Context, loan: Loan) -> io::Result<usize> {
         let (before, after) = self.output.as_bytes().split_at(loan.at);
         let pieces = [&before[self.sent..], &loan.bytes, after].map(IoSlice::new);
         let count = match Pin::new(&mut self.stream).poll_write_vectored(context, &pieces)? {
@@ -239,11 +241,7 @@ impl Connection {
         let of_loan = count.saturating_sub(pieces[0].len()).min(loan.bytes.len());
         self.sent += count - of_loan;
         self.output.settle(loan, of_loan);
-        let lane = self.session.server.stats.lane();
-        lane.writes.add(1);
-        lane.output_bytes.add(count as u64);
-        self.session.client.status().bytes_sent += count as u64;
-        Ok(())
+        Ok(count)
     }
 }
 
