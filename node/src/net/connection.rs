@@ -15,7 +15,7 @@ use super::input::MAX_BATCH;
 use super::{Input, Stream};
 use crate::call::{Call, Request};
 use crate::client::{Class, Continuation, Door, Session, Suspension};
-use crate::{gateway, sentinel};
+use crate::{clock, gateway, sentinel};
 
 /// Output is sent once there is this much, though more requests wait. A larger buffer is not kept.
 const OUTPUT_STEP: usize = 64 * 1024;
@@ -96,7 +96,7 @@ impl Connection {
     /// Runs requests for one turn, and says whether it stopped only because the turn was over.
     fn work(&mut self, continuation: Option<Continuation>) -> bool {
         let step = if self.is_stranger { MAX_STRANGERS_OUTPUT } else { OUTPUT_STEP };
-        let (had_input, full) = (self.input.unread() > 0, self.output.len() + step);
+        let (is_active, full) = (self.input.unread() > 0 || continuation.is_some(), self.output.len() + step);
         if self.is_stranger && self.output.len() > MAX_STRANGERS_OUTPUT {
             debug!("Closing client id={} that has not logged in and reads no replies", self.session.client.id);
             self.session.server.stats.lane().output_limit_disconnections.add(1);
@@ -125,7 +125,7 @@ impl Connection {
         session.describe(&mut status, call.reply.protocol());
         (status.unread_input, status.input_capacity) = (self.input.unread(), self.input.capacity());
         status.unsent_output = call.reply.len() - self.sent;
-        if had_input {
+        if is_active {
             status.last_active = call.now;
         }
         if call.reply.has_overflowed() {
@@ -226,6 +226,10 @@ impl Connection {
         let mut status = self.session.client.status();
         (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
         status.bytes_sent += written as u64;
+        // A client that is slowly reading a long reply is not idle.
+        if written > 0 && !buffer.is_empty() {
+            status.last_active = clock::now();
+        }
         if buffer.is_empty() { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
     }
 

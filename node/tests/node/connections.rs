@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use slotwise_testkit::{Client, Frame, Node, PATIENCE, wait_until};
 
@@ -110,4 +111,26 @@ fn the_unix_socket_serves_and_is_removed_at_the_end() {
     assert_eq!(answer, "+PONG\r\n+OK\r\n");
     assert!(node.terminate().success());
     assert!(!path.exists());
+}
+
+#[test]
+fn a_client_is_idle_only_from_the_end_of_its_wait() {
+    let node = Node::start("");
+    let mut waiter = node.client();
+    let id = waiter.run("CLIENT ID");
+    assert_eq!(waiter.run("BLPOP k 2"), "nil");
+    let line = node.run(&format!("CLIENT LIST ID {id}"));
+    assert!(line.contains(" idle=0 ") || line.contains(" idle=1 "), "{line}");
+}
+
+#[test]
+fn a_client_that_is_reading_a_long_reply_is_not_idle() {
+    let node = Node::start("--timeout 2");
+    let (mut client, mut piece) = (node.client(), vec![0; 1 << 20]);
+    client.run("SETRANGE k 67108864 v");
+    client.send("GET k");
+    for _ in 0..64 {
+        std::thread::sleep(Duration::from_millis(60));
+        client.stream.read_exact(&mut piece).unwrap();
+    }
 }
