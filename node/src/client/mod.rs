@@ -203,12 +203,20 @@ impl Client {
     }
 
     pub fn close_for_output(&self, server: &Server, status: &mut Status) {
-        if !self.is_killed() {
+        if self.cut_off(server, status) {
             warn!("Client id={} is closed for overcoming of output buffer limits", self.id);
+        }
+    }
+
+    /// As `close_for_output`, without the warning: strangers must not fill the log. Says whether it was still open.
+    pub fn cut_off(&self, server: &Server, status: &mut Status) -> bool {
+        let was_open = !self.is_killed();
+        if was_open {
             server.stats.lane().output_limit_disconnections.add(1);
             status.mail = Reply::default();
             self.kill();
         }
+        was_open
     }
 }
 

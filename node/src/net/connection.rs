@@ -99,8 +99,7 @@ impl Connection {
         let (is_active, full) = (self.input.unread() > 0 || continuation.is_some(), self.output.len() + step);
         if self.is_stranger && self.output.len() > MAX_STRANGERS_OUTPUT {
             debug!("Closing client id={} that has not logged in and reads no replies", self.session.client.id);
-            self.session.server.stats.lane().output_limit_disconnections.add(1);
-            self.session.client.kill();
+            self.session.client.cut_off(self.session.server, &mut self.session.client.status());
         }
         let mut call = Call::new(&mut self.session, &mut self.output);
         let hard_limit = call.live.config.client_output_buffer_limit.normal.hard;
