@@ -73,9 +73,13 @@ impl Connection {
             let (wrote, saw_data) = (take(&mut self.session.unsettled), take(&mut self.session.saw_data));
             let server = self.session.server;
             let outcome = if gate.is_on() && (self.session.client.took_mail() || wrote || saw_data) {
-                // Messages may tell of the writes, so other nodes get them no sooner than this client its replies.
+                // Messages may tell of the writes, so other nodes get them no sooner than this client its replies,
+                // and not at all if those are taken back or the connection is closed.
                 let outcome = Box::pin(server.committed(&self.session.client, history)).await?;
-                self.session.outbox.relay(server);
+                match outcome {
+                    Ok(()) => self.session.outbox.relay(server),
+                    Err(_) => self.session.outbox.discard(),
+                }
                 outcome
             } else {
                 self.session.outbox.relay(server);

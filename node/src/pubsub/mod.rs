@@ -82,6 +82,11 @@ impl Outbox {
             self.bytes = 0;
         }
     }
+
+    /// Forgets, between two commands, what other nodes have yet to get.
+    pub fn discard(&mut self) {
+        *self = Self::default();
+    }
 }
 
 impl Session {

@@ -131,3 +131,15 @@ fn after_a_failed_sync_the_aof_is_written_anew_and_no_acknowledged_write_is_miss
         assert!((acknowledged..=acknowledged + 1).contains(&node.run("GET count").parse().unwrap()));
     }
 }
+
+#[test]
+fn under_write_ack_no_message_crosses_the_bus_with_a_write_that_the_aof_lacks() {
+    let nodes = crate::cluster::harness::primaries(2, "--appendonly yes --write-ack replica");
+    let (mut client, mut listener) = (nodes[0].client(), nodes[1].client());
+    listener.run("SUBSCRIBE news");
+    limit_files(&nodes[0], Some(ROOM));
+    let script = "redis.call('set', KEYS[1], string.rep('v', ARGV[1])) return redis.call('publish', 'news', 'written')";
+    assert!(client.run(&format!("EVAL \"{script}\" 1 b {ROOM}")).starts_with("-MISCONF"));
+    assert_eq!(client.run("PUBLISH news later"), "0");
+    assert_eq!(listener.receive(), "[message, news, later]");
+}
