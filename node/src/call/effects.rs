@@ -22,6 +22,8 @@ impl Effects<'_> {
     /// Treats as modified each key of interest that exists in one of the databases which `sources` gives for its own.
     fn replace_all(&mut self, access: &mut Access, sources: impl Fn(DbIndex) -> Option<[DbIndex; 2]>) {
         let server = self.session.server;
+        // In a part that is not held yet, a watch or a wait could begin after the lists are read, and be missed.
+        access.lock_all();
         self.session.tracking.flushing(&server.tracking);
         for (db, bytes) in server.watches.keys().into_iter().chain(server.waiters.keys()) {
             let key = Key::new(&bytes);
