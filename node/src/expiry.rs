@@ -31,15 +31,17 @@ pub fn start(server: &'static Server) -> std::io::Result<Thread> {
             let config = &server.live().config;
             let period = Duration::from_secs(1) / config.hz.clamp(1, 500);
             let start = Instant::now();
-            sweeper.is_needed = !ENABLED.load(Relaxed);
-            if !sweeper.is_needed {
+            let is_enabled = ENABLED.load(Relaxed);
+            sweeper.is_needed = false;
+            if is_enabled {
                 sweeper.sweep(period, config.active_expire_effort);
             }
             while sweeper.evict() == Room::Evicting && start.elapsed() < period / 2 {}
             if std::mem::take(&mut sweeper.session.unsettled) {
                 server.log_grew();
             }
-            if !sweeper.is_needed {
+            // Without a sweep it knows nothing of deadlines, and nobody wakes it when sweeping is turned on.
+            if is_enabled && !sweeper.is_needed {
                 std::thread::park_timeout(REST);
             }
             std::thread::sleep(period.saturating_sub(start.elapsed()));
