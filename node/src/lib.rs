@@ -18,6 +18,7 @@ pub mod memory;
 pub mod net;
 pub mod pause;
 pub mod persistence;
+pub mod process;
 pub mod pubsub;
 pub mod replication;
 pub mod scripting;

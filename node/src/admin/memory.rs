@@ -5,9 +5,10 @@ use slotwise_commands::spec::{Flags, KeyUse, group};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_store::Entry;
 
-use super::info::{self, process};
+use super::info;
 use crate::call::Call;
 use crate::client::Class;
+use crate::process;
 use crate::server::Server;
 use crate::table::{Command, ServerHandler, command};
 

@@ -12,6 +12,7 @@ use slotwise_store::{Cursor, Millis, Mover, Pace};
 use super::evacuation::Census;
 use super::{pages, used};
 use crate::conditions::Conditions;
+use crate::process;
 use crate::server::Server;
 
 /// How often it looks while keys are being evicted, and otherwise.
@@ -57,7 +58,7 @@ pub fn defragment(server: &'static Server) -> std::io::Result<()> {
 }
 
 fn waste() -> u64 {
-    pages::resident().saturating_sub(used())
+    process::anonymous_bytes().saturating_sub(used())
 }
 
 fn watch(server: &Server) {
@@ -114,7 +115,8 @@ fn walk<M: Mover>(server: &Server, mover: &mut M, is_unfinished: impl Fn(&mut M)
     for slot in Slot::all() {
         if slot.index() % 256 == 0 {
             let config = &server.live().config;
-            let is_pressed = config.maxmemory > 0 && pages::resident() > config.maxmemory / 100 * PRESSING_PERCENT;
+            let is_pressed =
+                config.maxmemory > 0 && process::anonymous_bytes() > config.maxmemory / 100 * PRESSING_PERCENT;
             server.defragmenter.is_pressed.store(is_pressed, Relaxed);
             if !config.activedefrag {
                 return;

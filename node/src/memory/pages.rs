@@ -8,6 +8,8 @@ use std::ops::Range;
 use std::ptr::without_provenance_mut;
 use std::time::{Duration, Instant};
 
+use crate::process;
+
 const PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
 /// How many pages of a stretch may be missing.
@@ -38,7 +40,7 @@ pub fn tend() -> std::io::Result<()> {
             if (1..=LOOKS_AFTER_CHANGE).contains(&calm) {
                 // SAFETY: it takes no pointer, and may be called on any thread.
                 unsafe { libmimalloc_sys::mi_collect(false) };
-                if resident() < LEAST_TO_JOIN {
+                if process::anonymous_bytes() < LEAST_TO_JOIN {
                     continue;
                 }
                 let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
@@ -47,13 +49,6 @@ pub fn tend() -> std::io::Result<()> {
         }
     })?;
     Ok(())
-}
-
-/// The resident bytes that no file backs, or 0 if the kernel does not say.
-pub(super) fn resident() -> u64 {
-    let text = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let pages = |at| text.split(' ').nth(at).and_then(|word| word.parse::<u64>().ok()).unwrap_or(0);
-    pages(1).saturating_sub(pages(2)) * rustix::param::page_size() as u64
 }
 
 /// A thread keeps for itself each page that it frees a block in, where no other can fill or free it. This limits that.

@@ -32,7 +32,7 @@ fn populate(call: &mut Call, args: &Args) -> Result {
     } else if call.conditions.contains(Conditions::LOADING) {
         return Err("LOADING Redis is loading the dataset in memory".into());
     }
-    let most_memory = crate::admin::info::process::machine_bytes();
+    let most_memory = crate::process::machine_bytes();
     call.access.span();
     call.keyspace(|keyspace, reply| {
         for number in 0..count {

@@ -2,7 +2,6 @@
 
 mod features;
 mod history;
-pub mod process;
 mod sections;
 
 use std::collections::HashMap;

@@ -7,13 +7,13 @@ use slotwise_acl::Reason;
 use slotwise_commands::Result;
 use slotwise_store::{DbIndex, DbStats, reaper};
 
-use super::{Fields, history, process};
+use super::{Fields, history};
 use crate::admin::memory::Figures;
 use crate::admin::{REDIS_VERSION, service};
 use crate::call::Call;
 use crate::client::{Class, Status};
 use crate::pause::Extent;
-use crate::{VERSION, clock};
+use crate::{VERSION, clock, process};
 
 pub fn server(call: &Call, fields: &mut Fields) {
     let (config, history, system) = (&call.live.config, &call.server.admin.history, rustix::system::uname());
