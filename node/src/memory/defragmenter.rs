@@ -28,6 +28,8 @@ pub struct Defragmenter {
     thread: OnceLock<Thread>,
     /// There has been an eviction since its last look.
     is_alert: AtomicBool,
+    /// A round is under way.
+    is_running: AtomicBool,
     /// A round is under way, and memory is close to its end.
     is_pressed: AtomicBool,
 }
@@ -36,6 +38,10 @@ impl Defragmenter {
     pub fn configure(&self, config: &Config) {
         pages::share_sparse(config.activedefrag);
         self.wake();
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.is_running.load(Relaxed)
     }
 
     fn wake(&self) {
@@ -85,7 +91,9 @@ fn watch(server: &Server) {
             // Pages that are free already need no round.
             pages::release_free();
             if is_due() {
+                server.defragmenter.is_running.store(true, Relaxed);
                 let has_gained = round(server, least / 4);
+                server.defragmenter.is_running.store(false, Relaxed);
                 left = (if has_gained { 0 } else { waste() }, Instant::now());
             }
         }

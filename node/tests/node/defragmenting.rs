@@ -32,3 +32,15 @@ fn sparse_pages_are_given_back_during_a_snapshot_and_no_key_changes() {
     node.launch();
     assert_eq!(node.run("DEBUG DIGEST"), digest);
 }
+
+#[test]
+fn info_shows_a_round_that_is_under_way() {
+    let node = Node::start("--active-defrag-ignore-bytes 1 --enable-debug-command yes");
+    let (mut client, mut sleeper) = (node.client(), node.client());
+    assert_eq!(client.info("active_defrag_running").unwrap(), "0");
+    // The first sleep locks every key, so the round begins and cannot end.
+    for line in ["MULTI", "DEBUG SLEEP 0", "CONFIG SET activedefrag yes", "DEBUG SLEEP 600", "EXEC"] {
+        sleeper.send(line);
+    }
+    wait_until("a round runs", || client.field("INFO memory", "active_defrag_running").unwrap() == "1");
+}

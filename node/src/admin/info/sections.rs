@@ -89,7 +89,7 @@ pub fn memory(call: &Call, fields: &mut Fields) {
     fields.add("mem_clients_slaves", figures.followers);
     fields.add("mem_clients_normal", figures.clients);
     fields.add("mem_allocator", "mimalloc");
-    fields.add("active_defrag_running", 0);
+    fields.add("active_defrag_running", u8::from(call.server.defragmenter.is_running()));
     fields.add("lazyfree_pending_objects", reaper::pending());
     fields.counter("lazyfreed_objects", reaper::freed() as u64);
 }
