@@ -1,6 +1,6 @@
 //! `activedefrag`.
 
-use slotwise_testkit::{Node, wait_until};
+use slotwise_testkit::{Frame, Node, wait_until};
 
 const KEYS: usize = 20_000;
 
@@ -43,4 +43,33 @@ fn info_shows_a_round_that_is_under_way() {
         sleeper.send(line);
     }
     wait_until("a round runs", || client.field("INFO memory", "active_defrag_running").unwrap() == "1");
+}
+
+#[test]
+fn writes_to_keys_that_are_being_moved_are_all_kept() {
+    const WRITERS: usize = 2;
+    let node = Node::start("--activedefrag yes --active-defrag-ignore-bytes 1gb");
+    let mut client = node.client();
+    for first in (0..KEYS).step_by(500) {
+        client.pipeline((first..first + 500).map(|n| format!("SET k{n} {}", value(n))));
+    }
+    client.pipeline((0..KEYS).filter(|n| n % 7 != 0).map(|n| format!("DEL k{n}")));
+    let is_over = || node.client().info("active_defrag_hits").unwrap() != "0";
+    // Each pass counts up in the first four bytes, so a write to a block that has been copied would be missing.
+    let write = |share: usize| {
+        let (mut writer, mut passes) = (node.client(), 0u32);
+        let keys = || (7 * share..KEYS).step_by(7 * WRITERS);
+        wait_until("keys have been moved", || {
+            writer.pipeline(keys().map(|n| format!("BITFIELD k{n} INCRBY u32 0 1")));
+            writer.ok("CONFIG SET active-defrag-ignore-bytes 1mb");
+            passes += 1;
+            is_over()
+        });
+        for n in keys() {
+            let mut expected = value(n).into_bytes();
+            expected[..4].copy_from_slice(&(u32::from_be_bytes(*b"0000") + passes).to_be_bytes());
+            assert!(writer.call(&["GET", &format!("k{n}")]).unwrap() == Frame::Bulk(expected), "k{n}");
+        }
+    };
+    std::thread::scope(|scope| (0..WRITERS).for_each(|share| _ = scope.spawn(move || write(share))));
 }
