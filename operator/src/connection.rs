@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::objects::CLIENT_PORT;
+use crate::ports::CLIENT_PORT;
 
 /// The most unparsed bytes to hold for one reply.
 const REPLY_LIMIT: usize = 256 << 20;

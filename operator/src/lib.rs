@@ -10,7 +10,9 @@
 mod act;
 pub mod api;
 mod backup;
+mod bucket;
 mod connection;
+mod context;
 pub mod controller;
 pub mod leader;
 pub mod metrics;
@@ -18,6 +20,8 @@ pub mod objects;
 pub mod observation;
 mod observe;
 pub mod plan;
+pub mod ports;
 pub mod report;
+mod scope;
 mod secrets;
 mod settings;

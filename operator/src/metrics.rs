@@ -17,8 +17,7 @@ use prometheus::{GaugeVec, Histogram, HistogramOpts, HistogramTimer, IntCounterV
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::api::{Condition, RedisCluster, RedisClusterBackup};
-use crate::report::{DEGRADED, READY};
+use crate::api::{Condition, DEGRADED, READY, RedisCluster, RedisClusterBackup};
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a connection may last.

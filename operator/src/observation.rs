@@ -5,8 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use slotwise_protocol::{NodeId, NodeLine};
 
-use crate::api::AdoptionStage;
-use crate::plan::Cause;
+use crate::api::{AdoptionStage, Cause};
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
 #[derive(Clone, Debug)]

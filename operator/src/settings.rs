@@ -6,7 +6,7 @@ use slotwise_config::{Config, Flags, Invocation, Setting};
 use slotwise_protocol::words::quote;
 
 use crate::api::{AdoptionStage, ClientCertificates, RedisCluster, Scalar, WriteAck};
-use crate::objects::{GATEWAY_PORT, SENTINEL_PORT};
+use crate::ports::{GATEWAY_PORT, SENTINEL_PORT};
 
 /// What every pod has, whatever the spec says.
 const FIXED: &str = "\

@@ -13,8 +13,8 @@ use slotwise_protocol::{NodeId, Slot, SlotSet};
 
 use super::nodes::Nodes;
 use crate::connection::{Command, Connection, Password, tolerate};
-use crate::objects::CLIENT_PORT;
 use crate::plan::Target;
+use crate::ports::CLIENT_PORT;
 
 /// Slots open at once. Commands on several keys of an open slot may have to try again.
 const SLOTS_PER_BATCH: usize = 128;

@@ -11,21 +11,14 @@ use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
 use super::{passwords, secrets};
-use crate::api::RedisCluster;
+use crate::api::{Cause, RedisCluster};
 use crate::connection::Passwords;
-use crate::controller::{Namespaced, Scope, plain};
 use crate::objects::{MANAGER, NUDGE_ANNOTATION, ROLE_LABEL, is_applied, role_label};
 use crate::observation::Role;
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause, Object};
-use crate::secrets::{Certificates, Secrets};
-
-/// What a reconcile has in hand before it looks at the nodes.
-pub struct Provided {
-    pub passwords: Passwords,
-    pub secrets: Secrets,
-    /// Why a part of the spec is not in force.
-    pub trouble: Option<Cause>,
-}
+use crate::observe::Provided;
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, Object};
+use crate::scope::{Namespaced, Scope, plain};
+use crate::secrets::Certificates;
 
 /// Makes sure of the objects that depend on nothing but the spec.
 pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {

@@ -1,11 +1,13 @@
 //! Carries out a plan.
 
 mod adoption;
+mod copies;
 mod key_by_key;
 mod kubernetes;
 mod mover;
 mod nodes;
 mod passwords;
+mod restore;
 mod secrets;
 
 use anyhow::Result;
@@ -13,14 +15,17 @@ use serde_json::json;
 use slotwise_protocol::NodeId;
 use tracing::warn;
 
-use crate::controller::Scope;
+use crate::api::Cause;
 use crate::objects::{
     CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
 };
-use crate::plan::{Cause, Plan, Step};
-use crate::{backup, metrics, report};
+use crate::observe::Provided;
+use crate::plan::{Plan, Step};
+use crate::scope::Scope;
+use crate::{metrics, report};
 
-pub use kubernetes::{Provided, provide_shared_objects};
+pub use copies::catch_up;
+pub use kubernetes::provide_shared_objects;
 pub use nodes::{Nodes, myself};
 
 pub const RESTORE_FAILED: &str = "RestoreFailed";
@@ -89,7 +94,7 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::Join { node, old, bus_port } => nodes.join(node, old, *bus_port).await,
         Step::HandBack { old, primary } => nodes.hand_back(old, primary.id).await,
         Step::Leave { old, forgotten, nodes: ours } => nodes.leave(old, forgotten, ours).await,
-        Step::Restore { shards } => backup::restore(scope, nodes, shards).await,
+        Step::Restore { shards } => restore::restore(scope, nodes, shards).await,
         Step::Detach { node, primary } => nodes.detach(node, primary).await,
         Step::Failover { follower, primary, consent } => nodes.fail_over(follower, *primary, *consent).await,
         Step::Release { primary, follower } => nodes.release(primary, *follower).await,

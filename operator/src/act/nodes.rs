@@ -9,9 +9,9 @@ use slotwise_protocol::{NodeId, NodeLine, SlotSet};
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Command, Connection, Password, Passwords, Refusal, tolerate};
-use crate::objects::CLIENT_PORT;
 use crate::observe::node::Info;
 use crate::plan::{Consent, Target};
+use crate::ports::CLIENT_PORT;
 use crate::secrets::users::{self, Users};
 
 const PATIENCE: Duration = Duration::from_secs(5);

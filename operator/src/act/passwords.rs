@@ -6,8 +6,8 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::PostParams;
 
 use crate::connection::{Password, Passwords};
-use crate::controller::{Scope, plain};
 use crate::objects::MANAGER;
+use crate::scope::{Scope, plain};
 use crate::secrets::Entries;
 
 /// How many passwords are remembered, the present one included.

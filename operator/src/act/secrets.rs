@@ -7,10 +7,9 @@ use k8s_openapi::api::core::v1::Secret;
 
 use super::kubernetes::nudge_pods;
 use super::passwords::{generate, read, write};
-use crate::api::{SecretKey, User};
+use crate::api::{Cause, SecretKey, User};
 use crate::connection::Password;
-use crate::controller::Scope;
-use crate::plan::Cause;
+use crate::scope::Scope;
 use crate::secrets::users::{self, Users};
 use crate::secrets::{CLUSTER_SECRET_KEY, Certificates, Contents, Entries, Secrets, USERS_KEY};
 

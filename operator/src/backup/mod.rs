@@ -1,14 +1,10 @@
-//! Backups and restores. The data passes through the operator in pieces, and is never held whole or parsed here.
+//! The controller of backups. The data passes through the operator in pieces, and is never held whole or parsed here.
 
-mod copies;
-mod manifest;
-mod restore;
 mod schedule;
 mod snapshot;
-mod storage;
 mod take;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
@@ -19,51 +15,15 @@ use kube::runtime::controller::{Action, Controller};
 use kube::runtime::watcher;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
-use tokio::sync::Semaphore;
 use tracing::{Instrument, error_span, info, warn};
 
-pub use self::restore::restore;
 use self::schedule::{RETRY, Verdict};
-use self::storage::Storage;
-use crate::api::{Condition, RedisCluster, RedisClusterBackup, RedisClusterBackupStatus, StoredBackup};
-use crate::controller::{Context, log_failure, plain};
+use crate::api::{Cause, Condition, READY, RedisCluster, RedisClusterBackup, RedisClusterBackupStatus, StoredBackup};
+use crate::bucket::Storage;
+use crate::context::{Context, log_failure};
 use crate::objects::MANAGER;
-use crate::plan::Cause;
+use crate::scope::plain;
 use crate::{metrics, report};
-
-/// The most backups that are taken at one time. Each holds up to 48 MB.
-const AT_ONCE: usize = 2;
-
-/// The clusters that are being backed up. It only holds reshards back: a backup checks for itself that none ran.
-pub struct Running {
-    uids: Mutex<Vec<Option<String>>>,
-    turns: Semaphore,
-}
-
-impl Default for Running {
-    fn default() -> Self {
-        Self { uids: Mutex::default(), turns: Semaphore::new(AT_ONCE) }
-    }
-}
-
-impl Running {
-    pub fn includes(&self, cluster: &RedisCluster) -> bool {
-        self.uids().contains(&cluster.metadata.uid)
-    }
-
-    fn uids(&self) -> MutexGuard<'_, Vec<Option<String>>> {
-        self.uids.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    async fn during<T>(&self, cluster: &RedisCluster, work: impl Future<Output = T>) -> T {
-        let _turn = self.turns.acquire().await;
-        self.uids().push(cluster.uid());
-        let outcome = work.await;
-        let mut uids = self.uids();
-        uids.iter().position(|uid| *uid == cluster.metadata.uid).map(|at| uids.swap_remove(at));
-        outcome
-    }
-}
 
 pub async fn watch(context: Arc<Context>, namespace: Option<&str>) {
     let controller = Controller::new(context.api::<RedisClusterBackup>(namespace), watcher::Config::default());
@@ -141,8 +101,7 @@ async fn publish(
     is_ready: bool,
     cause: Cause,
 ) -> kube::Result<()> {
-    let ready =
-        Condition::new(report::READY, is_ready, &cause, backup.metadata.generation, &status.conditions, &report::now());
+    let ready = Condition::new(READY, is_ready, &cause, backup.metadata.generation, &status.conditions, &report::now());
     status.conditions = vec![ready];
     // After a failure the time always differs, so a status that said Running is never left in place.
     if backup.status.as_ref() != Some(&status) {

@@ -6,8 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 use chrono::{DateTime, Utc};
 use croner::Cron;
 
-use crate::api::{RedisClusterBackup, RedisClusterBackupStatus};
-use crate::plan::Cause;
+use crate::api::{Cause, RedisClusterBackup, RedisClusterBackupStatus};
 
 pub const FAILED: &str = "Failed";
 /// How long after a failure the next attempt comes.

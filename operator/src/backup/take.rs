@@ -12,14 +12,13 @@ use slotwise_protocol::resp::Frame;
 use slotwise_protocol::{Epoch, SlotSet};
 use tokio::time::{Instant, sleep};
 
-use super::copies::catch_up;
-use super::manifest::{self, Manifest, Shard, Tally};
 use super::snapshot::Snapshot;
-use super::storage::{Storage, brief};
-use crate::act::{Nodes, myself, provide_shared_objects};
+use crate::act::{Nodes, catch_up, myself, provide_shared_objects};
 use crate::api::{RedisCluster, StoredBackup};
+use crate::bucket::manifest::{self, Manifest, Shard, Tally};
+use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
-use crate::controller::Context;
+use crate::context::Context;
 use crate::observation::Observation;
 use crate::observe::node::Info;
 use crate::observe::observe;

@@ -13,12 +13,6 @@ use crate::api::{RedisCluster, SecretKey};
 use crate::observation::{Place, Role};
 use crate::settings::Settings;
 
-pub const CLIENT_PORT: u16 = 6379;
-const BUS_PORT: u16 = 16379;
-pub const GATEWAY_PORT: u16 = 6380;
-pub const SENTINEL_PORT: u16 = 26379;
-pub const HTTP_PORT: u16 = 9121;
-
 /// The field manager, and the value of `app.kubernetes.io/managed-by`.
 pub const MANAGER: &str = "slotwise-operator";
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";

@@ -2,8 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, GATEWAY_PORT, HTTP_PORT, MANAGER, Objects, SENTINEL_PORT, stamped};
+use super::{CLUSTER_LABEL, MANAGER, Objects, stamped};
 use crate::api::NetworkPolicy;
+use crate::ports::{BUS_PORT, CLIENT_PORT, GATEWAY_PORT, HTTP_PORT, SENTINEL_PORT};
 
 impl Objects<'_> {
     /// The probes need no rule, since a pod's own host can always reach it.

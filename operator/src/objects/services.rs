@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{BUS_PORT, CLIENT_PORT, CLUSTER_LABEL, Objects, SENTINEL_PORT, stamped};
+use super::{CLUSTER_LABEL, Objects, stamped};
+use crate::ports::{BUS_PORT, CLIENT_PORT, SENTINEL_PORT};
 
 /// No pod has it, so a Service that asks for it leads nowhere.
 const RESTORED_LABEL: &str = "slotwise.dev/restored";

@@ -15,19 +15,29 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 
-use crate::act::Provided;
-use crate::api::{Retention, bytes_of};
-use crate::controller::{Namespaced, Scope, plain};
+use crate::api::{Cause, Retention, bytes_of};
+use crate::connection::Passwords;
 use crate::objects::{
-    CLIENT_PORT, CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION,
-    RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
+    REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
 use crate::observation::{
     Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload,
 };
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, Cause, PREFER_ANNOTATION};
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
+use crate::ports::CLIENT_PORT;
+use crate::scope::{Namespaced, Scope, plain};
+use crate::secrets::Secrets;
 
 const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
+
+/// What a reconcile has in hand before it looks at the nodes.
+pub struct Provided {
+    pub passwords: Passwords,
+    pub secrets: Secrets,
+    /// Why a part of the spec is not in force.
+    pub trouble: Option<Cause>,
+}
 
 pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);

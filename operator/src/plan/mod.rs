@@ -26,6 +26,7 @@ pub(crate) mod world;
 pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
 
+use crate::api::Cause;
 use crate::observation::Observation;
 
 /// The annotation by which a person lets the operator give up data.
@@ -55,19 +56,6 @@ pub enum Progress {
     Blocked(Cause),
     /// The spec asks for nothing to be done.
     Idle(Cause),
-}
-
-/// The reason and message of a condition.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cause {
-    pub reason: &'static str,
-    pub message: String,
-}
-
-impl Cause {
-    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
-        Self { reason, message: message.into() }
-    }
 }
 
 /// What a stage that is not content has to say.

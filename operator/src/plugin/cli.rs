@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, ResourceExt};
 use slotwise_operator::api::RedisCluster;
-use slotwise_operator::objects::CLIENT_PORT;
+use slotwise_operator::ports::CLIENT_PORT;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::Kubernetes;

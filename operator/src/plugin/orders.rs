@@ -6,10 +6,10 @@ use anyhow::{Context, Result, bail, ensure};
 use kube::ResourceExt;
 use kube::api::{Patch, PatchParams};
 use serde_json::{Value, json};
-use slotwise_operator::api::{AdoptionStage, Condition, RedisCluster};
+use slotwise_operator::api::{AdoptionStage, Condition, DEGRADED, READY, RedisCluster};
 use slotwise_operator::observation::Place;
 use slotwise_operator::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
-use slotwise_operator::report::{self, DEGRADED, READY};
+use slotwise_operator::report::{self};
 
 use crate::Kubernetes;
 

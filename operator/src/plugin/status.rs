@@ -9,9 +9,9 @@ use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use serde::Serialize;
-use slotwise_operator::api::{Condition, RedisCluster, ShardStatus};
-use slotwise_operator::objects::{CLUSTER_LABEL, HTTP_PORT, SHARD_LABEL, ZONE_LABEL};
-use slotwise_operator::report::{DEGRADED, READY};
+use slotwise_operator::api::{Condition, DEGRADED, READY, RedisCluster, ShardStatus};
+use slotwise_operator::objects::{CLUSTER_LABEL, SHARD_LABEL, ZONE_LABEL};
+use slotwise_operator::ports::HTTP_PORT;
 use slotwise_protocol::Slot;
 
 use crate::{Kubernetes, picture};

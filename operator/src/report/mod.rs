@@ -11,12 +11,11 @@ use kube::api::{Patch, PatchParams, PostParams};
 use serde_json::json;
 use tracing::{info, warn};
 
-use crate::api::{RedisCluster, RedisClusterStatus};
-use crate::controller::{Scope, plain};
+use crate::api::{Cause, DEGRADED, READY, RedisCluster, RedisClusterStatus};
 use crate::objects::MANAGER;
-use crate::plan::Cause;
+use crate::scope::{Scope, plain};
 
-pub use status::{DEGRADED, READY, after_failure, of_plan};
+pub use status::{after_failure, of_plan};
 
 /// The longest message of an event, in bytes.
 const MESSAGE_LIMIT: usize = 1024;
@@ -46,8 +45,8 @@ pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -
     for now in status.conditions.iter().filter(|condition| condition.status == "True") {
         let is_new = !before.conditions.iter().any(|old| (&old.kind, &old.reason) == (&now.kind, &now.reason));
         match now.kind.as_str() {
-            status::READY if is_new => event(scope, "Normal", &now.reason, &now.message).await,
-            status::DEGRADED if is_new => event(scope, "Warning", &now.reason, &now.message).await,
+            READY if is_new => event(scope, "Normal", &now.reason, &now.message).await,
+            DEGRADED if is_new => event(scope, "Warning", &now.reason, &now.message).await,
             _ => {}
         }
     }

@@ -1,14 +1,10 @@
 //! The status, as a pure function of what was seen, planned and done.
 
-use crate::api::{Condition, RedisCluster, RedisClusterStatus, ShardStatus};
+use crate::api::{Cause, Condition, DEGRADED, PROGRESSING, READY, RedisCluster, RedisClusterStatus, ShardStatus};
 use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
 use crate::observation::{Observation, Origin, Role};
 use crate::plan::world::World;
-use crate::plan::{Cause, Plan, Progress, RESTORING};
-
-pub const READY: &str = "Ready";
-const PROGRESSING: &str = "Progressing";
-pub const DEGRADED: &str = "Degraded";
+use crate::plan::{Plan, Progress, RESTORING};
 
 /// `failure` is that of a step of the plan.
 pub fn of_plan(

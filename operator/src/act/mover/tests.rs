@@ -7,9 +7,9 @@ use slotwise_testkit::{Client, Node, Program, wait_until};
 
 use super::*;
 use crate::connection::{Password, Passwords};
-use crate::objects::CLIENT_PORT;
 use crate::observation::Place;
 use crate::observe::node::read_view;
+use crate::ports::CLIENT_PORT;
 
 const KEYS: usize = 200;
 

@@ -4,8 +4,9 @@ use slotwise_protocol::Slot;
 use slotwise_sim::Operation;
 
 use super::model::{Model, at};
+use crate::api::Cause;
 use crate::observation::{Phase, Shape};
-use crate::plan::{Cause, Consent, Progress, Step, plan};
+use crate::plan::{Consent, Progress, Step, plan};
 
 fn slots_moved(model: &Model) -> usize {
     model.taken.iter().map(|step| if let Step::MoveSlots { slots, .. } = step { slots.len() } else { 0 }).sum()

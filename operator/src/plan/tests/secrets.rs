@@ -1,7 +1,8 @@
 //! The order in which users and certificates reach the nodes.
 
 use super::model::{Model, at};
-use crate::plan::{Cause, Progress, Step, plan};
+use crate::api::Cause;
+use crate::plan::{Progress, Step, plan};
 
 #[test]
 fn a_user_is_saved_only_once_a_node_has_taken_it() {

@@ -9,14 +9,14 @@ use futures::future::try_join_all;
 use slotwise_protocol::{Epoch, SlotSet};
 
 use super::copies::catch_up;
-use super::manifest::{self, Manifest, Tally};
-use super::storage::{Storage, brief};
-use crate::act::{Nodes, myself};
+use super::{Nodes, myself};
 use crate::api::{RedisClusterBackup, Restore};
+use crate::bucket::manifest::{self, Manifest, Tally};
+use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
-use crate::controller::{Scope, plain};
 use crate::observe::node::Info;
 use crate::plan::Target;
+use crate::scope::{Scope, plain};
 
 const MAX_MANIFEST: u64 = 4 << 20;
 /// How long a node may take over one key, or to sync its AOF.

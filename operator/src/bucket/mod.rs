@@ -1,5 +1,7 @@
 //! An S3-compatible bucket. Its credentials come from a Secret and nowhere else.
 
+pub mod manifest;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -11,9 +13,8 @@ use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
 use object_store::{Certificate, ClientOptions, GetResult, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart};
 
-use super::manifest;
 use crate::api::Bucket;
-use crate::controller::plain;
+use crate::scope::plain;
 
 /// An object has at most 10,000 parts, so a shard's file can have 80 GB.
 const PART_BYTES: usize = 8 << 20;

@@ -1,0 +1,82 @@
+//! The cluster that a reconcile is about, and its way to the Kubernetes API.
+
+use std::fmt::Debug;
+
+use anyhow::{Result, anyhow, ensure};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::api::RedisCluster;
+use crate::objects::{CLUSTER_LABEL, Objects};
+
+/// The API server's own words, without the dump of its reply that the library adds.
+pub(crate) fn plain(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => anyhow!(status.message),
+        error => error.into(),
+    }
+}
+
+/// A kind of object that lives in a namespace.
+pub(crate) trait Namespaced:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Serialize
+{
+}
+
+impl<K> Namespaced for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned + Serialize
+{
+}
+
+pub(crate) struct Scope<'a> {
+    pub client: &'a Client,
+    pub cluster: &'a RedisCluster,
+    pub objects: Objects<'a>,
+    pub is_backing_up: bool,
+}
+
+impl Scope<'_> {
+    pub fn api<K: Namespaced>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.objects.namespace)
+    }
+
+    /// Refuses an object that only shares a name with one of ours.
+    pub fn check_ours<K: Namespaced>(&self, object: &K) -> Result<()> {
+        let is_ours = object.labels().get(CLUSTER_LABEL) == Some(&self.objects.name);
+        ensure!(is_ours, "{} {} exists and is not this cluster's", K::kind(&()), object.name_any());
+        self.check_not_left_over(object)
+    }
+
+    /// Refuses an object of an earlier resource of this name, which the garbage collector is about to delete.
+    pub fn check_not_left_over<K: Namespaced>(&self, object: &K) -> Result<()> {
+        let is_left_over = object.owner_references().iter().any(|owner| is_predecessor(owner, self.cluster));
+        ensure!(!is_left_over, "{} {} still belongs to another RedisCluster", K::kind(&()), object.name_any());
+        Ok(())
+    }
+}
+
+fn is_predecessor(owner: &OwnerReference, cluster: &RedisCluster) -> bool {
+    owner.kind == RedisCluster::kind(&())
+        && owner.name == cluster.name_any()
+        && Some(&owner.uid) != cluster.metadata.uid.as_ref()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_earlier_resource_of_the_same_name_leaves_objects_over() {
+        let cluster = |name: &str, uid: &str| {
+            let mut cluster = RedisCluster::new(name, serde_json::from_str("{}").unwrap());
+            cluster.metadata.uid = Some(uid.into());
+            cluster
+        };
+        let owners = [cluster("copy", "old"), cluster("copy", "new"), cluster("demo", "other")];
+        let verdicts = owners.map(|owner| is_predecessor(&owner.owner_ref(&()).unwrap(), &cluster("copy", "new")));
+        assert_eq!(verdicts, [true, false, false]);
+    }
+}
