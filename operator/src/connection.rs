@@ -53,6 +53,10 @@ impl Passwords {
         std::iter::once(&self.current).chain(&self.former)
     }
 
+    fn refusal(&self, text: &str) -> Refusal {
+        Refusal { text: text.into(), shown: self.redact(text) }
+    }
+
     /// Some errors quote the command's arguments, and errors end up in logs and events.
     fn redact(&self, text: &str) -> String {
         let unquoted = text.split(", with args beginning with").next().unwrap_or_default().to_owned();
@@ -168,7 +172,7 @@ impl Connection {
             replies.push(self.read().await?);
         }
         match replies.iter().find(|reply| matches!(reply, Frame::Error(_))) {
-            Some(Frame::Error(text)) => Err(Refusal(self.passwords.redact(text)).into()),
+            Some(Frame::Error(text)) => Err(self.passwords.refusal(text).into()),
             _ => Ok(replies),
         }
     }
@@ -189,12 +193,21 @@ impl Connection {
 }
 
 /// An error reply.
-#[derive(Debug)]
-pub struct Refusal(String);
+pub struct Refusal {
+    /// Only for telling refusals apart: a password such as `node` is blanked out of their ordinary words too.
+    text: String,
+    shown: String,
+}
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.shown)
+    }
+}
+
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shown.fmt(f)
     }
 }
 
@@ -203,7 +216,9 @@ impl std::error::Error for Refusal {}
 /// Takes one particular refusal for success, where it shows that there was nothing left to do.
 pub fn tolerate<T>(result: Result<T>, words: &str) -> Result<()> {
     match result {
-        Err(error) if !error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.0.contains(words)) => Err(error),
+        Err(error) if !error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.text.contains(words)) => {
+            Err(error)
+        }
         _ => Ok(()),
     }
 }
@@ -243,6 +258,14 @@ mod tests {
             password.redact("ERR unknown command 'M', with args beginning with: 'hunt"),
             "ERR unknown command 'M'"
         );
+    }
+
+    #[test]
+    fn a_refusal_is_recognised_though_the_password_is_one_of_its_words() {
+        let passwords = Passwords { current: Password::new(b"node").unwrap(), former: Vec::new(), tls: None };
+        let refused = || Err::<(), _>(passwords.refusal("ERR Unknown node 1").into());
+        assert!(tolerate(refused(), "Unknown node").is_ok());
+        assert_eq!(tolerate(refused(), "other").unwrap_err().to_string(), "ERR Unknown (password) 1");
     }
 
     #[test]
