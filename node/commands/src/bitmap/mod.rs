@@ -8,8 +8,8 @@ use slotwise_protocol::resp::Reply;
 
 use crate::args::Keyword;
 use crate::spec::{Flags, KeyUse, Keys, group};
-use crate::string::make_room;
-use crate::{Args, Class, Command, Error, Expiry, Keyspace, Result, command};
+use crate::string::{longest, make_room};
+use crate::{Args, Class, Command, Error, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
     let bits = [
@@ -30,11 +30,10 @@ pub fn commands() -> Vec<Command> {
     group("bitmap", bits.into_iter().chain(search::commands()).chain(field::commands()))
 }
 
-/// The bit at which a word points, counting in steps of `width`. What a primary has accepted, its follower accepts too.
+/// The bit at which a word points, counting in steps of `width`.
 fn offset(keyspace: &Keyspace, word: &[u8], width: usize) -> Result<usize> {
     let offset = parse_integer(word).and_then(|steps| usize::try_from(steps.checked_mul(width as i64)?).ok());
-    let allowed =
-        offset.filter(|offset| offset / 8 < keyspace.settings.max_string || keyspace.expiry == Expiry::Ignore);
+    let allowed = offset.filter(|offset| offset / 8 < longest(keyspace));
     allowed.ok_or("ERR bit offset is not an integer or out of range".into())
 }
 

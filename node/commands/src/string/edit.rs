@@ -10,6 +10,8 @@ use crate::{Args, Class, Command, Error, Expiry, Handler, Keyspace, Result, args
 
 /// Up to this length a string that grows doubles its room.
 const MAX_DOUBLED: usize = 1 << 20;
+/// The length to which a primary or an AOF may grow a string, however low `proto-max-bulk-len` is here.
+const MAX_REPLAYED: usize = 4 << 30;
 
 pub fn commands() -> Vec<Command> {
     let counter = |name, arity, handler: Handler| {
@@ -35,10 +37,16 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// The length that a string would grow to, if it may. What a primary has accepted, its follower accepts too.
+/// How long a string may grow. A primary's limit may be above its follower's, but a damaged offset must not be believed.
+pub fn longest(keyspace: &Keyspace) -> usize {
+    let own = keyspace.settings.max_string;
+    if keyspace.expiry == Expiry::Ignore { own.max(MAX_REPLAYED) } else { own }
+}
+
+/// The length that a string would grow to, if it may.
 fn grown_length(keyspace: &Keyspace, offset: usize, added: &[u8]) -> Result<usize> {
     let length = offset.checked_add(added.len());
-    let allowed = length.filter(|&length| length <= keyspace.settings.max_string || keyspace.expiry == Expiry::Ignore);
+    let allowed = length.filter(|&length| length <= longest(keyspace));
     allowed.ok_or("ERR string exceeds maximum allowed size (proto-max-bulk-len)".into())
 }
 

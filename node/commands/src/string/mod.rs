@@ -8,7 +8,7 @@ use bytes::Bytes;
 use slotwise_protocol::resp::Reply;
 use slotwise_store::{Entry, Ref};
 
-pub(crate) use self::edit::make_room;
+pub(crate) use self::edit::{longest, make_room};
 use crate::spec::{Flags, KeyUse, Keys, group};
 use crate::{Args, Command, Keyspace, Result, args, command};
 

@@ -7,3 +7,4 @@ mod picks;
 mod sort;
 mod sorted_sets;
 mod streams;
+mod strings;
