@@ -16,8 +16,6 @@ jobs:
     env:
       # Stock kind, on the runner's Docker engine.
       SLOTWISE_KIND: docker
-      # The tests that cut networks and limit memory need root.
-      CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER: sudo --preserve-env
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-go@v5
@@ -29,4 +27,5 @@ jobs:
           rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt
           rustup default 1.95
           echo "$CONDA/condabin" >>"$GITHUB_PATH"
-      - run: make test
+      # The tests that cut networks and limit memory need root, and sudo would replace PATH.
+      - run: CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="sudo --preserve-env env PATH=$PATH" make test
