@@ -120,7 +120,10 @@ fn slots_whose_every_copy_is_lost_are_served_empty_only_on_the_users_word() {
 #[ignore = "needs Kubernetes"]
 fn two_of_three_primaries_are_replaced_when_they_are_gone_and_not_while_they_are_only_silent() {
     let namespace = Namespace::shared("majority");
-    let cluster = namespace.start(json!({}));
+    // Both must be stopped within a node timeout. And their links must time out well before their liveness probes do,
+    // or a restarted one is back to vote.
+    let config = json!({"cluster-node-timeout": 15000, "repl-timeout": 10, "repl-ping-replica-period": 1});
+    let cluster = namespace.start(json!({"config": config}));
     let writer = cluster.writer();
     let (primaries, followers) = ([0, 1].map(|it| cluster.primary(it)), [0, 1].map(|it| cluster.follower(it)));
 
