@@ -31,6 +31,10 @@ fn is_carried(step: &Step, node: &mut Client) -> bool {
             return false;
         }
         let keys = node.call(&[&[b"COMMAND".to_vec(), b"GETKEYS".to_vec()], &request.0[..]].concat()).unwrap();
+        // With a wrong count of keys it lists none, though a destination still ties a transaction to its slot.
+        if step.len() > 1 && matches!(&keys, Frame::Error(text) if text.starts_with("ERR Invalid arguments")) {
+            return false;
+        }
         slots.extend(
             items(&keys)
                 .iter()
