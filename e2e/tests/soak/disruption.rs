@@ -139,16 +139,19 @@ fn an_evicted_primary_hands_over_while_the_operator_is_stopped() {
     let cluster = namespace.start(json!({}));
     let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
 
-    operator("scale deployment/slotwise-operator --replicas 0");
-    let outcome = catch_unwind(AssertUnwindSafe(|| {
-        until("the operator has stopped", || operator("get pods --output name"), String::is_empty);
-        eventually("the budget allows it", || cluster.evict(&primary));
-        until("the follower leads", || cluster.ask(&follower, "ROLE"), |role| role.starts_with("master"));
-        writer.assert_nothing_lost();
-    }));
-    operator("scale deployment/slotwise-operator --replicas 1");
-    outcome.unwrap();
-    cluster.await_primary(0, &follower);
+    // The evicted pod stays away, or the operator might give it the shard back at once to spread the primaries.
+    cluster.without_new_pods(|| {
+        operator("scale deployment/slotwise-operator --replicas 0");
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            until("the operator has stopped", || operator("get pods --output name"), String::is_empty);
+            eventually("the budget allows it", || cluster.evict(&primary));
+            until("the follower leads", || cluster.ask(&follower, "ROLE"), |role| role.starts_with("master"));
+            writer.assert_nothing_lost();
+        }));
+        operator("scale deployment/slotwise-operator --replicas 1");
+        outcome.unwrap();
+        cluster.await_primary(0, &follower);
+    });
     cluster.assert_shape(3, 1);
 }
 

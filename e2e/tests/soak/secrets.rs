@@ -64,8 +64,10 @@ fn the_password_the_certificate_the_authority_and_the_bus_secret_rotate_while_li
 
     // Links that are opened now rest on all that is new.
     let follower = cluster.follower(0);
-    cluster.delete_pod(&cluster.primary(0));
-    cluster.await_primary(0, &follower);
+    cluster.without_new_pods(|| {
+        cluster.delete_pod(&cluster.primary(0));
+        cluster.await_primary(0, &follower);
+    });
     cluster.assert_shape(2, 1);
     writer.assert_nothing_lost();
 }
