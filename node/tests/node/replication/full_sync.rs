@@ -51,8 +51,8 @@ fn a_transfer_that_breaks_leaves_the_old_data() {
         relay.allow(3 << 20);
         follow(&follower, relay.port);
         wait_until("the transfer has stalled", || relay.is_stalled());
-        assert_eq!(field(&follower, "master_sync_in_progress"), "1");
         await_field(&follower, "async_loading", "1");
+        assert_eq!(field(&follower, "master_sync_in_progress"), "1");
         relay.cut();
         await_log(&follower, "is down");
         assert_eq!((contents(&follower), filled_keys(&follower)), (old, (megabytes * 16).to_string()));
@@ -83,6 +83,7 @@ fn a_promotion_during_the_transfer_keeps_the_old_data() {
     relay.allow(1 << 20);
     follow(&follower, relay.port);
     wait_until("the transfer has stalled", || relay.is_stalled());
+    await_field(&follower, "master_sync_in_progress", "1");
     follower.client().ok("REPLICAOF NO ONE");
     relay.open();
     await_field(&primary, "connected_slaves", "0");

@@ -49,6 +49,7 @@ impl Relay {
         self.allow(UNLIMITED);
     }
 
+    /// The follower may not have read what was let through yet.
     pub fn is_stalled(&self) -> bool {
         self.shared.allowance.load(SeqCst) == 0
     }

@@ -41,6 +41,8 @@ fn a_promotion_drops_a_transaction_that_has_half_arrived() {
     relay.allow(70);
     primary.client().pipeline(["MULTI", "SET a 1", "SET b 1", "EXEC"].map(String::from));
     await_field(&follower, "total_net_repl_input_bytes", &(before + 70).to_string());
+    // Bytes are counted as they are read. The SELECT before the transaction shows that they have been looked at, too.
+    await_field(&follower, "master_repl_offset", "23");
     follower.client().ok("REPLICAOF NO ONE");
     relay.open();
     await_field(&primary, "connected_slaves", "0");
