@@ -54,10 +54,11 @@ fn count(change: isize) {
     }
 }
 
-/// What the allocator hands out for a request: a multiple of the least step, with four sizes to each doubling.
+/// What the allocator hands out for a request: a word, or a multiple of the least step with four sizes to a doubling.
 #[inline]
 fn footprint(size: usize) -> isize {
-    let step = (1 << (size | (4 * LEAST_STEP)).ilog2().min(14)) >> 2;
+    let least_step = if size <= WORD { WORD } else { LEAST_STEP };
+    let step = (1 << (size | (4 * least_step)).ilog2().min(14)) >> 2;
     ((size + step - 1) & !(step - 1)) as isize
 }
 
@@ -103,7 +104,7 @@ mod tests {
 
     #[test]
     fn sizes_are_rounded_up_as_the_allocator_does() {
-        for size in WORD + 1..=1 << 14 {
+        for size in 1..=1 << 14 {
             // SAFETY: it only computes.
             assert_eq!(footprint(size).unsigned_abs(), unsafe { mi::mi_good_size(size) }, "for {size}");
         }
