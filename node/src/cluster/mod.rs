@@ -120,9 +120,9 @@ impl Cluster {
 }
 
 impl Server {
-    /// Whether the node acts as one outside a cluster, since its clients come from Sentinel and its shard has all keys.
+    /// [`routing::stands_alone`], by the present view.
     pub fn stands_alone(&self, config: &Config) -> bool {
-        config.sentinel_port != 0 && self.cluster.get().is_some_and(|cluster| cluster.routes.view().is_one_shard())
+        self.cluster.get().is_some_and(|cluster| routing::stands_alone(&cluster.routes.view(), config))
     }
 }
 

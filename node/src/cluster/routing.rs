@@ -166,8 +166,8 @@ pub fn refuse_waiter(view: &View, waiter: &Waiter, config: &Config) -> Option<Er
     })
 }
 
-/// As [`Server::stands_alone`], by this view.
-fn stands_alone(view: &View, config: &Config) -> bool {
+/// Whether the node acts as one outside a cluster, since its clients come from Sentinel and its shard has all keys.
+pub(super) fn stands_alone(view: &View, config: &Config) -> bool {
     config.sentinel_port != 0 && view.is_one_shard()
 }
 
