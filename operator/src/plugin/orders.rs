@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use slotwise_operator::api::{AdoptionStage, Condition, DEGRADED, READY, RedisCluster};
 use slotwise_operator::observation::Place;
 use slotwise_operator::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
-use slotwise_operator::report::{self};
+use slotwise_operator::report;
 
 use crate::Kubernetes;
 

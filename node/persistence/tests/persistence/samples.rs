@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::Write;
 use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
@@ -17,8 +16,7 @@ use crate::data::{contents, image, load, save};
 
 fn samples() -> Vec<PathBuf> {
     let Some(Ok(folder)) = std::env::var_os("SLOTWISE_RDB_SAMPLES").map(fs::read_dir) else {
-        // Past the harness, which hides what a passing test prints.
-        _ = writeln!(std::io::stderr(), "SKIPPED: SLOTWISE_RDB_SAMPLES names no folder of RDB files");
+        slotwise_testkit::report_skip("SLOTWISE_RDB_SAMPLES names no folder of RDB files");
         return Vec::new();
     };
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();

@@ -155,7 +155,7 @@ fn a_rewrite_starts_at_an_exact_offset_while_clients_publish() {
     let mut node = Node::start("--appendonly yes --appendfsync no");
     let (follower, mut publisher) = (Node::start(""), node.client());
     publisher.ok("SELECT 3");
-    assert_eq!(follower.run(&format!("REPLICAOF 127.0.0.1 {}", node.port())), "OK");
+    crate::pairs::follow(&follower, &node);
     wait_until("messages reach the AOF", || {
         publisher.run("PUBLISH news 1");
         String::from_utf8_lossy(&fs::read(part(&node, "1.incr.aof")).unwrap()).contains("PUBLISH")
