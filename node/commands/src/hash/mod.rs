@@ -19,5 +19,5 @@ pub fn commands() -> Vec<Command> {
 #[inline]
 fn view<R>(keyspace: &mut Keyspace, key: &[u8], look: impl FnOnce(LiveHash<'_>) -> R) -> Result<R> {
     let (hash, empty) = (keyspace.read::<Hash>(key)?, Hash::default());
-    Ok(look(hash.as_deref().unwrap_or(&empty).at(keyspace.field_time())))
+    Ok(look(hash.as_deref().unwrap_or(&empty).at(keyspace.expiry_time())))
 }

@@ -121,7 +121,7 @@ fn hscan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (hash, mut found, mut next) = (keyspace.read::<Hash>(args[1])?, Vec::new(), None);
     if let Some(hash) = &hash {
         let options = Options::parse(Subject::Hash, &args[3..])?;
-        next = hash.at(keyspace.field_time()).scan(cursor, options.count, |field| {
+        next = hash.at(keyspace.expiry_time()).scan(cursor, options.count, |field| {
             if options.matches(field.name) {
                 found.push(field.name);
                 found.extend((!options.names_only).then_some(field.value));

@@ -4,7 +4,7 @@
 //! look through `Hash::at`, and a write first removes the expired fields that it names.
 
 use slotwise_store::types::Hash;
-use slotwise_store::{Data, Key, Millis, reaper};
+use slotwise_store::{Data, Key, reaper};
 
 use super::{Class, Expiry, Keyspace};
 use crate::Result;
@@ -13,12 +13,6 @@ use crate::Result;
 const BATCH: usize = 256;
 
 impl Keyspace<'_, '_> {
-    /// The time to give to `Hash::at`.
-    #[inline]
-    pub fn field_time(&self) -> Millis {
-        if self.expiry == Expiry::Ignore { Millis::MIN } else { self.now }
-    }
-
     /// As `try_upsert`. Among the fields with these names, the edit finds none that has expired.
     #[inline]
     pub fn edit_fields<'n, R>(
@@ -27,7 +21,7 @@ impl Keyspace<'_, '_> {
         names: impl IntoIterator<Item = &'n &'n [u8]>,
         edit: impl FnOnce(&mut Hash) -> Result<R>,
     ) -> Result<R> {
-        let (now, mut expired) = (self.field_time(), Vec::<&[u8]>::new());
+        let (now, mut expired) = (self.expiry_time(), Vec::<&[u8]>::new());
         let outcome = self.try_upsert(key, |hash: &mut Hash| {
             if hash.next_expiry().is_some_and(|deadline| deadline < now) {
                 let has_expired = |hash: &Hash, name| hash.get(name).is_some_and(|field| field.has_expired(now));

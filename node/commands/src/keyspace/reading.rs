@@ -41,6 +41,12 @@ impl Keyspace<'_, '_> {
         self.entry(key).map(|entry| entry.read().ok_or(Error::WRONG_TYPE)).transpose()
     }
 
+    /// The time that deadlines are held against, as by `Hash::at`. In a replay it is before them all.
+    #[inline]
+    pub fn expiry_time(&self) -> Millis {
+        if self.expiry == Expiry::Ignore { Millis::MIN } else { self.now }
+    }
+
     /// Whether something with this deadline is gone.
     #[inline]
     pub fn is_past(&self, deadline: Millis) -> bool {
@@ -55,7 +61,7 @@ impl Keyspace<'_, '_> {
 
     /// Whether an entry that was found by walking a table may be shown.
     pub fn liveness(&self) -> impl Fn(&Entry) -> bool + use<> {
-        let now = self.field_time();
+        let now = self.expiry_time();
         move |entry| {
             let has_live_field = || entry.read::<Hash>().is_some_and(|hash| !hash.at(now).is_empty());
             entry.deadline().is_none_or(|deadline| deadline >= now)

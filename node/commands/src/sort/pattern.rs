@@ -41,7 +41,7 @@ impl<'a> Pattern<'a> {
             Self::Nothing => return None,
             Self::Key { prefix, suffix, field } => ([prefix, element, suffix].concat(), field),
         };
-        let now = keyspace.field_time();
+        let now = keyspace.expiry_time();
         match field {
             Some(name) => Some(keyspace.entry(&key)?.read::<Hash>()?.at(now).get(name)?.value.to_vec()),
             None => keyspace.entry(&key).and_then(Entry::string).map(<[u8]>::to_vec),
