@@ -1,9 +1,10 @@
-//! What the node and the operator share: RESP, key slots and the `CLUSTER NODES` line.
+//! What the node and the operator share: RESP, key slots, the `CLUSTER NODES` line and a node's report.
 
 pub mod glob;
 mod node_id;
 mod node_line;
 pub mod number;
+mod report;
 pub mod resp;
 mod slot;
 mod slot_set;
@@ -11,5 +12,6 @@ pub mod words;
 
 pub use node_id::{Epoch, InvalidNodeId, NodeId};
 pub use node_line::{BUS_PORT_OFFSET, NodeFlags, NodeLine, NodeLineError};
+pub use report::{Capabilities, CopyState, NodeReport};
 pub use slot::Slot;
 pub use slot_set::{SlotRange, SlotSet};

@@ -217,7 +217,7 @@ mod tests {
         for slot in Slot::all() {
             let lone: SlotSet = [slot].into_iter().collect();
             assert_eq!(Vec::from_iter(lone.iter()), [slot]);
-            let lengths =
+            let lengths: usize =
                 SlotSet::full().difference(&lone).ranges().map(|it| it.last.index() + 1 - it.first.index()).sum();
             assert_eq!(Slot::COUNT - 1, lengths);
         }

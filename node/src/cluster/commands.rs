@@ -24,6 +24,7 @@ const QUERIES: &[Listing] = &[
     ("cluster|myid", 2, "", "Returns this node's id."),
     ("cluster|myshardid", 2, "", "Returns the id of this node's shard."),
     ("cluster|nodes", 2, "", "Describes each node on a line."),
+    ("cluster|report", 2, "", "Returns this node's identity, its capabilities and the state of its copy, as JSON."),
     ("cluster|shards", 2, "", "Lists the shards with their slots and nodes."),
     ("cluster|slots", 2, "", "Lists the ranges of slots with the nodes that serve them."),
 ];
@@ -110,6 +111,7 @@ fn refine(row: Command) -> Command {
         | "myshardid"
         | "nodes"
         | "replicas"
+        | "report"
         | "shards"
         | "slaves"
         | "slots" => row.tips(&["nondeterministic_output"]),

@@ -26,6 +26,7 @@ pub enum Query {
     MyShardId,
     Nodes,
     Replicas(NodeName),
+    Report,
     Shards,
     SlotMigrations,
     Slots,

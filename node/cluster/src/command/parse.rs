@@ -26,6 +26,7 @@ impl Command {
             ("myshardid", []) => Query::MyShardId,
             ("nodes", []) => Query::Nodes,
             ("replicas" | "slaves", [node]) => Query::Replicas(node_name(node)),
+            ("report", []) => Query::Report,
             ("shards", []) => Query::Shards,
             ("slots", []) => Query::Slots,
             _ => return change(&name, args, fresh_id).map(Self::Change),

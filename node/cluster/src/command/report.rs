@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{NodeId, NodeLine, SlotRange};
+use slotwise_protocol::{Capabilities, CopyState, NodeId, NodeLine, NodeReport, SlotRange};
 
 use super::{LinkUsage, Query};
 use crate::fields::{number_field, text_field};
@@ -35,9 +35,35 @@ impl Cluster {
                 Ok(_) => reply.error("ERR The specified node is not a master"),
                 Err(unknown) => reply.error(unknown),
             },
+            Query::Report => reply.bulk(serde_json::to_string(&self.report()).expect("a report is plain data")),
             Query::Shards => self.report_shards(reply),
             Query::Slots => self.report_slots(over_tls, reply),
             Query::SlotMigrations => self.report_migrations(reply),
+        }
+    }
+
+    /// What `CLUSTER REPORT` says.
+    pub fn report(&self) -> NodeReport {
+        let copy = match self.me.is_primary() {
+            _ if self.loading || self.replication.loading => CopyState::Loading,
+            true if self.recovery.is_some() => CopyState::Recovering,
+            true => CopyState::Complete,
+            false if !self.has_synced() => CopyState::NotSynced,
+            false if !self.is_linked() => CopyState::Disconnected,
+            false if self.replication.held.is_none() => CopyState::NotPersisted,
+            false => CopyState::Complete,
+        };
+        let followers =
+            self.followers_of(self.me.id).filter(|node| node.is_fine() && node.says(|native| native.linked));
+        NodeReport {
+            node_id: self.me.id,
+            hostname: self.me.hostname.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            capabilities: Capabilities::OURS,
+            primary: self.me.primary(),
+            copy,
+            offset: self.replication.offset,
+            complete_followers: followers.map(|node| node.id).collect(),
         }
     }
 
