@@ -82,6 +82,15 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_manifest_of_version_0_1_0_still_opens_and_is_written_back_unchanged() {
+        let sample = include_str!("samples/manifest-0.1.0.json");
+        let manifest = Manifest::parse(sample.as_bytes()).unwrap();
+        let slots = manifest.shards.iter().map(|shard| shard.slots().unwrap().len());
+        assert_eq!(Vec::from_iter(slots), [8193, 8191]);
+        assert_eq!(serde_json::to_string_pretty(&manifest).unwrap(), sample);
+    }
+
+    #[test]
     fn a_manifest_has_each_slot_once_and_a_known_version() {
         let parse = |version: u32, slots: [&str; 2]| {
             let shards = slots.map(|slots| json!({"file": "f", "slots": slots, "pod": "p", "bytes": 1, "sha256": ""}));
