@@ -600,7 +600,7 @@ spec:
                 items:
                   properties:
                     followers:
-                      description: The pods that follow the primary and have finished their sync.
+                      description: The pods that follow the primary and hold a complete copy of its data.
                       items:
                         type: string
                       type: array
@@ -610,6 +610,25 @@ spec:
                       maximum: 65535.0
                       minimum: 0.0
                       type: integer
+                    notInSync:
+                      description: The pods that hold no complete copy, or do not answer.
+                      items:
+                        properties:
+                          answers:
+                            description: Whether its own node answers the operator.
+                            type: boolean
+                          pod:
+                            description: The pod's name.
+                            type: string
+                          reason:
+                            description: Why it does not count as a copy.
+                            type: string
+                        required:
+                        - answers
+                        - pod
+                        - reason
+                        type: object
+                      type: array
                     primary:
                       description: The primary's pod, if one answers.
                       nullable: true

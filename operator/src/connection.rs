@@ -1,7 +1,7 @@
 //! A RESP connection to one node.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +11,6 @@ use slotwise_tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-
-use crate::ports::CLIENT_PORT;
 
 /// The most unparsed bytes to hold for one reply.
 const REPLY_LIMIT: usize = 256 << 20;
@@ -100,10 +98,6 @@ pub struct Connection {
 
 impl Connection {
     /// Connects and logs in. `patience` is how long the node may be silent, now and later.
-    pub async fn open(ip: IpAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
-        Self::open_at((ip, CLIENT_PORT).into(), passwords, patience).await
-    }
-
     pub async fn open_at(address: SocketAddr, passwords: &Passwords, patience: Duration) -> Result<Self> {
         let stream = timeout(patience, TcpStream::connect(address)).await.map_err(|_| no_answer())??;
         stream.set_nodelay(true)?;

@@ -25,3 +25,5 @@ pub mod report;
 mod scope;
 mod secrets;
 mod settings;
+#[cfg(test)]
+mod tests;

@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
-use slotwise_protocol::{NodeId, NodeLine};
+use slotwise_protocol::{CopyState, NodeId, NodeLine, NodeReport};
 
 use crate::api::{AdoptionStage, Cause};
+use crate::objects::announced_hostname;
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub name: String,
+    pub namespace: String,
     /// The resource's UID, which becomes the cluster's id if it is formed now.
     pub uid: String,
     /// The id that the status records.
@@ -24,6 +26,19 @@ pub struct Observation {
     pub hosts: BTreeMap<String, Host>,
     /// Those that answer of a cluster that is being adopted, or why the one that the spec names does not.
     pub old_nodes: Result<Vec<OldNode>, String>,
+}
+
+impl Observation {
+    /// The host name that the node of this pod announces.
+    pub fn hostname(&self, place: Place) -> String {
+        announced_hostname(&place.pod_name(&self.name), &self.name, &self.namespace)
+    }
+
+    /// The views of all nodes that answer, those of a cluster that is being adopted included.
+    pub fn views_mut(&mut self) -> impl Iterator<Item = &mut View> {
+        let old = self.old_nodes.iter_mut().flatten().map(|node| &mut node.view);
+        self.pods.values_mut().flat_map(|pod| &mut pod.view).chain(old)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -180,24 +195,20 @@ pub struct View {
     pub ip: IpAddr,
     pub myself: NodeLine,
     pub peers: Vec<NodeLine>,
+    /// Who it is, and whether it holds a complete copy. No decision about a copy rests on anything else.
+    pub report: NodeReport,
     /// `cluster_state` is `ok`.
     pub serving: bool,
     /// An atomic move of slots to or from it has no outcome yet.
     pub is_moving: bool,
-    /// As a follower, it has finished its sync and is connected.
-    pub linked: bool,
-    /// As a follower, it has been linked at some time since its process started.
-    pub was_linked: bool,
-    /// How far it is in the replication stream.
-    pub offset: u64,
-    /// As a primary, the followers that it has lately heard to be in sync.
-    pub feeds: Vec<IpAddr>,
     /// Present under `write-ack replica`.
     pub roster: Option<Roster>,
     pub has_keys: bool,
     pub used_memory: u64,
     /// The memory at which it refuses writes, if there is one.
     pub capacity: Option<u64>,
+    /// As a primary it would evict keys or refuse writes. A follower ignores `maxmemory`.
+    pub is_over_maxmemory: bool,
     /// The settings that differ from the spec, with the values that they should have.
     pub wrong_settings: BTreeMap<String, String>,
     pub has_old_password: bool,
@@ -224,6 +235,28 @@ impl View {
 
     pub fn line(&self, id: NodeId) -> Option<&NodeLine> {
         self.lines().find(|line| line.id == id)
+    }
+
+    /// Whether that node answers this one on the cluster bus. One that is known only by gossip never has.
+    pub fn hears(&self, id: NodeId) -> bool {
+        self.line(id).is_some_and(|line| {
+            line.pong_received > 0 && !(line.flags.failed || line.flags.suspected || line.flags.no_address)
+        })
+    }
+
+    /// How this node stands as a copy of that primary.
+    ///
+    /// Both must agree that the copy is complete. A follower at the end of a slow link learns late how much its primary
+    /// has written, and a primary learns late that its follower's disk has failed.
+    pub fn state_as_copy_of(&self, primary: &Self) -> CopyState {
+        let followed = Some(primary.report.node_id);
+        if self.report.primary != followed || self.myself.primary != followed {
+            CopyState::NotSynced
+        } else if self.report.copy.is_complete() && !primary.report.complete_followers.contains(&self.report.node_id) {
+            CopyState::Behind
+        } else {
+            self.report.copy
+        }
     }
 }
 
@@ -263,6 +296,13 @@ pub struct Marks {
     pub host: Option<String>,
     /// The primary with which the node was in sync when that primary last answered.
     pub copy_of: Option<NodeId>,
+}
+
+impl Marks {
+    /// Those that say nothing but which node lives on the volume.
+    pub fn new(node: NodeId) -> Self {
+        Self { node, cluster_id: None, host: None, copy_of: None }
+    }
 }
 
 #[cfg(test)]

@@ -1,11 +1,15 @@
 //! The steps that involve the nodes of a cluster that is being adopted.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
 use anyhow::{Result, ensure};
 use slotwise_protocol::NodeId;
 
 use super::nodes::{Nodes, myself, promote};
-use crate::connection::{Command, tolerate};
-use crate::plan::{Consent, OldTarget, Target};
+use crate::connection::{Command, Connection, tolerate};
+use crate::observe::node::ask_view;
+use crate::plan::{Candidate, Consent, OldTarget, Target};
 
 impl Nodes<'_> {
     pub async fn join(&self, node: &Target, old: &OldTarget, bus_port: u16) -> Result<()> {
@@ -14,8 +18,12 @@ impl Nodes<'_> {
             .await
     }
 
+    pub async fn take_over(&self, node: &Target, primary: NodeId) -> Result<()> {
+        hand_over(self.connect(node).await?, node.ip, primary).await
+    }
+
     pub async fn hand_back(&self, old: &OldTarget, primary: NodeId) -> Result<()> {
-        promote(self.connect_at(old.address, old.id).await?, primary, Consent::Primary).await
+        hand_over(self.connect_at(old.address, old.id).await?, old.address.ip(), primary).await
     }
 
     /// The old nodes go first, since Valkey meets a node again that it knows and that does not know it.
@@ -33,4 +41,11 @@ impl Nodes<'_> {
         }
         Ok(())
     }
+}
+
+/// The two clusters have different memory limits and spend different amounts on a key, so the data may not fit.
+async fn hand_over(mut follower: Connection, ip: IpAddr, primary: NodeId) -> Result<()> {
+    let view = ask_view(&mut follower, ip, BTreeMap::new()).await?;
+    ensure!(!view.is_over_maxmemory, "it holds more than its maxmemory");
+    promote(follower, primary, Consent::Primary, Candidate::of(&view.report)).await
 }

@@ -35,7 +35,7 @@ pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &S
     for batch in slots.chunks(SLOTS_PER_BATCH) {
         set_slots(&mut target, batch, "IMPORTING", from.id).await.context("the target")?;
         set_slots(&mut source, batch, "MIGRATING", to.id).await.context("the source")?;
-        move_keys(&mut source[0], batch, to, &nodes.passwords.current).await.context("the source")?;
+        move_keys(&mut source[0], &mut target[0], batch, to, &nodes.passwords.current).await.context("the source")?;
         set_slots(&mut target, batch, "NODE", to.id).await.context("the target")?;
         // A source that hears of losing its last slot may already be following the target.
         tolerate(set_slots(&mut source, batch, "NODE", to.id).await, "only with masters").context("the source")?;
@@ -54,7 +54,13 @@ async fn set_slots(lanes: &mut [Connection], slots: &[Slot], state: &str, id: No
 }
 
 /// This ends, because the source sends new keys of a migrating slot to the target.
-async fn move_keys(source: &mut Connection, slots: &[Slot], to: &Target, password: &Password) -> Result<()> {
+async fn move_keys(
+    source: &mut Connection,
+    target: &mut Connection,
+    slots: &[Slot],
+    to: &Target,
+    password: &Password,
+) -> Result<()> {
     // While the source has a key, it serves it. So its value wins over one that an interrupted MIGRATE left behind.
     let migrate = Command::new("MIGRATE").arg(to.ip).arg(CLIENT_PORT).arg("").arg(0).arg(MIGRATE_TIMEOUT.as_millis());
     let migrate = migrate.arg("REPLACE").arg("AUTH").bytes(password.expose()).arg("KEYS");
@@ -72,13 +78,20 @@ async fn move_keys(source: &mut Connection, slots: &[Slot], to: &Target, passwor
             queued += keys.len();
             commands.push(keys.into_iter().fold(migrate.clone(), Command::bytes));
             if queued >= KEYS_PER_PIPELINE {
-                source.pipeline(std::mem::take(&mut commands)).await?;
+                send_keys(source, target, std::mem::take(&mut commands)).await?;
                 queued = 0;
             }
         }
-        source.pipeline(commands).await?;
+        send_keys(source, target, commands).await?;
     }
     Ok(())
+}
+
+/// `MIGRATE` names only an address, and the source deletes what anybody there accepts. A batch can outlast the target's
+/// pod, so the target first shows that it still has the address, on the connection on which it has given its id.
+async fn send_keys(source: &mut Connection, target: &mut Connection, commands: Vec<Command>) -> Result<()> {
+    target.call(Command::new("PING")).await.context("its target no longer answers")?;
+    source.pipeline(commands).await.map(drop)
 }
 
 fn keys_of(listing: Frame) -> Result<Vec<Vec<u8>>> {

@@ -68,7 +68,10 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::ApplyShard { shard, pods } => kubernetes::apply_shard(scope, *shard, *pods).await,
         Step::RemoveShard { shard } => kubernetes::remove_shard(scope, *shard).await,
         Step::Label { pod, role } => kubernetes::label_pod(scope, pod, *role).await,
-        Step::Restart { pod } => kubernetes::delete_pod(scope, pod).await,
+        Step::Restart { pod, staying } => {
+            nodes.confirm(staying.as_ref()).await?;
+            kubernetes::delete_pod(scope, pod).await
+        }
         Step::MarkVolume { volume, marks } => {
             let annotations = json!({
                 NODE_ID_ANNOTATION: marks.node.as_str(),
@@ -81,7 +84,10 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::OwnVolume { volume, owned } => kubernetes::own_volume(scope, volume, *owned).await,
         Step::GrowVolume { volume } => kubernetes::grow_volume(scope, volume).await,
         Step::ClearOverride => kubernetes::clear_override(scope).await,
-        Step::Retire { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: "true"})).await,
+        Step::Retire { volume, staying } => {
+            nodes.confirm(staying.as_ref()).await?;
+            kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: "true"})).await
+        }
         Step::Reinstate { volume } => kubernetes::mark_volume(scope, volume, json!({RETIRED_ANNOTATION: null})).await,
         Step::DeleteVolume { volume } => kubernetes::delete_volume(scope, volume).await,
         Step::Meet { node, peers } => nodes.meet(node, peers).await,
@@ -92,11 +98,14 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::Replicate { node, primary } => nodes.replicate(node, primary.id).await,
         Step::Follow { node, primary } => nodes.replicate(node, *primary).await,
         Step::Join { node, old, bus_port } => nodes.join(node, old, *bus_port).await,
+        Step::TakeOver { node, primary } => nodes.take_over(node, *primary).await,
         Step::HandBack { old, primary } => nodes.hand_back(old, primary.id).await,
         Step::Leave { old, forgotten, nodes: ours } => nodes.leave(old, forgotten, ours).await,
         Step::Restore { shards } => restore::restore(scope, nodes, shards).await,
         Step::Detach { node, primary } => nodes.detach(node, primary).await,
-        Step::Failover { follower, primary, consent } => nodes.fail_over(follower, *primary, *consent).await,
+        Step::Failover { follower, primary, consent, candidate } => {
+            nodes.fail_over(follower, *primary, *consent, *candidate).await
+        }
         Step::Release { primary, follower } => nodes.release(primary, *follower).await,
         Step::Lead { node } => nodes.lead(node).await,
         Step::DropKeys { node } => nodes.drop_keys(node).await,

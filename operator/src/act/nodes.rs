@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 use slotwise_protocol::{NodeId, NodeLine, SlotSet};
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Command, Connection, Password, Passwords, Refusal, tolerate};
-use crate::observe::node::Info;
-use crate::plan::{Consent, Target};
+use crate::observation::View;
+use crate::observe::node::{ask_report, ask_view, parse_nodes};
+use crate::observe::upgrade;
+use crate::plan::{Candidate, Consent, Copies, Target};
 use crate::ports::CLIENT_PORT;
 use crate::secrets::users::{self, Users};
 
@@ -38,6 +40,22 @@ impl Nodes<'_> {
 
     pub async fn send(&self, target: &Target, commands: impl IntoIterator<Item = Command>) -> Result<()> {
         self.connect(target).await?.pipeline(commands).await.map(drop)
+    }
+
+    async fn view(&self, target: &Target) -> Result<View> {
+        ask_view(&mut self.connect(target).await?, target.ip, BTreeMap::new()).await
+    }
+
+    /// Fails unless the copies that a step relies on are still complete.
+    pub async fn confirm(&self, staying: Option<&Copies>) -> Result<()> {
+        let Some(staying) = staying else { return Ok(()) };
+        let mut primary = self.view(&staying.primary).await?;
+        let mut followers = Vec::new();
+        for follower in &staying.followers {
+            followers.push(self.view(follower).await?);
+        }
+        upgrade::compare_offsets(followers.iter_mut().chain([&mut primary]));
+        Copies::check(&primary, &followers).map_err(Error::msg)
     }
 
     pub async fn meet(&self, node: &Target, peers: &[Target]) -> Result<()> {
@@ -72,10 +90,9 @@ impl Nodes<'_> {
     }
 
     pub async fn detach(&self, node: &Target, primary: &Target) -> Result<()> {
-        let original = myself(&mut self.connect(primary).await?).await?;
+        self.confirm(Some(&Copies { primary: *primary, followers: Vec::new() })).await?;
         let mut node = self.connect(node).await?;
-        let is_copy = original.flags.primary && myself(&mut node).await?.primary == Some(primary.id);
-        ensure!(is_copy, "it no longer follows a live primary");
+        ensure!(myself(&mut node).await?.primary == Some(primary.id), "it now follows another primary");
         node.call(Command::new("CLUSTER RESET SOFT")).await.map(drop)
     }
 
@@ -132,19 +149,24 @@ impl Nodes<'_> {
         outcome
     }
 
-    pub async fn fail_over(&self, follower: &Target, primary: NodeId, consent: Consent) -> Result<()> {
-        promote(self.connect(follower).await?, primary, consent).await
+    pub async fn fail_over(
+        &self,
+        follower: &Target,
+        primary: NodeId,
+        consent: Consent,
+        candidate: Candidate,
+    ) -> Result<()> {
+        promote(self.connect(follower).await?, primary, consent, candidate).await
     }
 }
 
 /// Waits for the outcome, because asking again would start the failover over.
-pub async fn promote(mut node: Connection, primary: NodeId, consent: Consent) -> Result<()> {
-    if myself(&mut node).await?.primary != Some(primary) {
+pub async fn promote(mut node: Connection, primary: NodeId, consent: Consent, candidate: Candidate) -> Result<()> {
+    let report = ask_report(&mut node).await?;
+    if report.primary != Some(primary) {
         return Ok(());
     }
-    if consent != Consent::Primary {
-        ensure!(!Info(node.text(Command::new("INFO replication")).await?).is_linked(), "its primary is back");
-    }
+    candidate.check(consent, &report).map_err(Error::msg)?;
     let command = Command::new(match consent {
         Consent::Primary => "CLUSTER FAILOVER",
         Consent::Voters => "CLUSTER FAILOVER FORCE",
@@ -162,6 +184,5 @@ pub async fn promote(mut node: Connection, primary: NodeId, consent: Consent) ->
 }
 
 pub async fn myself(node: &mut Connection) -> Result<NodeLine> {
-    let lines = NodeLine::parse_all(&node.text(Command::new("CLUSTER NODES")).await?)?;
-    lines.into_iter().find(|line| line.flags.myself).context("CLUSTER NODES has no line for the node")
+    Ok(parse_nodes(&node.text(Command::new("CLUSTER NODES")).await?)?.0)
 }

@@ -122,10 +122,29 @@ pub struct ShardStatus {
     /// The primary's pod, if one answers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub primary: Option<String>,
-    /// The pods that follow the primary and have finished their sync.
+    /// The pods that follow the primary and hold a complete copy of its data.
     pub followers: Vec<String>,
+    /// The pods that hold no complete copy, or do not answer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub not_in_sync: Vec<PodTrouble>,
     /// The primary's slots, as ranges.
     pub slots: String,
     /// How many slots those are.
     pub slot_count: u16,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub struct PodTrouble {
+    /// The pod's name.
+    pub pod: String,
+    /// Whether its own node answers the operator.
+    pub answers: bool,
+    /// Why it does not count as a copy.
+    pub reason: String,
+}
+
+impl ShardStatus {
+    pub fn trouble_of(&self, pod: &str) -> Option<&PodTrouble> {
+        self.not_in_sync.iter().find(|trouble| trouble.pod == pod)
+    }
 }

@@ -104,7 +104,7 @@ impl<'a> Objects<'a> {
     }
 
     fn headless_name(&self) -> String {
-        format!("{}-nodes", self.name)
+        headless_name(&self.name)
     }
 
     fn labels(&self) -> Value {
@@ -125,6 +125,15 @@ impl<'a> Objects<'a> {
             "ownerReferences": self.cluster.controller_owner_ref(&()).as_slice(),
         })
     }
+}
+
+fn headless_name(cluster: &str) -> String {
+    format!("{cluster}-nodes")
+}
+
+/// A pod's name in DNS, which its node announces. The operator knows a node by it, so it is the same in every version.
+pub fn announced_hostname(pod: &str, cluster: &str, namespace: &str) -> String {
+    format!("{pod}.{}.{namespace}.svc", headless_name(cluster))
 }
 
 pub fn role_label(role: Role) -> &'static str {

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    CLUSTER_LABEL, CONTAINER, DATA_VOLUME, Objects, REVISION_ANNOTATION, ROLE_LABEL, SHARD_LABEL, ZONE_LABEL, stamped,
+    CLUSTER_LABEL, CONTAINER, DATA_VOLUME, Objects, REVISION_ANNOTATION, ROLE_LABEL, SHARD_LABEL, ZONE_LABEL,
+    announced_hostname, stamped,
 };
 use crate::ports::{BUS_PORT, CLIENT_PORT, GATEWAY_PORT, HTTP_PORT, SENTINEL_PORT};
 use crate::secrets::{AUTHORITIES_KEY, CERTIFICATE_KEY, CLUSTER_SECRET_KEY, PRIVATE_KEY, USERS_KEY};
@@ -144,7 +145,7 @@ impl Objects<'_> {
     }
 
     fn arguments(&self) -> Vec<String> {
-        let hostname = format!("$(POD_NAME).{}.{}.svc", self.headless_name(), self.namespace);
+        let hostname = announced_hostname("$(POD_NAME)", &self.name, &self.namespace);
         let own = [
             ("cluster-announce-ip", "$(POD_IP)"),
             ("replica-announce-ip", "$(POD_IP)"),

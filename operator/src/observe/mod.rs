@@ -1,13 +1,16 @@
 //! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
 
+pub mod identity;
 pub mod node;
 mod old_nodes;
 mod secrets;
+pub mod upgrade;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use futures::future::{join_all, try_join, try_join_all};
+use futures::future::{join_all, try_join_all};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
@@ -22,7 +25,7 @@ use crate::objects::{
     REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
 use crate::observation::{
-    Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, Volume, Wishes, Workload,
+    Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes, Workload,
 };
 use crate::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
 use crate::ports::CLIENT_PORT;
@@ -56,6 +59,7 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
     let hosts = try_join_all(hosts.into_iter().map(|name| host(scope, name))).await?;
     let mut seen = Observation {
         name: objects.name.clone(),
+        namespace: objects.namespace.clone(),
         uid: cluster.uid().unwrap_or_default(),
         cluster_id: cluster.status.as_ref().and_then(|status| status.cluster_id.clone()),
         shape: Shape { shards: cluster.spec.replicas, followers: cluster.spec.followers_per_shard },
@@ -66,10 +70,19 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         hosts: hosts.into_iter().collect(),
         old_nodes: Ok(Vec::new()),
     };
-    if let Some(adopt) = cluster.adoption() {
-        seen.old_nodes = old_nodes::read(&adopt.address, &seen, &provided.passwords).await;
-    }
+    let old_address = cluster.adoption().map(|adopt| adopt.address.as_str());
+    complete(&mut seen, old_address, &provided.passwords).await;
     Ok(seen)
+}
+
+/// Takes an observation with whatever answered at the pods' addresses, and makes it one that the planner may trust.
+/// `old_address` is that of a cluster that is being adopted.
+pub async fn complete(seen: &mut Observation, old_address: Option<&str>, passwords: &Passwords) {
+    identity::screen(seen);
+    if let Some(address) = old_address {
+        seen.old_nodes = old_nodes::read(address, seen, passwords).await;
+    }
+    upgrade::compare_offsets(seen.views_mut());
 }
 
 async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
@@ -168,16 +181,11 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
     let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
         _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
         Some(ip) if state.running.is_some() => {
-            let view = node::read_view(
-                (ip, CLIENT_PORT).into(),
-                &provided.passwords,
-                scope.objects.settings.live(memory_limit(pod)),
-            );
-            let both = try_join(view, secrets::read_drift(ip, &provided.passwords, &provided.secrets)).await;
-            let view = both.map(|(view, found)| {
-                drift = found;
-                view
-            });
+            let view =
+                read_node(ip, provided, scope.objects.settings.live(memory_limit(pod))).await.map(|(view, found)| {
+                    drift = found;
+                    view
+                });
             (Phase::Running, view.map_err(|error| format!("{error:#}")))
         }
         _ => {
@@ -201,6 +209,13 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
         view,
         drift,
     }
+}
+
+/// Both come over one connection, so that the check of the view's identity holds for the secrets too.
+async fn read_node(ip: IpAddr, provided: &Provided, settings: BTreeMap<String, String>) -> Result<(View, Drift)> {
+    let mut node = node::connect((ip, CLIENT_PORT).into(), &provided.passwords).await?;
+    let view = node::ask_view(&mut node, ip, settings).await?;
+    Ok((view, secrets::ask_drift(&mut node, &provided.passwords, &provided.secrets).await?))
 }
 
 /// The pod's own limit, which during a rollout is not the spec's.

@@ -1,8 +1,5 @@
 //! Asks one node which of its secrets are not as they should be.
 
-use std::net::IpAddr;
-use std::time::Duration;
-
 use anyhow::{Result, anyhow, bail};
 use slotwise_protocol::resp::Frame;
 
@@ -10,10 +7,7 @@ use crate::connection::{Command, Connection, Passwords, text};
 use crate::observation::Drift;
 use crate::secrets::{Secrets, users};
 
-const PATIENCE: Duration = Duration::from_secs(3);
-
-pub async fn read_drift(ip: IpAddr, passwords: &Passwords, secrets: &Secrets) -> Result<Drift> {
-    let mut node = Connection::open(ip, passwords, PATIENCE).await?;
+pub async fn ask_drift(node: &mut Connection, passwords: &Passwords, secrets: &Secrets) -> Result<Drift> {
     let replies = node.pipeline(["CONFIG GET cluster-secret", "ACL LIST", "INFO server"].map(Command::new)).await?;
     let [setting, listed, info] = replies.try_into().map_err(|_| anyhow!("a reply is missing"))?;
     let (Frame::Array(setting), Frame::Array(listed)) = (setting, listed) else { bail!("a reply is no list") };

@@ -1,10 +1,10 @@
 //! Replacing the nodes of a running cluster by ours. Until that is finished, no other stage runs: nothing is
 //! bootstrapped, moved, forgotten or restarted.
 
-use slotwise_protocol::{NodeId, Slot};
+use slotwise_protocol::{CopyState, NodeId, Slot};
 
-use super::world::{Member, World};
-use super::{Cause, Consent, Next, OldTarget, Progress, Step, membership, volumes};
+use super::world::{Member, World, not_in_sync};
+use super::{Cause, Next, OldTarget, Progress, Step, membership, volumes};
 use crate::api::AdoptionStage;
 use crate::observation::{OldNode, Origin, View};
 
@@ -26,7 +26,8 @@ pub fn advance(world: &World) -> Option<Next> {
             .leave()
             .or_else(|| idle("RolledBack", "The old cluster is as it was. Delete this resource".into()));
     }
-    let preparation = both.refuse().or_else(|| both.join()).or_else(|| both.follow()).or_else(|| both.await_sync());
+    let preparation = both.refuse().or_else(|| both.join()).or_else(|| both.follow());
+    let preparation = preparation.or_else(|| both.refuse_unfit()).or_else(|| both.await_sync());
     let order = |stage| format!("kubectl slotwise adopt {} {stage}", world.seen.name);
     preparation.or_else(|| match is_forward {
         true => both.take_over().or_else(|| {
@@ -41,6 +42,12 @@ pub fn advance(world: &World) -> Option<Next> {
 
 fn idle(reason: &'static str, message: String) -> Option<Next> {
     Some(Next { steps: Vec::new(), progress: Progress::Idle(Cause::new(reason, message)) })
+}
+
+fn over_maxmemory(name: &str) -> String {
+    format!(
+        "{name} holds more than its maxmemory, so as a primary it would evict keys or refuse writes. Raise that limit"
+    )
 }
 
 fn target(node: &OldNode) -> OldTarget {
@@ -130,10 +137,38 @@ impl Both<'_> {
         Next::act("Adopting", "Giving each pod a primary to follow", steps)
     }
 
+    /// How a node stands as a copy of the primary that it follows.
+    fn copy_state(&self, node: &View) -> CopyState {
+        let primary = self.views().find(|view| Some(view.myself.id) == node.myself.primary);
+        primary.map_or(CopyState::NotSynced, |primary| node.state_as_copy_of(primary))
+    }
+
+    /// The pods of the shards that an old node still leads.
+    fn due(&self) -> impl Iterator<Item = Member<'_>> {
+        self.world.members().filter(|member| !self.world.shard(member.place.shard).any(Member::has_slots))
+    }
+
+    /// What waiting will not mend. Once a pod leads, the old nodes copy it, so whatever it lacks or evicts is lost.
+    fn refuse_unfit(&self) -> Option<Next> {
+        self.due().find_map(|member| {
+            let name = self.world.name(member.place);
+            if member.copy() == CopyState::Diverged {
+                Next::block("CannotAdopt", format!("{}. Its log names the command", not_in_sync(&name, member.copy())))
+            } else if member.view.is_over_maxmemory {
+                Next::block("CannotAdopt", over_maxmemory(&name))
+            } else {
+                None
+            }
+        })
+    }
+
     /// A follower is elected only by nodes that know it as one.
     fn await_sync(&self) -> Option<Next> {
-        if let Some(behind) = self.world.members().find(|member| !member.has_slots() && !member.view.linked) {
-            return Next::wait("WaitingForSync", format!("{} is not in sync", self.world.name(behind.place)));
+        for member in self.world.members().filter(|member| !member.has_slots()) {
+            let state = self.copy_state(member.view);
+            if !state.is_complete() {
+                return Next::wait("WaitingForSync", not_in_sync(&self.world.name(member.place), state));
+            }
         }
         let is_known = |node: &View| {
             self.views().all(|view| view.line(node.myself.id).is_some_and(|line| line.primary == node.myself.primary))
@@ -144,21 +179,26 @@ impl Both<'_> {
 
     /// One shard at a time, with its old primary pausing writes until our node has them all.
     fn take_over(&self) -> Option<Next> {
-        let is_due = |member: &Member| !self.world.shard(member.place.shard).any(Member::has_slots);
-        let heir = self.world.members().find(is_due)?;
-        let step = heir.succeed(heir.follows()?, Consent::Primary);
+        let heir = self.due().next()?;
+        let step = Step::TakeOver { node: heir.target(), primary: heir.follows()? };
         Next::act("TakingOver", format!("Taking shard {} over", heir.place.shard), vec![step])
     }
 
     fn hand_back(&self) -> Option<Next> {
         let primary = self.world.members().find(|member| member.has_slots())?;
-        let heir = self.old.iter().find(|node| node.view.myself.primary == Some(primary.id()) && node.view.linked);
-        let Some(heir) = heir else {
-            return Next::wait(
-                "WaitingForSync",
-                format!("No old node is in sync with {}", self.world.name(primary.place)),
-            );
+        let followers = self.old.iter().filter(|node| node.view.myself.primary == Some(primary.id()));
+        let best =
+            followers.max_by_key(|node| (self.copy_state(&node.view).is_complete(), !node.view.is_over_maxmemory));
+        let Some(heir) = best else {
+            return Next::wait("WaitingForSync", format!("No old node follows {}", self.world.name(primary.place)));
         };
+        let (name, state) = (heir.address.to_string(), self.copy_state(&heir.view));
+        if !state.is_complete() {
+            return Next::wait("WaitingForSync", not_in_sync(&name, state));
+        }
+        if heir.view.is_over_maxmemory {
+            return Next::block("CannotAdopt", over_maxmemory(&name));
+        }
         let step = Step::HandBack { old: target(heir), primary: primary.target() };
         Next::act("HandingBack", format!("Handing shard {} back", primary.place.shard), vec![step])
     }

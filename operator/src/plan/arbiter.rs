@@ -3,7 +3,7 @@
 //! Below three shards it is the operator that replaces a dead primary, so it must know who is in sync. The marks on the
 //! volumes are that record, and a primary goes on without a silent follower only once the mark is off.
 
-use slotwise_protocol::NodeId;
+use slotwise_protocol::{CopyState, NodeId};
 
 use super::world::{Member, World, object};
 use super::{Consent, Next, Step};
@@ -47,9 +47,13 @@ pub fn release(world: &World) -> Option<Next> {
 }
 
 /// Whether the heir has every write that its silent primary has acknowledged.
+///
+/// The in-sync set knows better than the report whether a follower that has restarted or fallen behind has those
+/// writes. It does not know of a write that the follower has skipped, or of a disk that has failed since.
 pub fn vouches_for(world: &World, heir: Member, roster: &Roster, primary: NodeId) -> bool {
     let voters = heir.view.lines().filter(|line| !line.slots.is_empty()).count();
-    voters < SELF_SUFFICIENT && roster.in_sync && mark_of(world, heir.place) == Some(primary)
+    let is_sound = matches!(heir.copy(), CopyState::Disconnected | CopyState::NotSynced | CopyState::Behind);
+    voters < SELF_SUFFICIENT && is_sound && roster.in_sync && mark_of(world, heir.place) == Some(primary)
 }
 
 /// What goes before a takeover: from then on, no other copy of the shard is in sync.

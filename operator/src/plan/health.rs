@@ -1,8 +1,8 @@
 //! The states to wait for before going on, and what counts as damage.
 
-use slotwise_protocol::{NodeLine, Slot};
+use slotwise_protocol::{CopyState, NodeLine, Slot};
 
-use super::world::{Member, World};
+use super::world::{Member, World, not_in_sync};
 use super::{Cause, Next};
 use crate::observation::{Origin, Place};
 
@@ -10,13 +10,22 @@ use crate::observation::{Origin, Place};
 pub fn damage(world: &World) -> Option<Cause> {
     world.cluster_id()?;
     let absence = world.silent_volumes().next().map(|(place, _)| world.absence(place));
-    match world.unserved().len() {
-        0 => absence.map(|absence| Cause::new("PodDown", absence)),
-        count => {
-            let detail = absence.map(|absence| format!(" ({absence})")).unwrap_or_default();
-            Some(Cause::new("SlotsNotServed", format!("{count} slots have no primary that answers{detail}")))
-        }
+    if let count @ 1.. = world.unserved().len() {
+        let detail = absence.map(|absence| format!(" ({absence})")).unwrap_or_default();
+        return Some(Cause::new("SlotsNotServed", format!("{count} slots have no primary that answers{detail}")));
     }
+    if let Some(primary) = world.members().find(|member| member.has_slots() && !member.copy().is_complete()) {
+        let (count, name) = (primary.slots().len(), world.name(primary.place));
+        return Some(Cause::new(
+            "SlotsNotServed",
+            format!("{count} slots wait for {name}: {}", primary.copy().describe()),
+        ));
+    }
+    if let Some(absence) = absence {
+        return Some(Cause::new("PodDown", absence));
+    }
+    let diverged = world.members().find(|member| member.copy() == CopyState::Diverged)?;
+    Some(Cause::new("CopyDiverged", not_in_sync(&world.name(diverged.place), CopyState::Diverged)))
 }
 
 /// The Services open and the bus closes by what the status says, which is a pass behind the volumes.
@@ -45,10 +54,11 @@ pub fn await_copies(world: &World) -> Option<Next> {
         let Some(member) = world.at(place) else {
             return Next::wait("WaitingForPods", world.absence(place));
         };
-        // A second node with slots in one shard cannot follow until it has been drained.
-        let is_placed = member.has_slots()
-            || world.primary(place.shard).is_some_and(|primary| primary.place == place || member.is_copy_of(primary));
-        if is_placed { None } else { Next::wait("WaitingForSync", format!("{} is not in sync", world.name(place))) }
+        let state = match world.primary(place.shard) {
+            Some(_) => world.copy_state(member),
+            None => CopyState::NotSynced,
+        };
+        if state.is_complete() { None } else { Next::wait("WaitingForSync", not_in_sync(&world.name(place), state)) }
     })
 }
 

@@ -6,6 +6,7 @@
 mod adoption;
 mod arbiter;
 mod bootstrap;
+mod conditions;
 mod health;
 mod membership;
 mod placement;
@@ -23,6 +24,7 @@ mod volumes;
 mod workloads;
 pub(crate) mod world;
 
+pub use conditions::{Candidate, Copies};
 pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
 

@@ -5,9 +5,9 @@
 
 use std::collections::BTreeSet;
 
-use slotwise_protocol::{NodeId, NodeLine, SlotSet};
+use slotwise_protocol::{CopyState, NodeId, NodeLine, SlotSet};
 
-use super::world::{Member, World};
+use super::world::{Member, World, not_in_sync};
 use super::{Consent, Next, Step, arbiter};
 use crate::observation::{Phase, Place};
 
@@ -35,24 +35,48 @@ pub fn serve_all_slots(world: &World) -> Option<Next> {
 
 /// The follower of `primary` that has most of its writes, unless none has ever had any.
 pub fn best_follower<'a>(world: &World<'a>, primary: NodeId) -> Option<Member<'a>> {
-    followers(world, primary).filter(|member| member.view.was_linked || member.view.has_keys).max_by_key(rank)
+    followers(world, primary).filter(|member| has_synced(*member) || member.view.has_keys).max_by_key(rank)
 }
 
 fn followers<'a>(world: &World<'a>, primary: NodeId) -> impl Iterator<Item = Member<'a>> {
     world.members().filter(move |member| member.follows() == Some(primary))
 }
 
-fn rank(follower: &Member) -> (bool, bool, u64, bool) {
-    let in_sync = follower.view.roster.as_ref().is_some_and(|roster| roster.in_sync);
-    (in_sync, follower.view.was_linked, follower.view.offset, follower.view.has_keys)
+/// Whether it has completed a sync with its primary since its process started, and has skipped no write since.
+fn has_synced(follower: Member) -> bool {
+    use CopyState::{Behind, Complete, Disconnected, NotPersisted};
+    matches!(follower.copy(), Complete | Disconnected | Behind | NotPersisted)
+}
+
+/// The better copy ranks higher. The offset of one that has skipped a write says nothing of what it holds.
+fn rank(follower: &Member) -> impl Ord + use<> {
+    let view = follower.view;
+    let is_usable = has_synced(*follower) || (view.has_keys && follower.copy() != CopyState::Diverged);
+    let in_sync = follower.copy() != CopyState::Diverged && view.roster.as_ref().is_some_and(|roster| roster.in_sync);
+    let was_complete = follower.copy() == CopyState::Disconnected;
+    (in_sync, is_usable, has_synced(*follower), view.report.offset, was_complete, view.has_keys)
+}
+
+/// Whether a follower is still in touch with its primary. Only two of the states of a copy say how its link is.
+fn is_in_touch(follower: Member, primary: NodeId) -> bool {
+    match follower.copy() {
+        CopyState::Complete => true,
+        CopyState::Disconnected => false,
+        _ => follower.view.hears(primary) && follower.view.line(primary).is_some_and(|line| line.connected),
+    }
 }
 
 /// Nothing, if the silent `primary` has no follower that answers.
 fn fail_over(world: &World, primary: NodeId) -> Option<Next> {
     let heir = followers(world, primary).max_by_key(rank)?;
     let name = world.name(heir.place);
-    if heir.view.linked {
+    if is_in_touch(heir, primary) {
         return Next::wait("WaitingForPrimary", format!("The primary of {name} answers it, and not the operator"));
+    }
+    // A follower that loads shows neither keys nor an offset, and may turn out to be the best.
+    let loading = followers(world, primary).find(|follower| follower.copy() == CopyState::Loading);
+    if let Some(loading) = loading.filter(|_| heir.copy() != CopyState::Disconnected) {
+        return Next::wait("WaitingForSync", not_in_sync(&world.name(loading.place), CopyState::Loading));
     }
     let voters = heir.view.peers.iter().filter(|line| !line.slots.is_empty()).count();
     let has_majority = world.members().filter(|member| member.has_slots()).count() > voters / 2;
@@ -75,7 +99,7 @@ fn doubt(world: &World, primary: NodeId, heir: Member) -> Option<(String, NodeId
     let marks = world.seen.volumes.get(&heir.place).and_then(|volume| volume.marks.as_ref());
     let is_in_sync = match &heir.view.roster {
         Some(roster) => arbiter::vouches_for(world, heir, roster, primary),
-        None => heir.view.was_linked && marks.is_some_and(|marks| marks.copy_of == Some(primary)),
+        None => heir.copy() == CopyState::Disconnected && marks.is_some_and(|marks| marks.copy_of == Some(primary)),
     };
     // Any silent node of the shard may have been elected since the heir last heard.
     // A primary that stops may hand over to a follower that has just been retired.
@@ -90,8 +114,20 @@ fn doubt(world: &World, primary: NodeId, heir: Member) -> Option<(String, NodeId
             return Some((format!("Waiting for {}. Its volume may have newer writes", world.absence(place)), node));
         }
     }
-    let is_empty = !heir.view.was_linked && !heir.view.has_keys && !world.accepts_loss(primary.as_str());
-    is_empty.then(|| ("The shard's only follower never finished a sync".into(), primary))
+    if world.accepts_loss(primary.as_str()) {
+        return None;
+    }
+    let is_guest = heir.view.line(primary).is_some_and(|line| !world.is_ours(line));
+    let doubt = if heir.copy() == CopyState::Diverged {
+        "The shard's best follower could not run a write of its primary"
+    } else if !has_synced(heir) && !heir.view.has_keys {
+        "The shard's only follower never finished a sync"
+    } else if is_guest && has_synced(heir) {
+        "The shard's primary is no pod of this cluster, and may still be running"
+    } else {
+        return None;
+    };
+    Some((doubt.into(), primary))
 }
 
 /// A pod that is missing or not ready is no proof: its process may outlive it.

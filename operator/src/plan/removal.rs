@@ -16,7 +16,8 @@ pub fn retire(world: &World) -> Option<Next> {
         if let Some(member) = world.at(place).filter(|&member| roles::has_stray_keys(world, member)) {
             return roles::stray_keys(world, member);
         }
-        steps.push(Step::Retire { volume: object(place, &volume.uid) });
+        let staying = world.whole_shard(place.shard).filter(|_| place.shard < world.seen.shape.shards);
+        steps.push(Step::Retire { volume: object(place, &volume.uid), staying });
     }
     Next::act("RemovingPods", "Retiring the pods that are no longer wanted", steps)
 }
@@ -30,8 +31,7 @@ fn is_spare(world: &World, place: Place) -> bool {
         // The followers of a shard stay until its last slot has left.
         return !world.shard(place.shard).any(|member| member.has_slots());
     }
-    world.is_whole(place.shard)
-        && world.primary(place.shard).is_some_and(|primary| primary.place != place)
+    world.whole_shard(place.shard).is_some_and(|staying| staying.primary.place != place)
         && !world.at(place).is_some_and(|member| member.has_slots())
 }
 

@@ -14,6 +14,9 @@ pub fn assign(world: &World) -> Option<Next> {
             if member.place == primary.place || member.has_slots() || member.follows() == Some(primary.id()) {
                 continue;
             }
+            if may_hold_newer_data(world, member) {
+                continue;
+            }
             if has_stray_keys(world, member) {
                 return stray_keys(world, member);
             }
@@ -28,6 +31,12 @@ pub fn assign(world: &World) -> Option<Next> {
     Next::act("AssigningFollowers", "Giving each follower its primary", steps)
 }
 
+/// Following another primary would wipe this follower, and its present one has restarted, perhaps with less data.
+fn may_hold_newer_data(world: &World, member: Member) -> bool {
+    let followed = member.follows().and_then(|id| world.member(id));
+    followed.is_some_and(|primary| primary.has_slots() && !primary.copy().is_complete())
+}
+
 /// Keys on a primary without slots are a copy of nothing, so they are not the operator's to discard.
 pub fn has_stray_keys(world: &World, member: Member) -> bool {
     member.is_primary() && member.view.has_keys && !world.accepts_loss(member.id().as_str())
@@ -39,13 +48,14 @@ pub fn stray_keys(world: &World, member: Member) -> Option<Next> {
 }
 
 /// A drained shard's nodes may follow whoever took their last slot. If the shard is wanted again, one of them must
-/// lead it. What that one drops is a copy of a primary that answers.
+/// lead it. What that one drops is a copy of a primary that answers, and is complete.
 fn detach(world: &World, shard: u16) -> Option<Step> {
     if world.silent_volumes().any(|(place, _)| place.shard == shard) {
         return None;
     }
     world.shard(shard).find_map(|member| {
-        let primary = world.member(member.follows()?).filter(|primary| primary.is_primary())?;
+        let primary =
+            world.member(member.follows()?).filter(|primary| primary.is_primary() && primary.copy().is_complete())?;
         Some(Step::Detach { node: member.target(), primary: primary.target() })
     })
 }

@@ -1,6 +1,6 @@
 //! Bringing pods up to the spec: live where that can be, and else by replacing them.
 
-use super::world::{World, object};
+use super::world::{Member, World, object};
 use super::{Consent, Next, Step, health};
 use crate::observation::{Phase, Place, Pod};
 
@@ -19,21 +19,29 @@ pub fn configure(world: &World) -> Vec<Step> {
 
 /// An outdated pod that is of no use as it is can go at once. This is how a mistaken spec heals when it is corrected.
 pub fn replace_stuck(world: &World) -> Vec<Step> {
-    let is_useless = |place: Place, pod: &Pod| match pod.phase {
-        Phase::Waiting | Phase::Ended => true,
-        Phase::Running if pod.ready => false,
-        Phase::Running => match world.primary(place.shard) {
-            // In a cache, the follower of a primary that has restarted may have the only copy.
-            Some(primary) if primary.has_slots() => {
-                primary.place != place && (!world.seen.wishes.is_cache || world.seen.pods[&primary.place].ready)
-            }
-            _ => world.seen.volumes.get(&place).is_none_or(|volume| volume.cluster_id().is_none()),
-        },
-        Phase::Terminating => false,
-    };
-    let pods = world.seen.pods.iter();
-    let stuck = pods.filter(|(at, pod)| pod.outdated && is_template_current(world, at.shard) && is_useless(**at, pod));
-    stuck.map(|(&place, pod)| Step::Restart { pod: object(place, &pod.uid) }).collect()
+    let outdated = world.seen.pods.iter().filter(|(at, pod)| pod.outdated && is_template_current(world, at.shard));
+    outdated.filter_map(|(&place, pod)| replace_if_useless(world, place, pod)).collect()
+}
+
+fn replace_if_useless(world: &World, place: Place, pod: &Pod) -> Option<Step> {
+    let restart = |staying| Step::Restart { pod: object(place, &pod.uid), staying };
+    match pod.phase {
+        Phase::Waiting | Phase::Ended => return Some(restart(None)),
+        Phase::Running if !pod.ready => {}
+        Phase::Running | Phase::Terminating => return None,
+    }
+    let is_cache = world.seen.wishes.is_cache;
+    match world.primary(place.shard).filter(|primary| primary.has_slots()) {
+        Some(primary) if primary.place == place => None,
+        // Its data stays on its volume, and a restarted primary may be waiting for this very pod to answer.
+        Some(_) if !is_cache && world.at(place).is_none() => Some(restart(None)),
+        // The follower of a primary that has restarted may have the only copy in its memory.
+        Some(primary) => {
+            let is_safe = primary.copy().is_complete() && (!is_cache || world.seen.pods[&primary.place].ready);
+            is_safe.then(|| restart(Some(primary.alone())))
+        }
+        None => world.seen.volumes.get(&place).is_none_or(|it| it.cluster_id().is_none()).then(|| restart(None)),
+    }
 }
 
 /// One pod at a time, followers first. A primary hands over where it can, and is then restarted as a follower. The
@@ -61,7 +69,10 @@ pub fn restart(world: &World) -> Option<Next> {
             let message = "With neither followers nor storage, a restart empties a shard. To restart them all";
             return Next::ask(world, "RestartUnsafe", message, &word);
         }
-        _ => Step::Restart { pod: object(member.place, &pod.uid) },
+        _ => {
+            let primary = world.primary(member.place.shard).filter(|_| !member.is_primary());
+            Step::Restart { pod: object(member.place, &pod.uid), staying: primary.map(Member::alone) }
+        }
     };
     Next::act("Restarting", message, vec![step])
 }

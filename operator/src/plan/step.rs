@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use slotwise_protocol::{NodeId, SlotSet};
 
+use super::{Candidate, Copies};
 use crate::observation::{Marks, Place, Role};
 
 /// A node to talk to. A step is refused if another node now has the address.
@@ -52,8 +53,10 @@ pub enum Step {
         pod: Object,
         role: Option<Role>,
     },
+    /// Deletes a pod, as long as the copies that are to stay are still complete.
     Restart {
         pod: Object,
+        staying: Option<Copies>,
     },
     MarkVolume {
         volume: Object,
@@ -68,8 +71,10 @@ pub enum Step {
     GrowVolume {
         volume: Object,
     },
+    /// Gives a volume up, on the same condition.
     Retire {
         volume: Object,
+        staying: Option<Copies>,
     },
     Reinstate {
         volume: Object,
@@ -118,6 +123,7 @@ pub enum Step {
         follower: Target,
         primary: NodeId,
         consent: Consent,
+        candidate: Candidate,
     },
     /// Lets a primary go on without a follower that it has asked to drop from its in-sync set.
     Release {
@@ -163,7 +169,12 @@ pub enum Step {
         node: Target,
         primary: NodeId,
     },
-    /// Makes a primary of an old node, as long as it still follows ours.
+    /// Makes a primary of our node, as long as it is a complete copy of that old one, and within its `maxmemory`.
+    TakeOver {
+        node: Target,
+        primary: NodeId,
+    },
+    /// The same from our node to an old one.
     HandBack {
         old: OldTarget,
         primary: Target,
@@ -186,9 +197,11 @@ impl Step {
             Self::ApplyShard { shard, pods } => ("ApplyShard", format!("Run shard {shard} with {pods} pods")),
             Self::RemoveShard { shard } => ("RemoveShard", format!("Remove the empty shard {shard}")),
             Self::Label { pod: object, .. } => ("Label", format!("Label {} with its role", pod(object.place))),
-            Self::Restart { pod: object } => ("Restart", format!("Restart {} with the new spec", pod(object.place))),
+            Self::Restart { pod: object, .. } => {
+                ("Restart", format!("Restart {} with the new spec", pod(object.place)))
+            }
             Self::MarkVolume { volume, .. } => ("MarkVolume", format!("Mark the volume of {}", pod(volume.place))),
-            Self::Retire { volume } => ("Retire", format!("Retire {}", pod(volume.place))),
+            Self::Retire { volume, .. } => ("Retire", format!("Retire {}", pod(volume.place))),
             Self::Reinstate { volume } => ("Reinstate", format!("Keep {}, which is needed", pod(volume.place))),
             Self::DeleteVolume { volume } => {
                 ("DeleteVolume", format!("Delete the retired volume of {}", pod(volume.place)))
@@ -207,7 +220,7 @@ impl Step {
             }
             Self::DropKeys { node } => ("DropKeys", format!("Discard the stray keys of {}", pod(node.place))),
             Self::Detach { node, .. } => ("Detach", format!("Make {} its shard's primary", pod(node.place))),
-            Self::Failover { follower, consent: Consent::Primary, .. } => {
+            Self::Failover { follower, consent: Consent::Primary, .. } | Self::TakeOver { node: follower, .. } => {
                 ("Failover", format!("Hand shard {} over to {}", follower.place.shard, pod(follower.place)))
             }
             Self::Failover { follower, .. } => {

@@ -40,17 +40,21 @@ fn mark_with(world: &World, cluster_id: Option<&str>) -> Vec<Step> {
 fn identity(world: &World, place: Place, volume: &Volume) -> Option<Marks> {
     let answering = world.seen.pods.get(&place).and_then(|pod| Some((pod, pod.view.as_ref().ok()?.myself.id)));
     let Some((pod, node)) = answering else { return volume.marks.clone() };
-    let copy_of = volume.marks.as_ref().filter(|marks| marks.node == node).and_then(|marks| marks.copy_of);
-    Some(Marks { node, cluster_id: None, host: pod.host.clone(), copy_of })
+    let known = volume.marks.clone().filter(|marks| marks.node == node);
+    Some(Marks { host: pod.host.clone(), ..known.unwrap_or_else(|| Marks::new(node)) })
 }
 
-/// Only the primary's word counts, so that the record stands still from the moment that it falls silent.
+/// Only the primary's word counts, so that the record stands still from the moment that it falls silent. It also stands
+/// still while a restarted primary loads or recovers: that one has no followers yet, and takes no write.
 fn copy_of(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
     let Some(primary) = world.primary(place.shard).filter(|primary| primary.has_slots()) else { return marks.copy_of };
     if let Some(roster) = &primary.view.roster {
         return arbiter::copy_of(primary, roster, marks);
     }
-    world.at(place).filter(|member| primary.view.feeds.contains(&member.view.ip)).map(|_| primary.id())
+    if !primary.copy().is_complete() {
+        return marks.copy_of;
+    }
+    primary.view.report.complete_followers.contains(&marks.node).then_some(primary.id())
 }
 
 /// The owner is the resource and never a StatefulSet, whose deletion must not cost data.

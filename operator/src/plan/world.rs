@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use slotwise_protocol::{NodeId, NodeLine, SlotSet};
+use slotwise_protocol::{CopyState, NodeId, NodeLine, SlotSet};
 
-use super::{Consent, Object, Step, Target};
+use super::{Candidate, Consent, Copies, Object, Step, Target};
 use crate::observation::{Observation, Place, View, Volume};
 
 pub struct World<'a> {
@@ -46,13 +46,24 @@ impl<'a> Member<'a> {
         self.view.myself.primary
     }
 
+    /// What it says of its own copy.
+    pub fn copy(self) -> CopyState {
+        self.view.report.copy
+    }
+
+    /// Whether it is a complete copy of that primary.
     pub fn is_copy_of(self, primary: Member) -> bool {
-        self.follows() == Some(primary.id()) && self.view.linked
+        self.view.state_as_copy_of(primary.view).is_complete()
     }
 
     /// The step by which this follower takes the place of `primary`.
     pub fn succeed(self, primary: NodeId, consent: Consent) -> Step {
-        Step::Failover { follower: self.target(), primary, consent }
+        Step::Failover { follower: self.target(), primary, consent, candidate: Candidate::of(&self.view.report) }
+    }
+
+    /// This primary alone, as the copy that a step relies on.
+    pub fn alone(self) -> Copies {
+        Copies { primary: self.target(), followers: Vec::new() }
     }
 }
 
@@ -107,9 +118,8 @@ impl<'a> World<'a> {
 
     /// The pod that a node ran in, by the host name that it announced. A guest added by hand has none.
     pub fn announced_place(&self, line: &NodeLine) -> Option<Place> {
-        let (pod, domain) = line.hostname.split_once('.')?;
-        domain.strip_prefix(&self.seen.name)?.strip_prefix("-nodes.")?;
-        Place::of_pod(&self.seen.name, pod)
+        let (pod, _) = line.hostname.split_once('.')?;
+        Place::of_pod(&self.seen.name, pod).filter(|&place| self.seen.hostname(place) == line.hostname)
     }
 
     /// Whether the node runs in one of the cluster's pods, or once did.
@@ -144,34 +154,51 @@ impl<'a> World<'a> {
         views.any(|view| view.line(id).is_some_and(|line| !line.slots.is_empty()))
     }
 
-    /// Whether a node answers any member. One that is known only by gossip never has.
+    /// Whether a node answers any member on the cluster bus.
     pub fn is_heard(&self, id: NodeId) -> bool {
-        self.members()
-            .filter_map(|member| member.view.line(id))
-            .any(|line| line.pong_received > 0 && !(line.flags.failed || line.flags.suspected || line.flags.no_address))
+        self.members().any(|member| member.view.hears(id))
     }
 
-    /// Whether every wanted pod of a shard is its primary or an up-to-date copy of it.
-    pub fn is_whole(&self, shard: u16) -> bool {
-        self.primary(shard).is_some_and(|primary| {
-            let mut members = self.seen.shape.places_in(shard).map(|place| self.at(place));
-            members.all(|member| member.is_some_and(|m| m.place == primary.place || m.is_copy_of(primary)))
-        })
+    /// A shard's primary and its wanted followers, if each of them holds a complete copy.
+    pub fn whole_shard(&self, shard: u16) -> Option<Copies> {
+        let primary = self.primary(shard).filter(|primary| primary.copy().is_complete())?;
+        let places = self.seen.shape.places_in(shard).filter(|&place| place != primary.place);
+        let complete = |place| self.at(place).filter(|member| member.is_copy_of(primary)).map(Member::target);
+        Some(Copies { primary: primary.target(), followers: places.map(complete).collect::<Option<_>>()? })
+    }
+
+    /// How a member stands in its shard: as the primary by its own account, and else as a copy of that primary.
+    pub fn copy_state(&self, member: Member) -> CopyState {
+        match self.primary(member.place.shard) {
+            // A second node with slots in one shard cannot follow until it has been drained.
+            Some(primary) if primary.place != member.place && !member.has_slots() => {
+                member.view.state_as_copy_of(primary.view)
+            }
+            _ => member.copy(),
+        }
     }
 
     pub fn name(&self, place: Place) -> String {
         place.pod_name(&self.seen.name)
     }
 
-    /// Why there is no member at a place.
+    /// A place at which there is no member, with the reason.
     pub fn absence(&self, place: Place) -> String {
-        let why = match self.seen.pods.get(&place).map(|pod| &pod.view) {
+        format!("{}: {}", self.name(place), self.why_absent(place))
+    }
+
+    pub fn why_absent(&self, place: Place) -> &'a str {
+        match self.seen.pods.get(&place).map(|pod| &pod.view) {
             None => "no such pod",
             Some(Err(silence)) => silence,
             Some(Ok(_)) => "has not joined yet",
-        };
-        format!("{}: {why}", self.name(place))
+        }
     }
+}
+
+/// The sentence with which the status says why a node is no complete copy.
+pub fn not_in_sync(name: &str, state: CopyState) -> String {
+    format!("{name} is not in sync: {}", state.describe())
 }
 
 pub fn object(place: Place, uid: &str) -> Object {

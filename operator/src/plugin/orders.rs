@@ -49,7 +49,8 @@ pub async fn fail_over(kubernetes: &Kubernetes, Failover { pod, release, timeout
     let cluster = kubernetes.cluster(Some(name)).await?;
     let shard = |cluster: RedisCluster| cluster.status?.shards.into_iter().find(|shard| shard.index == place.shard);
     let is_copy = shard(cluster.clone()).is_some_and(|it| it.followers.iter().chain(&it.primary).any(|it| *it == pod));
-    ensure!(is_copy || release, "{pod} is not an in-sync copy of its shard");
+    let reason = shard(cluster.clone()).and_then(|it| Some(format!(": {}", it.trouble_of(&pod)?.reason)));
+    ensure!(is_copy || release, "{pod} is not an in-sync copy of its shard{}", reason.unwrap_or_default());
     let preferred = cluster.annotations().get(PREFER_ANNOTATION).into_iter().flat_map(|pods| pods.split(','));
     let others = preferred.filter(|other| Place::of_pod(name, other.trim()).is_some_and(|it| it.shard != place.shard));
     let pods: Vec<_> = others.chain((!release).then_some(pod.as_str())).collect();

@@ -13,6 +13,9 @@ pub fn draw(status: &Status, peak: Option<usize>) -> String {
     lines.extend(status.trouble.iter().map(|trouble| format!("Degraded: {trouble}")));
     lines.push(String::new());
     lines.extend(table(&status.shards));
+    for pod in status.shards.iter().flat_map(|shard| &shard.pods) {
+        lines.extend(pod.not_in_sync.iter().map(|reason| format!("{}: {reason}", pod.name)));
+    }
     lines.extend([String::new(), format!("Slots  {}", map(&status.shards))]);
     if let (left @ 1.., Some(peak)) = (status.slots_to_move, peak) {
         let done = WIDTH - (WIDTH * left).div_ceil(peak.max(left));
@@ -69,7 +72,8 @@ mod tests {
         let pod = |name: &str, role| Member { name: name.into(), role, ..Member::default() };
         let (zone, memory_bytes, max_memory_bytes) = (Some("a".into()), Some(3 << 19), Some(1 << 30));
         let first = Member { zone, keys: Some(7), memory_bytes, max_memory_bytes, ..pod("demo-0-0", "primary") };
-        let pods = vec![first, Member { lag_bytes: Some(40), ..pod("demo-0-1", "follower") }];
+        let behind = Member { not_in_sync: Some("it is loading data".into()), ..pod("demo-0-2", "joining") };
+        let pods = vec![first, Member { lag_bytes: Some(40), ..pod("demo-0-1", "follower") }, behind];
         let shards = vec![
             Shard { index: 0, slots: "0-8191".into(), slot_count: 8192, pods },
             Shard { index: 1, slots: "12288-16383".into(), slot_count: 4096, pods: vec![pod("demo-1-0", "primary")] },
@@ -81,7 +85,9 @@ demo: MovingSlots. Busy
 SHARD  SLOTS  POD       ROLE      ZONE  LAG  KEYS  MEMORY
 0      8192   demo-0-0  primary   a     -    7     1.5Mi of 1.0Gi
               demo-0-1  follower  -     40B  -     -
+              demo-0-2  joining   -     -    -     -
 1      4096   demo-1-0  primary   -     -    -     -
+demo-0-2: it is loading data
 
 Slots  00000000000000000000000000000000................1111111111111111
 Moved  ████████████████████████████████████████████████░░░░░░░░░░░░░░░░ 100 slots are left";

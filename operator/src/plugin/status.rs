@@ -58,6 +58,8 @@ pub struct Member {
     pub name: String,
     /// `primary`, `follower` if it is in sync, or else `joining` or `down`.
     pub role: &'static str,
+    /// Why the operator does not count it as a complete copy.
+    pub not_in_sync: Option<String>,
     pub zone: Option<String>,
     pub lag_bytes: Option<u64>,
     pub keys: Option<u64>,
@@ -108,7 +110,7 @@ async fn read_shard(kubernetes: &Kubernetes, shard: &ShardStatus, pods: &[Pod]) 
     let head = read.iter().find(|(member, _)| member.role == "primary").and_then(|(_, offset)| *offset);
     let with_lag = |(member, offset): (Member, Option<u64>)| {
         let lag_bytes =
-            head.zip(offset).filter(|_| member.role == "follower").map(|(head, own)| head.saturating_sub(own));
+            head.zip(offset).filter(|_| member.role != "primary").map(|(head, own)| head.saturating_sub(own));
         Member { lag_bytes, ..member }
     };
     Shard {
@@ -123,7 +125,14 @@ async fn read_shard(kubernetes: &Kubernetes, shard: &ShardStatus, pods: &[Pod]) 
 async fn read_pod(kubernetes: &Kubernetes, shard: &ShardStatus, pod: &Pod) -> (Member, Option<u64>) {
     let (client, name) = (&kubernetes.client, pod.name_any());
     let path = format!("/api/v1/namespaces/{}/pods/{name}:{HTTP_PORT}/proxy/metrics", client.default_namespace());
-    let scrape = async { client.request_text(http::Request::get(path).body(Vec::new()).ok()?).await.ok() };
+    let trouble = shard.trouble_of(&name);
+    let scrape = async {
+        // The API server asks whoever has the pod's address, and only the operator can tell who that is.
+        if trouble.is_some_and(|trouble| !trouble.answers) {
+            return None;
+        }
+        client.request_text(http::Request::get(path).body(Vec::new()).ok()?).await.ok()
+    };
     let page = tokio::time::timeout(PATIENCE, scrape).await.ok().flatten().unwrap_or_default();
     let metric = |name: &str| page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok());
     let zone = async {
@@ -134,9 +143,10 @@ async fn read_pod(kubernetes: &Kubernetes, shard: &ShardStatus, pod: &Pod) -> (M
         role: match () {
             () if shard.primary.as_ref() == Some(&name) => "primary",
             () if shard.followers.contains(&name) => "follower",
-            () if page.is_empty() => "down",
+            () if trouble.map_or(page.is_empty(), |trouble| !trouble.answers) => "down",
             () => "joining",
         },
+        not_in_sync: trouble.map(|trouble| trouble.reason.clone()),
         zone: zone.await,
         keys: metric("redis_db_keys{db=\"db0\"}").or(metric("redis_up").map(|_| 0)),
         memory_bytes: metric("redis_memory_used_bytes"),

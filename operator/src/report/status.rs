@@ -1,8 +1,10 @@
 //! The status, as a pure function of what was seen, planned and done.
 
-use crate::api::{Cause, Condition, DEGRADED, PROGRESSING, READY, RedisCluster, RedisClusterStatus, ShardStatus};
+use crate::api::{
+    Cause, Condition, DEGRADED, PROGRESSING, PodTrouble, READY, RedisCluster, RedisClusterStatus, ShardStatus,
+};
 use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
-use crate::observation::{Observation, Origin, Role};
+use crate::observation::{Observation, Origin, Place, Role};
 use crate::plan::world::World;
 use crate::plan::{Plan, Progress, RESTORING};
 
@@ -69,9 +71,25 @@ fn shard_status(world: &World, index: u16) -> ShardStatus {
         index,
         primary: primary.map(|primary| world.name(primary.place)),
         followers: followers.map(|follower| world.name(follower.place)).collect(),
+        not_in_sync: world
+            .seen
+            .pods
+            .keys()
+            .filter(|at| at.shard == index)
+            .filter_map(|&at| trouble(world, at))
+            .collect(),
         slots: primary.map(|primary| primary.slots().to_string()).unwrap_or_default(),
         slot_count: primary.map_or(0, |primary| count(primary.slots().len())),
     }
+}
+
+fn trouble(world: &World, place: Place) -> Option<PodTrouble> {
+    let reason = match world.at(place).map(|member| world.copy_state(member)) {
+        Some(state) if state.is_complete() => return None,
+        Some(state) => state.describe(),
+        None => world.why_absent(place),
+    };
+    Some(PodTrouble { pod: world.name(place), answers: world.seen.pods[&place].view.is_ok(), reason: reason.into() })
 }
 
 fn count(number: usize) -> u16 {
@@ -116,5 +134,6 @@ mod tests {
         let degraded = report(&mut cluster, &model, "dusk");
         assert_eq!(summary(&degraded)[2], "Degraded True PodDown dusk");
         assert!(degraded.shards[1].followers.is_empty());
+        assert!(degraded.shards[1].trouble_of("demo-1-1").is_some_and(|trouble| !trouble.answers));
     }
 }

@@ -1,6 +1,8 @@
 //! Clusters with no storage, where a pod's keys go with it.
 
-use super::model::{Model, at};
+use slotwise_protocol::CopyState;
+
+use super::model::{Model, at, view_of};
 use super::scenarios::{accept, blocked};
 use crate::observation::{Phase, Shape};
 use crate::plan::world::World;
@@ -76,7 +78,7 @@ fn a_follower_is_not_replaced_while_its_primary_is_not_ready() {
     change_image(&mut model, "b");
     let mut seen = model.observe();
     seen.pods.values_mut().for_each(|pod| pod.ready = false);
-    seen.pods.values_mut().flat_map(|pod| &mut pod.view).for_each(|view| view.linked = false);
+    view_of(&mut seen, at(0, 1)).report.copy = CopyState::Disconnected;
     let plan = plan(&seen);
     assert!(!plan.upkeep.iter().chain(&plan.steps).any(|step| matches!(step, Step::Restart { .. })), "{plan:?}");
 }

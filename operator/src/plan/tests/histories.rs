@@ -1,11 +1,14 @@
-//! Seeded histories. The spec changes and is reverted, pods and volumes are lost, plans are stale, the operator misses
-//! changes and dies in mid-step. No key may lose its last copy, and once the trouble ends the cluster must settle.
+//! Seeded histories. The spec changes and is reverted, pods and volumes are lost, other pods get the addresses of
+//! dead ones, plans are stale, the operator misses changes and dies in mid-step. No key may lose its last copy, and once
+//! the trouble ends the cluster must settle.
+
+use std::panic::catch_unwind;
 
 use fastrand::Rng;
 use slotwise_protocol::SlotSet;
 use slotwise_sim::{TIMEOUT, for_seeds};
 
-use super::model::Model;
+use super::model::{Model, WRONG_MARK};
 use super::nodes::ALL_PHASES;
 use crate::observation::{Phase, Place, Shape};
 use crate::plan::world::{Member, World};
@@ -32,6 +35,13 @@ fn under_write_ack_replica_faults_lose_no_acknowledged_write() {
     for_seeds(SEEDS, SOAK_SEEDS, |seed| {
         live(seed, change_or_break, |model| (model.settings.replica_acks, model.keeps_writes) = (true, true));
     });
+}
+
+#[test]
+fn the_histories_fail_if_the_observer_trusts_whoever_answers_at_an_address() {
+    let play = |seed| catch_unwind(|| live(seed, change_or_break, |model| model.trusts_addresses = true)).err();
+    let mut failures = (1..=SEEDS).filter_map(play);
+    assert!(failures.any(|failure| failure.downcast_ref::<String>().is_some_and(|text| text == WRONG_MARK)));
 }
 
 fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut Model)) {
@@ -64,7 +74,7 @@ fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut 
         }
         pass_time(&mut model, random);
     }
-    mend(&mut model);
+    model.mend();
     (model.api.wishes.paused, model.api.wishes.hibernated) = (false, false);
     model.settle();
 }
@@ -99,7 +109,7 @@ fn change(model: &mut Model, random: &mut Rng) {
 
 fn change_or_break(model: &mut Model, random: &mut Rng) {
     let Some(place) = any_pod(model, random).filter(|_| random.bool()) else { return change(model, random) };
-    let kind = random.u8(..12);
+    let kind = random.u8(..14);
     model.nodes.world.note(|| format!("USER fault {kind} at {place:?}"));
     match kind {
         0 => model.crash(place),
@@ -112,14 +122,23 @@ fn change_or_break(model: &mut Model, random: &mut Rng) {
         }
         5..=7 if has_twin(model, place) => model.lose_volume(place),
         8 if !model.keeps_writes => leave_a_slot_half_moved(model, random),
-        _ => mend(model),
+        9 | 10 => reuse_address(model, place, random),
+        _ => model.mend(),
     }
 }
 
-fn mend(model: &mut Model) {
-    model.down.clear();
-    model.nodes.cut_off.clear();
-    model.nodes.world.reconnect();
+/// The pod's Kubernetes Node dies, and its address goes to a pod of another cluster, or to another pod of this one.
+fn reuse_address(model: &mut Model, place: Place, random: &mut Rng) {
+    model.lose_host(place);
+    match random.u8(..4) {
+        0 => model.start_neighbour(place, "other", "shop"),
+        1 => model.start_neighbour(place, "demo", "staging"),
+        _ => {
+            if let Some(other) = any_pod(model, random) {
+                model.delete_pod(other);
+            }
+        }
+    }
 }
 
 /// As `redis-cli` would, if it were interrupted. That protocol keeps a move on its two primaries only, so the operator
@@ -144,5 +163,8 @@ fn has_twin(model: &Model, place: Place) -> bool {
     let is_steady = model.down.is_empty() && world.retired_volumes().next().is_none() && seen.shape.followers > 0;
     // A copy with no keys that restarts looks like one that never synced, which is promoted only on a person's word.
     let is_in_sync = |member: Member| member.view.has_keys && member.view.roster.as_ref().is_none_or(|it| it.in_sync);
-    is_steady && seen.shape.wants(place) && world.is_whole(place.shard) && world.shard(place.shard).all(is_in_sync)
+    is_steady
+        && seen.shape.wants(place)
+        && world.whole_shard(place.shard).is_some()
+        && world.shard(place.shard).all(is_in_sync)
 }

@@ -1,7 +1,9 @@
 //! The planner against a model of Kubernetes, and the simulator's nodes, which run the real cluster state machine.
 
+mod addresses;
 mod arbiter;
 mod cache;
+mod copies;
 mod histories;
 pub mod model;
 mod nodes;

@@ -7,7 +7,9 @@ use slotwise_protocol::{NodeId, Slot};
 use slotwise_sim::{Host as Disk, Machine, TIMEOUT};
 
 use super::nodes::{ALL_PHASES, Nodes};
-use crate::observation::{Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
+use crate::objects::announced_hostname;
+use crate::observation::{Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, View, Volume, Wishes, Workload};
+use crate::observe::identity;
 use crate::plan::world::World;
 use crate::plan::{Object, Plan, Progress, Step, plan};
 
@@ -19,8 +21,16 @@ const LONGEST_WAIT: Millis = 12_000;
 /// Few enough that pods often get the addresses of others.
 const ADDRESSES: u8 = 24;
 
+/// How a history fails in which the operator has taken another node for a pod's own.
+pub const WRONG_MARK: &str = "a volume is marked with a node that does not live on it";
+
 pub fn at(shard: u16, ordinal: u16) -> Place {
     Place { shard, ordinal }
+}
+
+/// For a test that changes what a node has said.
+pub fn view_of(seen: &mut Observation, place: Place) -> &mut View {
+    seen.pods.get_mut(&place).unwrap().view.as_mut().unwrap()
 }
 
 pub struct Model {
@@ -31,6 +41,12 @@ pub struct Model {
     pub settings: Settings,
     /// The machine of the simulator that stands for each volume.
     pub disks: BTreeMap<Place, Disk>,
+    /// The address that Kubernetes lists for each pod. After its Kubernetes Node has died, another pod may have it.
+    addresses: BTreeMap<Place, String>,
+    /// The nodes of other clusters, which take our password.
+    neighbours: Vec<Disk>,
+    /// Leaves the observer's check of identities out, to show that the histories notice.
+    pub trusts_addresses: bool,
     /// Where the kubelet does nothing, for no reason that Kubernetes knows.
     pub down: BTreeSet<Place>,
     /// The keys that must survive.
@@ -45,6 +61,7 @@ impl Model {
     pub fn new(seed: u64, shape: Shape) -> Self {
         let api = Observation {
             name: "demo".into(),
+            namespace: "shop".into(),
             uid: "first".into(),
             cluster_id: None,
             shape,
@@ -57,8 +74,21 @@ impl Model {
         };
         let nodes = Nodes { world: slotwise_sim::World::new(seed), cut_off: Vec::new() };
         let settings = Settings { has_arbiter: true, ..slotwise_sim::settings() };
-        let (disks, down, keys, taken) = Default::default();
-        Self { api, nodes, settings, disks, down, keys, keeps_writes: false, taken, serial: 0 }
+        let (disks, addresses, neighbours, down, keys, taken) = Default::default();
+        Self {
+            api,
+            nodes,
+            settings,
+            disks,
+            addresses,
+            neighbours,
+            trusts_addresses: false,
+            down,
+            keys,
+            keeps_writes: false,
+            taken,
+            serial: 0,
+        }
     }
 
     /// A cluster at rest, with keys.
@@ -79,15 +109,22 @@ impl Model {
         self.taken.clear();
     }
 
+    /// Like the real observer, it asks whoever has each pod's address, and then checks who that was.
     pub fn observe(&self) -> Observation {
         let mut seen = self.api.clone();
         for (place, pod) in seen.pods.iter_mut().filter(|(_, pod)| pod.phase == Phase::Running) {
-            pod.view = self.nodes.view(self.disks[place]).ok_or("is silent".into());
-            let leader = pod.view.as_ref().ok().and_then(|view| match view.myself.primary {
-                Some(primary) => view.line(primary).filter(|_| view.linked),
+            let answering = self.nodes.world.host_at(&self.addresses[place]);
+            pod.view = answering.and_then(|disk| self.nodes.view(disk)).ok_or("is silent".into());
+            // The kubelet probes its own container.
+            let own = pod.view.as_ref().ok().filter(|_| answering == Some(self.disks[place]));
+            let leader = own.filter(|view| view.report.copy.is_complete()).and_then(|view| match view.myself.primary {
+                Some(primary) => view.line(primary),
                 None => Some(&view.myself).filter(|_| !self.is_recovering(*place)),
             });
             pod.ready = leader.is_some_and(|leader| !leader.slots.is_empty());
+        }
+        if !self.trusts_addresses {
+            identity::screen(&mut seen);
         }
         seen
     }
@@ -145,6 +182,49 @@ impl Model {
             Some(&disk) if phase == Phase::Running => self.nodes.world.set_frozen(disk, true),
             _ => self.crash(place),
         }
+    }
+
+    /// The pod's Kubernetes Node dies without a word. The pod is still listed as running, and its address is free: the
+    /// next pod that starts gets it.
+    pub fn lose_host(&mut self, place: Place) {
+        let Some(&disk) = self.disks.get(&place) else { return };
+        self.down.insert(place);
+        self.nodes.world.kill(disk, true);
+        self.nodes.world.machines[disk].ip.clear();
+    }
+
+    /// A pod of this name starts in another cluster, and gets the address of a dead pod of ours if there is one.
+    pub fn start_neighbour(&mut self, place: Place, cluster: &str, namespace: &str) {
+        let Some(address) = self.vacated_address() else { return };
+        let disk = self.add_disk(announced_hostname(&place.pod_name(cluster), cluster, namespace));
+        self.nodes.world.machines[disk].ip = address;
+        self.neighbours.push(disk);
+    }
+
+    /// All that was down or cut off comes back, and the pods of other clusters go.
+    pub fn mend(&mut self) {
+        self.down.clear();
+        self.nodes.cut_off.clear();
+        self.nodes.world.reconnect();
+        for disk in std::mem::take(&mut self.neighbours) {
+            self.nodes.world.kill(disk, false);
+            self.nodes.world.machines[disk].ip.clear();
+        }
+    }
+
+    /// An address that Kubernetes lists for a running pod, and that no node has.
+    fn vacated_address(&self) -> Option<String> {
+        let running = self.api.pods.iter().filter(|(at, pod)| pod.phase == Phase::Running && self.down.contains(at));
+        running.map(|(place, _)| self.addresses[place].clone()).find(|ip| self.nodes.world.host_at(ip).is_none())
+    }
+
+    /// A new node, which has no address yet.
+    fn add_disk(&mut self, hostname: String) -> Disk {
+        let world = &mut self.nodes.world;
+        let disk = world.add_machine(Settings { hostname: hostname.clone(), ..self.settings.clone() });
+        world.machines[disk].ip.clear();
+        world.note(|| format!("{disk} is {} in {hostname}", world.machines[disk].id));
+        disk
     }
 
     pub fn lose_volume(&mut self, place: Place) {
@@ -213,18 +293,17 @@ impl Model {
             return;
         }
         pod.phase = Phase::Running;
+        if !self.disks.contains_key(&place) {
+            let disk = self.add_disk(self.api.hostname(place));
+            self.disks.insert(place, disk);
+        }
+        let (disk, vacated) = (self.disks[&place], self.vacated_address());
         let world = &mut self.nodes.world;
-        let disk = *self.disks.entry(place).or_insert_with(|| {
-            let hostname = format!("{}.demo-nodes.shop.svc", place.pod_name("demo"));
-            let disk = world.add_machine(Settings { hostname, ..self.settings.clone() });
-            world.machines[disk].ip.clear();
-            world.note(|| format!("{disk} is {} in {}", world.machines[disk].id, place.pod_name("demo")));
-            disk
-        });
         if world.machines[disk].ip.is_empty() {
             let all = (1..=ADDRESSES).map(|last| format!("10.1.0.{last}"));
             let mut free: Vec<_> = all.filter(|ip| world.host_at(ip).is_none()).collect();
-            world.machines[disk].ip = free.swap_remove(world.rng.usize(..free.len()));
+            world.machines[disk].ip = vacated.unwrap_or_else(|| free.swap_remove(world.rng.usize(..free.len())));
+            self.addresses.insert(place, world.machines[disk].ip.clone());
         }
         world.start(disk);
         self.thaw(disk);
@@ -239,10 +318,20 @@ impl Model {
             }
             Step::RemoveShard { shard } => self.api.workloads.retain(|other, _| other != shard),
             Step::Label { pod, role } => self.pod(pod)?.label = *role,
-            Step::Restart { pod } => self.pod(pod).is_some().then(|| self.delete_pod(pod.place))?,
-            Step::MarkVolume { volume, marks } => self.volume(volume)?.marks = Some(marks.clone()),
+            Step::Restart { pod, staying } => {
+                self.nodes.confirm(staying.as_ref())?;
+                self.pod(pod)?;
+                self.delete_pod(pod.place);
+            }
+            Step::MarkVolume { volume, marks } => {
+                self.volume(volume)?.marks = Some(marks.clone());
+                assert!(marks.node == self.id(volume.place), "{WRONG_MARK}");
+            }
             Step::OwnVolume { volume, owned } => self.volume(volume)?.owned = *owned,
-            Step::Retire { volume } => self.volume(volume)?.retired = true,
+            Step::Retire { volume, staying } => {
+                self.nodes.confirm(staying.as_ref())?;
+                self.volume(volume)?.retired = true;
+            }
             Step::Reinstate { volume } => self.volume(volume)?.retired = false,
             Step::DeleteVolume { volume } => self.volume(volume).is_some().then(|| self.lose_volume(volume.place))?,
             Step::ClearOverride => self.api.wishes.accepted_losses.clear(),

@@ -1,14 +1,12 @@
 //! The simulator's nodes as the operator meets them: what they answer, and what its steps do to them.
 
-use std::fmt::Write;
-
 use slotwise_cluster::Millis;
 use slotwise_protocol::{NodeId, NodeLine, SlotSet};
 use slotwise_sim::{Host, Operation, World};
 
 use crate::observation::View;
 use crate::observe::node::{Info, parse_view};
-use crate::plan::{Consent, Step, Target};
+use crate::plan::{Candidate, Consent, Copies, Step, Target};
 
 /// The stages of a step at which the operator can die. A key-by-key move has this many.
 pub const ALL_PHASES: u8 = 5;
@@ -33,30 +31,19 @@ impl Nodes {
 
     pub fn view(&self, host: Host) -> Option<View> {
         let machine = &self.world.machines[host];
-        let nodes = machine.running().filter(|_| self.answers(host))?.cluster.describe_nodes();
-        Some(parse_view(machine.ip.parse().ok()?, &nodes, &Info(self.world.info(host)), &self.info(host)).unwrap())
+        let cluster = &machine.running().filter(|_| self.answers(host))?.cluster;
+        let has_keys = !self.is_loading(host) && !machine.log.keys().is_empty();
+        let info = Info(if has_keys { "db0:keys=1" } else { "" }.into());
+        let (ip, nodes) = (machine.ip.parse().ok()?, cluster.describe_nodes());
+        Some(parse_view(ip, cluster.report(), &nodes, &Info(self.world.info(host)), &info).unwrap())
     }
 
-    /// The fields of `INFO` that the simulator models.
-    fn info(&self, host: Host) -> Info {
-        let machine = &self.world.machines[host];
-        let replication = machine.replication();
-        let mut text = format!("slave_repl_offset:{}\n", replication.offset);
-        if replication.linked {
-            text += "master_link_status:up\n";
-        } else if replication.synced_with.is_some() {
-            text += "master_link_down_since_seconds:0\n";
-        }
-        if !self.is_loading(host) && !machine.log.keys().is_empty() {
-            text += "db0:keys=1\n";
-        }
-        let fed = self.world.machines.iter().filter(|follower| {
-            follower.running().is_some_and(|process| process.linked && process.synced_with == Some(machine.id))
-        });
-        for (index, follower) in fed.enumerate() {
-            writeln!(text, "slave{index}:ip={},state=online,lag=0", follower.ip).unwrap();
-        }
-        Info(text)
+    /// As `act` does before a step that relies on these copies.
+    pub fn confirm(&self, staying: Option<&Copies>) -> Option<()> {
+        let Some(staying) = staying else { return Some(()) };
+        let view = |target| self.view(self.connect(target)?);
+        let followers: Vec<_> = staying.followers.iter().map(view).collect::<Option<_>>()?;
+        Copies::check(&view(&staying.primary)?, &followers).ok()
     }
 
     /// Its own line, if its process runs.
@@ -122,7 +109,8 @@ impl Nodes {
             Step::CloseSlots { node, slots } => self.set_slots(node, slots, "STABLE"),
             Step::Replicate { node, primary } => self.send(node, &format!("REPLICATE {}", primary.id)),
             Step::Detach { node, primary } => {
-                (self.line(primary)?.flags.primary && self.line(node)?.primary == Some(primary.id)).then_some(())?;
+                self.confirm(Some(&Copies { primary: *primary, followers: Vec::new() }))?;
+                self.line(node).filter(|line| line.primary == Some(primary.id))?;
                 self.send(node, "RESET SOFT")
             }
             Step::DropKeys { node } => {
@@ -132,7 +120,9 @@ impl Nodes {
                 occupied.iter().for_each(|slot| self.world.append(host, Operation::Drop(slot)));
                 Some(())
             }
-            Step::Failover { follower, primary, consent } => self.fail_over(follower, *primary, *consent, phases),
+            Step::Failover { follower, primary, consent, candidate } => {
+                self.fail_over(follower, *primary, *consent, *candidate, phases)
+            }
             Step::Release { primary, follower } => {
                 self.tolerate(primary, &format!("RELEASE {follower}"), "is not leaving")
             }
@@ -144,14 +134,21 @@ impl Nodes {
         }
     }
 
-    fn fail_over(&mut self, follower: &Target, primary: NodeId, consent: Consent, phases: u8) -> Option<()> {
-        if self.line(follower)?.primary != Some(primary) {
+    fn fail_over(
+        &mut self,
+        follower: &Target,
+        primary: NodeId,
+        consent: Consent,
+        candidate: Candidate,
+        phases: u8,
+    ) -> Option<()> {
+        let report = self.view(self.connect(follower)?)?.report;
+        if report.primary != Some(primary) {
             return Some(());
         }
-        let is_linked = self.world.machines[self.connect(follower)?].replication().linked;
+        candidate.check(consent, &report).ok()?;
         let command = match consent {
             Consent::Primary => "FAILOVER",
-            _ if is_linked => return None,
             Consent::Voters => "FAILOVER FORCE",
             Consent::Nobody => "FAILOVER TAKEOVER",
         };

@@ -161,9 +161,9 @@ fn a_rollout_restarts_only_followers_and_stops_at_one_that_stays_away() {
     [&mut model, &mut stuck].into_iter().flat_map(|it| it.api.pods.values_mut()).for_each(|pod| pod.outdated = true);
     while model.api.pods.values().any(|pod| pod.outdated) {
         let seen = model.observe();
-        if let [Step::Restart { pod }] = &model.pass().steps[..] {
+        if let [Step::Restart { pod, .. }] = &model.pass().steps[..] {
             assert!(seen.pods.values().all(|pod| pod.ready));
-            assert!(seen.pods[&pod.place].view.as_ref().unwrap().linked);
+            assert!(seen.pods[&pod.place].view.as_ref().unwrap().report.primary.is_some());
         }
     }
     model.settle();

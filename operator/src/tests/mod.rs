@@ -1,0 +1,5 @@
+//! The observer, the planner and the steps against real processes. Only Kubernetes is made up.
+
+mod adoption;
+mod copies;
+mod rig;
