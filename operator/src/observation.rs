@@ -201,6 +201,10 @@ pub struct View {
     pub serving: bool,
     /// An atomic move of slots to or from it has no outcome yet.
     pub is_moving: bool,
+    /// As a primary that has restarted, the followers that it must hear from before it serves.
+    pub awaited_followers: Vec<NodeId>,
+    /// Why it does not serve, in its own words.
+    pub waiting_because: Option<String>,
     /// Present under `write-ack replica`.
     pub roster: Option<Roster>,
     pub has_keys: bool,

@@ -68,6 +68,8 @@ pub fn parse_view(ip: IpAddr, report: NodeReport, nodes: &str, cluster: &Info, i
         report,
         serving: cluster.get("cluster_state") == Some("ok"),
         is_moving: cluster.get("cluster_slot_migrations_running").is_some(),
+        awaited_followers: cluster.ids("cluster_awaiting_followers").unwrap_or_default(),
+        waiting_because: cluster.get("cluster_waiting_because").map(String::from),
         roster: cluster.roster(),
         // DBSIZE would wait along with the writes that it counts.
         has_keys: info.get("db0").is_some(),

@@ -4,13 +4,17 @@
 use slotwise_protocol::{CopyState, NodeId, Slot};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, Next, OldTarget, Progress, Step, membership, volumes};
+use super::{Cause, Next, OldTarget, Progress, Step, membership, restarted, volumes};
 use crate::api::AdoptionStage;
 use crate::observation::{OldNode, Origin, View};
 
 pub fn advance(world: &World) -> Option<Next> {
     let Origin::Adoption(stage) = world.seen.wishes.origin else { return None };
-    if stage == AdoptionStage::Finish && world.unserved().is_empty() {
+    if let Some(wait) = restarted::await_followers(world) {
+        return membership::meet(world).or(Some(wait));
+    }
+    let is_served = world.members().all(|member| !member.has_slots() || member.copy().is_complete());
+    if stage == AdoptionStage::Finish && is_served && world.unserved().is_empty() {
         return Next::act("Adopting", "Closing the bus to the old nodes", volumes::seal(world));
     }
     let old = match &world.seen.old_nodes {

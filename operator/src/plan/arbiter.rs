@@ -6,8 +6,8 @@
 use slotwise_protocol::{CopyState, NodeId};
 
 use super::world::{Member, World, object};
-use super::{Consent, Next, Step};
-use crate::observation::{Marks, Place, Roster};
+use super::{Consent, Next, Step, restarted};
+use crate::observation::{Marks, Place, Roster, Volume};
 
 /// With this many voters the nodes keep the record themselves, and the marks may lag behind it.
 const SELF_SUFFICIENT: usize = 3;
@@ -94,12 +94,6 @@ fn is_waiting(member: &Member) -> bool {
 pub fn end_waits(world: &World) -> Option<Next> {
     let primary = world.members().find(|member| member.is_primary() && is_waiting(member))?;
     let (absent, _) = world.silent_volumes().max_by_key(|(place, _)| place.shard == primary.place.shard)?;
-    let (name, word) = (world.name(primary.place), format!("lead-{}", primary.id()));
-    if world.accepts_loss(&word) {
-        let steps = vec![Step::Lead { node: primary.target() }];
-        return Next::act("FailingOver", format!("Ending the wait of {name}"), steps);
-    }
-    let absence = world.absence(absent);
-    let message = format!("{name} waits for {absence}. To go on and give up any writes that {name} lacks");
-    Next::ask(world, "FailoverUnsafe", &message, &word)
+    restarted::lead_if_accepted(world, primary)
+        .or_else(|| restarted::ask_to_lead(world, primary, &world.absence(absent)))
 }

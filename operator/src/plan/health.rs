@@ -16,10 +16,8 @@ pub fn damage(world: &World) -> Option<Cause> {
     }
     if let Some(primary) = world.members().find(|member| member.has_slots() && !member.copy().is_complete()) {
         let (count, name) = (primary.slots().len(), world.name(primary.place));
-        return Some(Cause::new(
-            "SlotsNotServed",
-            format!("{count} slots wait for {name}: {}", primary.copy().describe()),
-        ));
+        let reason = primary.view.waiting_because.as_deref().unwrap_or(primary.copy().describe());
+        return Some(Cause::new("SlotsNotServed", format!("{count} slots wait for {name}: {reason}")));
     }
     if let Some(absence) = absence {
         return Some(Cause::new("PodDown", absence));

@@ -6,6 +6,7 @@ use slotwise_protocol::{NodeId, NodeLine};
 
 use super::world::{Member, World};
 use super::{Next, Step};
+use crate::observation::{Place, Volume};
 
 /// The most nodes that are told of others in one pass. Gossip does much of the rest before the next.
 const INTRODUCTIONS: usize = 16;
@@ -33,10 +34,13 @@ fn must_meet(node: Member, peer: Member) -> bool {
     }
 }
 
-/// Forgets nodes that are gone for good. None of them has slots, since the stages before this one are content.
+/// Forgets nodes that have left. None of them has slots, since the stages before this one are content.
 pub fn forget(world: &World) -> Option<Next> {
     let lines = world.members().flat_map(|member| &member.view.peers);
-    let gone: BTreeSet<NodeId> = lines.filter(|line| is_gone(world, line)).map(|line| line.id).collect();
+    let gone: BTreeSet<NodeId> = lines
+        .filter(|line| is_gone_for_good(world, line) || is_silent_guest(world, line))
+        .map(|line| line.id)
+        .collect();
     let step = |gone: NodeId| {
         // A node cannot forget its own primary. It is given another, or removed, in its turn.
         let knowing = world.members().filter(|m| m.view.line(gone).is_some() && m.follows() != Some(gone));
@@ -46,14 +50,27 @@ pub fn forget(world: &World) -> Option<Next> {
     Next::act("Forgetting", "Forgetting nodes that have left", gone.into_iter().filter_map(step).collect())
 }
 
-fn is_gone(world: &World, line: &NodeLine) -> bool {
+/// Whether there is proof that a node will not come back with data that counts: its volume is gone or retired, or the
+/// user has finished the adoption of its cluster. In a cache the pod is the volume.
+pub fn is_gone_for_good(world: &World, line: &NodeLine) -> bool {
     if line.flags.handshake || world.is_said_to_own(line.id) {
         return false;
     }
-    match world.seen.volumes.iter().find(|(_, volume)| volume.node() == Some(line.id)) {
+    let is_adopted = world.seen.wishes.adopts && world.cluster_id().is_some();
+    match volume_of(world, line.id) {
         Some((place, volume)) => volume.retired && !world.seen.pods.contains_key(place),
-        // With no volume it cannot come back, unless it is a guest that someone added by hand. Those are left alone
-        // for as long as they answer.
-        None => world.seen.wishes.adopts || world.announced_place(line).is_some() || !world.is_heard(line.id),
+        None => is_adopted || world.announced_place(line).is_some(),
     }
+}
+
+/// A node that someone added by hand has no volume that could prove anything, and is left alone for as long as it
+/// answers. It also stays while its primary loads or recovers, since it may then have the shard's only complete copy.
+fn is_silent_guest(world: &World, line: &NodeLine) -> bool {
+    let primary = line.primary.and_then(|id| world.member(id));
+    let is_needed = world.is_said_to_own(line.id) || primary.is_some_and(|primary| !primary.copy().is_complete());
+    !line.flags.handshake && !is_needed && volume_of(world, line.id).is_none() && !world.is_heard(line.id)
+}
+
+fn volume_of<'a>(world: &World<'a>, id: NodeId) -> Option<(&'a Place, &'a Volume)> {
+    world.seen.volumes.iter().find(|(_, volume)| volume.node() == Some(id))
 }

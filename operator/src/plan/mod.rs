@@ -12,6 +12,7 @@ mod membership;
 mod placement;
 mod recovery;
 mod removal;
+mod restarted;
 mod restore;
 mod roles;
 mod rollout;
@@ -104,6 +105,7 @@ const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
 
 const STAGES: &[fn(&World) -> Option<Next>] = &[
     health::await_record,
+    restarted::end_waits,
     adoption::advance,
     arbiter::release,
     membership::meet,
@@ -112,6 +114,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     health::await_owners,
     // From here on each slot has one owner, which answers, and no node believes in another.
     arbiter::replace_witnesses,
+    restarted::await_followers,
     slots::finish_open,
     roles::assign,
     membership::forget,

@@ -7,6 +7,7 @@ mod copies;
 mod histories;
 pub mod model;
 mod nodes;
+mod restarted;
 mod scenarios;
 mod secrets;
 mod wishes;
