@@ -48,8 +48,8 @@ spec:
               keep:
                 default: 7
                 description: >-
-                  How many backups are kept. Older ones are deleted from the bucket after each
-                  success.
+                  How many backups of the present cluster are kept. Its older ones are deleted
+                  from the bucket after each success.
                 format: int32
                 maximum: 1000.0
                 minimum: 1.0
@@ -117,6 +117,15 @@ spec:
                       description: The size of its RDB files together.
                       format: int64
                       type: integer
+                    clusterId:
+                      description: >-
+                        The `status.clusterId` of the cluster that it was taken of. Version 0.1.0
+                        recorded none.
+                      nullable: true
+                      type: string
+                    empty:
+                      description: The cluster had no keys when it began.
+                      type: boolean
                     path:
                       description: Its folder in the bucket.
                       type: string

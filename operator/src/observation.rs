@@ -300,12 +300,14 @@ pub struct Marks {
     pub host: Option<String>,
     /// The primary with which the node was in sync when that primary last answered.
     pub copy_of: Option<NodeId>,
+    /// The follower that the operator has promoted while this node was silent, until this node follows again.
+    pub replaced_by: Option<NodeId>,
 }
 
 impl Marks {
     /// Those that say nothing but which node lives on the volume.
     pub fn new(node: NodeId) -> Self {
-        Self { node, cluster_id: None, host: None, copy_of: None }
+        Self { node, cluster_id: None, host: None, copy_of: None, replaced_by: None }
     }
 }
 

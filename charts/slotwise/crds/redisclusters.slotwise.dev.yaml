@@ -278,8 +278,8 @@ spec:
                 properties:
                   backup:
                     description: >-
-                      A RedisClusterBackup of this namespace. With no `path`, its newest backup is
-                      taken.
+                      A RedisClusterBackup of this namespace. With no `path`, its newest backup that
+                      has keys is taken.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$

@@ -17,7 +17,8 @@ use tracing::warn;
 
 use crate::api::Cause;
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
+    CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION,
+    RETIRED_ANNOTATION,
 };
 use crate::observe::Provided;
 use crate::plan::{Plan, Step};
@@ -78,6 +79,7 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
                 CLUSTER_ID_ANNOTATION: marks.cluster_id,
                 HOST_ANNOTATION: marks.host,
                 COPY_OF_ANNOTATION: marks.copy_of.as_ref().map(NodeId::as_str),
+                REPLACED_BY_ANNOTATION: marks.replaced_by.as_ref().map(NodeId::as_str),
             });
             kubernetes::mark_volume(scope, volume, annotations).await
         }

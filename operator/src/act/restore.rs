@@ -11,14 +11,13 @@ use slotwise_protocol::{Epoch, SlotSet};
 use super::copies::catch_up;
 use super::{Nodes, myself};
 use crate::api::{RedisClusterBackup, Restore};
-use crate::bucket::manifest::{self, Manifest, Tally};
+use crate::bucket::manifest::{self, Tally};
 use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
 use crate::observe::node::Info;
 use crate::plan::Target;
 use crate::scope::{Scope, plain};
 
-const MAX_MANIFEST: u64 = 4 << 20;
 /// How long a node may take over one key, or to sync its AOF.
 const PATIENCE: Duration = Duration::from_secs(300);
 
@@ -79,7 +78,7 @@ async fn locate(scope: &Scope<'_>, restore: &Restore) -> Result<(Storage, Vec<Fi
     let (mut bucket, mut folder) = (restore.s3.clone(), restore.path.clone());
     if let Some(name) = &restore.backup {
         let backup = scope.api::<RedisClusterBackup>().get(name).await.map_err(plain)?;
-        let newest = backup.status.and_then(|status| status.backups.into_iter().next()).map(|newest| newest.path);
+        let newest = backup.status.and_then(|status| status.path_to_restore());
         (bucket, folder) =
             (Some(backup.spec.s3), Some(folder.or(newest).with_context(|| format!("{name} has no backup yet"))?));
     }
@@ -97,8 +96,6 @@ async fn locate(scope: &Scope<'_>, restore: &Restore) -> Result<(Storage, Vec<Fi
 }
 
 async fn listed(storage: &Storage, folder: &str) -> Result<Vec<File>> {
-    let object = storage.get(&format!("{folder}/{}", manifest::FILE)).await?;
-    ensure!(object.meta.size <= MAX_MANIFEST, "it is longer than {MAX_MANIFEST} bytes");
     let file = |shard: manifest::Shard| {
         Ok(File {
             path: format!("{folder}/{}", shard.file),
@@ -106,7 +103,7 @@ async fn listed(storage: &Storage, folder: &str) -> Result<Vec<File>> {
             expected: Some((shard.bytes, shard.sha256)),
         })
     };
-    Manifest::parse(&object.bytes().await.map_err(brief)?)?.shards.into_iter().map(file).collect()
+    storage.manifest(folder).await?.shards.into_iter().map(file).collect()
 }
 
 async fn load(nodes: &Nodes<'_>, owners: &[(Target, SlotSet)], storage: &Storage, file: &File) -> Result<()> {

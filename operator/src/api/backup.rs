@@ -47,7 +47,7 @@ pub struct RedisClusterBackupSpec {
     #[schemars(length(max = 128))]
     pub schedule: Option<String>,
 
-    /// How many backups are kept. Older ones are deleted from the bucket after each success.
+    /// How many backups of the present cluster are kept. Its older ones are deleted from the bucket after each success.
     #[serde(default = "default_keep")]
     #[schemars(range(min = 1, max = 1000))]
     pub keep: u16,
@@ -108,6 +108,21 @@ pub struct StoredBackup {
     pub started_at: String,
     /// The size of its RDB files together.
     pub bytes: i64,
+    /// The `status.clusterId` of the cluster that it was taken of. Version 0.1.0 recorded none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_id: Option<String>,
+    /// The cluster had no keys when it began.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub empty: bool,
+}
+
+impl RedisClusterBackupStatus {
+    /// The backup that a restore takes if it names none: the newest that has keys, or else the newest. The schedule goes
+    /// on after a cluster has lost its data, so the very newest is often of the empty cluster that is to be filled.
+    pub fn path_to_restore(&self) -> Option<String> {
+        let backup = self.backups.iter().find(|backup| !backup.empty).or(self.backups.first())?;
+        Some(backup.path.clone())
+    }
 }
 
 fn default_keep() -> u16 {

@@ -13,7 +13,7 @@ use super::backup::{NAME, PATH};
     "message": "give backup, or s3 with either path or files",
 })]))]
 pub struct Restore {
-    /// A RedisClusterBackup of this namespace. With no `path`, its newest backup is taken.
+    /// A RedisClusterBackup of this namespace. With no `path`, its newest backup that has keys is taken.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), pattern(NAME))]
     pub backup: Option<String>,

@@ -1,13 +1,15 @@
 //! The controller of backups. The data passes through the operator in pieces, and is never held whole or parsed here.
 
+mod retention;
 mod schedule;
 mod snapshot;
-mod take;
+mod sources;
+pub mod take;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use chrono::Utc;
 use futures::StreamExt;
 use kube::api::{Patch, PatchParams};
@@ -78,19 +80,27 @@ async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<
     let cluster = context.api::<RedisCluster>(Some(&namespace)).get_opt(&spec.cluster_name).await.map_err(plain)?;
     let cluster = cluster.with_context(|| format!("there is no RedisCluster {}", spec.cluster_name))?;
     let storage = Storage::open(&context.client, &namespace, &spec.s3).await?;
-    // With the UID in it, a resource that is made anew beside an empty cluster cannot push older backups out.
+    // With the UID in it, two resources of one name never share a folder.
     let own =
         format!("{}-{}", backup.name_any(), backup.uid().unwrap_or_default().split('-').next().unwrap_or_default());
     let folder = spec.prefix.as_ref().map_or(own.clone(), |prefix| format!("{}/{own}", prefix.trim_end_matches('/')));
     let taken = context.backups.during(&cluster, take::take(context, &cluster, &storage, &folder)).await;
-    // A failure costs no whole backup. Its own files go, or each retry would add its share to the bucket.
-    let count = if taken.is_ok() { usize::from(spec.keep) } else { usize::MAX };
     // The next attempt deletes what this one could not.
-    if let Err(error) = storage.keep_newest(&folder, count).await {
-        warn!("cannot delete old backups: {error:#}");
+    if let Err(error) = retention::clear_failures(&storage, &folder).await {
+        warn!("cannot delete the files of failed backups: {error:#}");
     }
-    kept.insert(0, taken?);
-    kept.truncate(count);
+    let taken = taken?;
+    match retention::prune(&storage, &folder, &taken, kept, spec.keep.into()).await {
+        Ok(left) => {
+            ensure!(left.first() == Some(&taken), "files of {} have gone from the bucket", taken.path);
+            *kept = left;
+        }
+        Err(error) => {
+            warn!("cannot delete old backups: {error:#}");
+            kept.insert(0, taken);
+            kept.truncate(spec.keep.into());
+        }
+    }
     Ok(())
 }
 

@@ -9,10 +9,11 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use futures::future::join_all;
 use object_store::WriteMultipart;
 use slotwise_protocol::resp::Frame;
-use slotwise_protocol::{Epoch, SlotSet};
+use slotwise_protocol::{CopyState, Epoch, SlotSet};
 use tokio::time::{Instant, sleep};
 
 use super::snapshot::Snapshot;
+use super::sources::{self, Source};
 use crate::act::{Nodes, catch_up, myself, provide_shared_objects};
 use crate::api::{RedisCluster, StoredBackup};
 use crate::bucket::manifest::{self, Manifest, Shard, Tally};
@@ -20,26 +21,19 @@ use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
 use crate::context::Context;
 use crate::observation::Observation;
-use crate::observe::node::Info;
+use crate::observe::node::{Info, ask_report};
 use crate::observe::observe;
-use crate::plan::Target;
-use crate::plan::world::{Member, World};
+use crate::plan::world::World;
 use crate::report;
 
 const SHARDS_AT_ONCE: usize = 2;
 const PARTS_AT_ONCE: usize = 2;
 /// How long a move that is under way may take to end.
 const MOVE_PATIENCE: Duration = Duration::from_secs(600);
-/// It is longer than a reconcile takes from looking for a backup to ordering a move.
+/// The pause before each look. It lets a move that is just being ordered begin, which would otherwise fail the backup.
+/// It also keeps two attempts from starting in the same second, and so from sharing a folder.
 const POLL: Duration = Duration::from_secs(1);
 const SYNC_PATIENCE: Duration = Duration::from_secs(120);
-
-#[derive(Clone, Copy)]
-struct Source {
-    primary: Target,
-    /// One that is in sync, if there is any.
-    follower: Option<Target>,
-}
 
 /// What changes whenever a primary's slots do, or a move is tried.
 #[derive(PartialEq)]
@@ -55,42 +49,57 @@ pub async fn take(context: &Context, cluster: &RedisCluster, storage: &Storage, 
     let mut cluster = cluster.clone();
     cluster.spec.paused = true;
     let scope = context.scope(&cluster);
-    let (provided, deadline) = (provide_shared_objects(&scope).await?, Instant::now() + MOVE_PATIENCE);
-    let nodes = Nodes { passwords: &provided.passwords };
-    let sources = loop {
+    let provided = provide_shared_objects(&scope).await?;
+    take_observed(&Nodes { passwords: &provided.passwords }, || observe(&scope, &provided), storage, folder).await
+}
+
+/// The part that needs no Kubernetes but for `observe`.
+pub async fn take_observed<F: Future<Output = Result<Observation>>>(
+    nodes: &Nodes<'_>,
+    observe: impl Fn() -> F,
+    storage: &Storage,
+    folder: &str,
+) -> Result<StoredBackup> {
+    let deadline = Instant::now() + MOVE_PATIENCE;
+    let (started_at, seen, sources) = loop {
         sleep(POLL).await;
-        if let Some(sources) = still_sources(&nodes, &observe(&scope, &provided).await?).await? {
-            break sources;
+        // The time comes first. The observation then shows that no primary had been replaced by that time.
+        let started_at = report::now();
+        let seen = observe().await?;
+        if let Some(sources) = still_sources(nodes, &seen).await? {
+            break (started_at, seen, sources);
         }
         ensure!(Instant::now() < deadline, "slots do not stop moving");
     };
-    let (started_at, name) = (report::now(), &scope.objects.name);
+    let name = &seen.name;
     let path = format!("{folder}/{}", started_at.replace(['-', ':'], ""));
     let mut shards: Vec<Shard> = Vec::new();
     for batch in sources.chunks(SHARDS_AT_ONCE) {
-        let copies = Vec::from_iter(batch.iter().map(|source| copy_shard(&nodes, *source, storage, &path, name)));
+        let copies = Vec::from_iter(batch.iter().map(|source| copy_shard(nodes, *source, storage, &path, name)));
         // Each is heard out, since an upload that is dropped leaves its parts in the bucket.
         for shard in join_all(copies).await {
             shards.push(shard?);
         }
     }
-    let bytes = shards.iter().map(|shard| shard.bytes as i64).sum();
-    let manifest =
-        Manifest { version: manifest::VERSION, cluster: name.clone(), started_at: started_at.clone(), shards };
+    let world = World::new(&seen);
+    let manifest = Manifest {
+        version: manifest::VERSION,
+        cluster: name.clone(),
+        cluster_id: world.cluster_id().map(String::from),
+        empty: !world.members().any(|member| member.has_slots() && member.view.has_keys),
+        started_at,
+        shards,
+    };
     let text = serde_json::to_vec_pretty(&manifest)?;
     Manifest::parse(&text).context("slots have moved during the backup")?;
     storage.put(&format!("{path}/{}", manifest::FILE), text).await.context("cannot write the manifest")?;
-    Ok(StoredBackup { path, started_at, bytes })
+    Ok(manifest.summary(&path))
 }
 
 /// Nothing while slots move.
 async fn still_sources(nodes: &Nodes<'_>, seen: &Observation) -> Result<Option<Vec<Source>>> {
     let world = World::new(seen);
-    let source = |primary: Member| {
-        let follower = world.members().find(|member| member.is_copy_of(primary));
-        Source { primary: primary.target(), follower: follower.map(Member::target) }
-    };
-    let sources: Vec<_> = world.members().filter(|member| member.has_slots()).map(source).collect();
+    let sources = sources::choose(&world)?;
     let (mut is_still, mut owned) = (true, Vec::new());
     for source in &sources {
         match standing(&mut nodes.connect(&source.primary).await?).await? {
@@ -127,12 +136,20 @@ async fn copy_shard(
     let copy = async {
         let (mut primary, mut node) = (nodes.connect(&source.primary).await?, nodes.connect(&from).await?);
         let before = standing(&mut primary).await?.context("its slots have begun to move")?;
+        // The primary may have restarted since it was chosen. From here on a restart would end the connection.
+        let report = ask_report(&mut primary).await?;
+        ensure!(report.primary.is_none(), "its shard has a new primary");
+        ensure!(report.copy.is_complete(), "its primary is not ready: {}", report.copy.describe());
         if source.follower.is_some() {
             catch_up(&mut node, &mut primary).await?;
         }
         node.set_patience(SYNC_PATIENCE);
         let snapshot = Snapshot::start(node).await?;
         ensure!(standing(&mut primary).await?.as_ref() == Some(&before), "its shard has changed meanwhile");
+        // A follower that has only fallen behind since it caught up still has all that the backup promises.
+        let copy = ask_report(&mut nodes.connect(&from).await?).await?.copy;
+        let is_intact = matches!(copy, CopyState::Complete | CopyState::Behind | CopyState::NotPersisted);
+        ensure!(is_intact, "{}", copy.describe());
         let file = format!("{}.rdb", source.primary.place.pod_name(cluster));
         let mut upload = storage.upload(&format!("{folder}/{file}")).await?;
         match pour(snapshot, &mut upload).await {

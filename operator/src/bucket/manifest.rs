@@ -5,7 +5,10 @@ use ring::digest::{Context as Digest, SHA256};
 use serde::{Deserialize, Serialize};
 use slotwise_protocol::{Slot, SlotRange, SlotSet};
 
+use crate::api::StoredBackup;
+
 pub const FILE: &str = "manifest.json";
+/// A field that an older reader can do without needs no new version.
 pub const VERSION: u32 = 1;
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -13,6 +16,12 @@ pub const VERSION: u32 = 1;
 pub struct Manifest {
     pub version: u32,
     pub cluster: String,
+    /// It tells clusters of one name apart. Version 0.1.0 wrote neither this nor `empty`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_id: Option<String>,
+    /// The cluster had no keys when the backup began.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub empty: bool,
     pub started_at: String,
     pub shards: Vec<Shard>,
 }
@@ -35,6 +44,18 @@ impl Manifest {
         let manifest: Self = serde_json::from_value(value)?;
         check_cover(manifest.shards.iter().map(Shard::slots).collect::<Result<Vec<_>>>()?.iter())?;
         Ok(manifest)
+    }
+
+    /// What the status says of this backup, which is in the folder `path`.
+    pub fn summary(&self, path: &str) -> StoredBackup {
+        let bytes = self.shards.iter().map(|shard| shard.bytes).fold(0, u64::saturating_add);
+        StoredBackup {
+            path: path.into(),
+            started_at: self.started_at.clone(),
+            bytes: bytes.try_into().unwrap_or(i64::MAX),
+            cluster_id: self.cluster_id.clone(),
+            empty: self.empty,
+        }
     }
 }
 

@@ -9,10 +9,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use futures::TryStreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Api, Client};
-use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::{Certificate, ClientOptions, GetResult, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart};
 
+use self::manifest::Manifest;
 use crate::api::Bucket;
 use crate::scope::plain;
 
@@ -21,8 +22,9 @@ const PART_BYTES: usize = 8 << 20;
 /// How long the server may be silent.
 const PATIENCE: Duration = Duration::from_secs(120);
 const RETRIES: usize = 5;
+const MAX_MANIFEST: u64 = 4 << 20;
 
-pub struct Storage(AmazonS3);
+pub struct Storage(Box<dyn ObjectStore>);
 
 impl Storage {
     pub async fn open(client: &Client, namespace: &str, bucket: &Bucket) -> Result<Self> {
@@ -64,7 +66,12 @@ impl Storage {
             ensure!(is_url, "the endpoint is no URL");
             builder = builder.with_endpoint(endpoint.trim_end_matches('/'));
         }
-        Ok(Self(builder.build().map_err(brief)?))
+        Ok(Self(Box::new(builder.build().map_err(brief)?)))
+    }
+
+    #[cfg(test)]
+    pub fn in_memory() -> Self {
+        Self(Box::new(object_store::memory::InMemory::new()))
     }
 
     pub async fn get(&self, path: &str) -> Result<GetResult> {
@@ -81,26 +88,23 @@ impl Storage {
         Ok(WriteMultipart::new_with_chunk_size(upload, PART_BYTES))
     }
 
-    /// Deletes the backups in a folder but for the newest whole ones. Their names sort by time.
-    pub async fn keep_newest(&self, folder: &str, count: usize) -> Result<()> {
-        let (folder, mut backups) = (Path::parse(folder)?, BTreeMap::<String, Vec<Path>>::new());
-        for object in self.0.list(Some(&folder)).try_collect::<Vec<_>>().await.map_err(brief)? {
-            let name =
-                object.location.prefix_match(&folder).and_then(|mut rest| Some(rest.next()?.as_ref().to_owned()));
-            backups.entry(name.unwrap_or_default()).or_default().push(object.location);
-        }
-        let (is_manifest, mut kept) = (|path: &Path| path.filename() == Some(manifest::FILE), 0);
-        for mut files in backups.into_values().rev() {
-            if kept < count && files.iter().any(is_manifest) {
-                kept += 1;
-                continue;
-            }
-            files.sort_by_key(|path| !is_manifest(path));
-            for path in files {
-                self.0.delete(&path).await.map_err(brief)?;
-            }
-        }
-        Ok(())
+    pub async fn delete(&self, path: &str) -> Result<()> {
+        self.0.delete(&Path::parse(path)?).await.map_err(brief)
+    }
+
+    /// Every object under a folder, with its path from there and its size.
+    pub async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        let folder = Path::parse(folder)?;
+        let objects: Vec<_> = self.0.list(Some(&folder)).try_collect().await.map_err(brief)?;
+        let relative = |path: &Path| Some(Path::from_iter(path.prefix_match(&folder)?).to_string());
+        Ok(objects.iter().filter_map(|object| Some((relative(&object.location)?, object.size))).collect())
+    }
+
+    /// That of the backup in this folder.
+    pub async fn manifest(&self, folder: &str) -> Result<Manifest> {
+        let object = self.get(&format!("{folder}/{}", manifest::FILE)).await?;
+        ensure!(object.meta.size <= MAX_MANIFEST, "it is longer than {MAX_MANIFEST} bytes");
+        Manifest::parse(&object.bytes().await.map_err(brief)?)
     }
 }
 

@@ -23,6 +23,7 @@ pub const NODE_ID_ANNOTATION: &str = "slotwise.dev/node-id";
 pub const CLUSTER_ID_ANNOTATION: &str = "slotwise.dev/cluster-id";
 pub const HOST_ANNOTATION: &str = "slotwise.dev/host";
 pub const COPY_OF_ANNOTATION: &str = "slotwise.dev/in-sync-with";
+pub const REPLACED_BY_ANNOTATION: &str = "slotwise.dev/replaced-by";
 pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
 /// On a pod: a digest of the spec's fields that take a restart.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";

@@ -21,8 +21,8 @@ use kube::{Api, ResourceExt};
 use crate::api::{Cause, Retention, bytes_of};
 use crate::connection::Passwords;
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, RETIRED_ANNOTATION,
-    REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION,
+    RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
 use crate::observation::{
     Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes, Workload,
@@ -153,6 +153,7 @@ fn marked(scope: &Scope, object: &impl ResourceExt) -> Volume {
             cluster_id: mark(CLUSTER_ID_ANNOTATION).cloned(),
             host: mark(HOST_ANNOTATION).cloned(),
             copy_of: id(COPY_OF_ANNOTATION),
+            replaced_by: id(REPLACED_BY_ANNOTATION),
         }),
         retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
         owned: object.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),

@@ -56,11 +56,23 @@ pub fn vouches_for(world: &World, heir: Member, roster: &Roster, primary: NodeId
     voters < SELF_SUFFICIENT && is_sound && roster.in_sync && mark_of(world, heir.place) == Some(primary)
 }
 
-/// What goes before a takeover: from then on, no other copy of the shard is in sync.
+/// What goes before a takeover. From then on no other copy of the shard is in sync, and a silent one that returns is
+/// known to have been replaced, even if the heir is silent by then and no other node can say so.
 pub fn disinherit_others(world: &World, heir: Member) -> Vec<Step> {
-    let others = world.live_volumes().map(|(place, _)| place).filter(|place| *place != heir.place);
-    let others = others.filter(|place| place.shard == heir.place.shard && heir.view.roster.is_some());
-    others.filter_map(|place| unmark(world, place)).collect()
+    let keeps_roster = heir.view.roster.is_some();
+    let others = world.live_volumes().filter(|(place, _)| place.shard == heir.place.shard && *place != heir.place);
+    let step = |(place, volume): (Place, &Volume)| {
+        let mut marks = volume.marks.clone()?;
+        let is_silent = world.at(place).is_none();
+        if keeps_roster {
+            marks.copy_of = None;
+        }
+        if is_silent {
+            marks.replaced_by = Some(heir.id());
+        }
+        (keeps_roster || is_silent).then(|| Step::MarkVolume { volume: object(place, &volume.uid), marks })
+    };
+    others.filter_map(step).collect()
 }
 
 /// Whether a node is entitled to lead, and so many of its witnesses are gone for good that neither it nor a rival can

@@ -2,7 +2,7 @@
 
 use slotwise_protocol::NodeId;
 
-use super::world::{World, object};
+use super::world::{Member, World, object};
 use super::{Next, Step, arbiter};
 use crate::observation::{Marks, Origin, Place, Volume};
 
@@ -30,6 +30,7 @@ fn mark_with(world: &World, cluster_id: Option<&str>) -> Vec<Step> {
         let Some(mut marks) = identity(world, place, volume) else { continue };
         marks.cluster_id = cluster_id.map(str::to_owned);
         marks.copy_of = copy_of(world, place, &marks);
+        marks.replaced_by = replaced_by(world, place, &marks);
         if volume.marks.as_ref() != Some(&marks) {
             steps.push(Step::MarkVolume { volume: object(place, &volume.uid), marks });
         }
@@ -55,6 +56,14 @@ fn copy_of(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
         return marks.copy_of;
     }
     primary.view.report.complete_followers.contains(&marks.node).then_some(primary.id())
+}
+
+/// The mark lasts until the node follows again, or its successor's volume is gone. If the successor follows a third node,
+/// the mark passes to that one, and if it follows this node, the takeover has failed or been undone.
+fn replaced_by(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
+    let marked = marks.replaced_by.filter(|_| world.at(place).is_none_or(Member::is_primary))?;
+    let successor = world.member(marked).and_then(Member::follows).unwrap_or(marked);
+    world.home(successor).filter(|&home| home != place).map(|_| successor)
 }
 
 /// The owner is the resource and never a StatefulSet, whose deletion must not cost data.

@@ -118,7 +118,7 @@ fn change_or_break(model: &mut Model, random: &mut Rng) {
         3 => model.take_down(place, Phase::Running),
         4 if model.disks.contains_key(&place) => {
             model.nodes.cut_off.push(model.disks[&place]);
-            model.nodes.world.isolate(&[model.disks[&place]]);
+            model.cut_off_from_peers(place);
         }
         5..=7 if has_twin(model, place) => model.lose_volume(place),
         8 if !model.keeps_writes => leave_a_slot_half_moved(model, random),

@@ -193,6 +193,11 @@ impl Model {
         self.nodes.world.machines[disk].ip.clear();
     }
 
+    /// No other node reaches this one, or hears from it.
+    pub fn cut_off_from_peers(&mut self, place: Place) {
+        self.nodes.world.isolate(&[self.disks[&place]]);
+    }
+
     /// A pod of this name starts in another cluster, and gets the address of a dead pod of ours if there is one.
     pub fn start_neighbour(&mut self, place: Place, cluster: &str, namespace: &str) {
         let Some(address) = self.vacated_address() else { return };
