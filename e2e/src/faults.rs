@@ -89,6 +89,14 @@ impl Cluster<'_> {
         until(&format!("{object} is gone"), || self.namespace.kubectl(&query), |uid| *uid != old);
     }
 
+    /// Makes Kubernetes list this address for a pod. Its kubelet must be stopped, or it would put the true one back.
+    #[track_caller]
+    pub fn list_address(&self, pod: &str, ip: &str) {
+        let patch = json!({"status": {"podIP": ip, "podIPs": [{"ip": ip}]}}).to_string();
+        let command = format!("patch pod/{pod} --subresource status --type merge --patch-file /dev/stdin");
+        self.namespace.try_kubectl(&command, &patch).unwrap();
+    }
+
     /// Asks for a pod's eviction, as `kubectl drain` does.
     pub fn evict(&self, pod: &str) -> Result<String, String> {
         let eviction = json!({"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}});

@@ -1,13 +1,16 @@
 //! What the scenarios in `tests/` are written in. They drive Kubernetes with `kubectl` and the nodes with a stock
 //! cluster client, as a user would. They are marked `#[ignore]`, since they need the cluster that `run` starts.
 
+mod ballast;
 mod cluster;
 mod faults;
 mod namespace;
 mod nodes;
+mod planned_work;
 mod plugin;
 mod secrets;
 mod servers;
+mod slow_link;
 mod storage;
 mod writer;
 
@@ -17,6 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
 pub use namespace::{Namespace, operator, output};
+pub use planned_work::PlannedWork;
 pub use serde_json::json;
 pub use servers::{curl, own_ip, program};
 pub use slotwise_testkit::{Authority, Issued, Process};

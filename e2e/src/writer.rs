@@ -37,7 +37,7 @@ impl Cluster<'_> {
 
     /// It finds the cluster through this node.
     pub fn writer_at(&self, address: &str) -> Writer {
-        let client = self.client(address);
+        let client = self.client(address, TIMEOUT);
         let mut fill = cluster_pipe();
         for number in 0..FIRST_KEYS {
             fill.set(key(number), number).ignore();
@@ -56,7 +56,7 @@ impl Cluster<'_> {
         Writer { ledger }
     }
 
-    fn client(&self, address: &str) -> ClusterClient {
+    pub(crate) fn client(&self, address: &str, response_timeout: Duration) -> ClusterClient {
         let tls = self.namespace.client_tls.lock().unwrap().as_ref().map(|tls| tls.issued.clone());
         let scheme = if tls.is_some() { "rediss" } else { "redis" };
         let mut builder = ClusterClient::builder([format!("{scheme}://:{}@{address}", self.password())]);
@@ -66,7 +66,7 @@ impl Cluster<'_> {
             // The chain is checked. No certificate names the pods' addresses.
             builder = builder.certs(certificates).danger_accept_invalid_hostnames(true);
         }
-        let builder = builder.connection_timeout(TIMEOUT).response_timeout(TIMEOUT);
+        let builder = builder.connection_timeout(TIMEOUT).response_timeout(response_timeout);
         builder.retries(3).min_retry_wait(10).max_retry_wait(100).build().unwrap()
     }
 }
@@ -85,7 +85,7 @@ impl Writer {
 
     /// Uses the cluster's present address, password and certificates for any new connection.
     pub fn redirect(&self, cluster: &Cluster) {
-        self.ledger.lock().unwrap().client = cluster.client(&cluster.address());
+        self.ledger.lock().unwrap().client = cluster.client(&cluster.address(), TIMEOUT);
     }
 
     /// Waits for some writes, enough to reach every shard, to succeed one after another.

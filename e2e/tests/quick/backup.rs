@@ -166,3 +166,34 @@ fn a_failed_backup_leaves_no_file_of_the_shards_that_were_copied() {
     assert!(await_reason(&namespace, "rdcb/once", "Failed").contains("cannot copy"));
     assert_eq!(storage.list(), [""; 0]);
 }
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn the_backups_of_a_cluster_outlast_an_empty_one_of_the_same_name_and_are_restored() {
+    let namespace = Namespace::shared("recreated");
+    let spec = json!({"replicas": 1, "followersPerShard": 0, "storage": {"whenDeleted": "Delete"}});
+    let (cluster, storage) = (namespace.start(spec.clone()), Storage::start(&namespace));
+    let old_id = cluster.status()["clusterId"].take();
+    cluster.ask("demo-0-0", "SET precious kept");
+    let schedule = json!({"clusterName": "demo", "s3": storage.spec, "schedule": "* * * * *", "keep": 1});
+    apply(&namespace, "RedisClusterBackup", "often", schedule);
+    await_reason(&namespace, "rdcb/often", "Completed");
+
+    namespace.kubectl("delete rdc/demo --cascade=foreground");
+    until("the volumes are gone", || namespace.each("pvc", ".metadata.name"), Vec::is_empty);
+    let new_id = namespace.start(spec).status()["clusterId"].take();
+    assert_ne!(new_id, old_id);
+    let backups = || namespace.get("rdcb/often")["status"]["backups"].take();
+    let backups = until("the empty cluster is backed up", backups, |all| all[0]["clusterId"] == new_id);
+    assert_eq!(backups[1]["clusterId"], old_id);
+    assert_eq!(keys_in(&storage.get(&format!("{}/demo-0-0.rdb", backups[1]["path"].as_str().unwrap()))), ["precious"]);
+
+    apply(
+        &namespace,
+        "RedisCluster",
+        "copy",
+        json!({"replicas": 1, "followersPerShard": 0, "restore": {"backup": "often"}}),
+    );
+    namespace.kubectl("wait rdc/copy --for condition=Ready --timeout 10m");
+    assert_eq!(ask(&namespace, "copy", "GET precious"), "kept");
+}

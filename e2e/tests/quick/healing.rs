@@ -1,6 +1,8 @@
 //! Faults that a cluster gets over unaided.
 
-use slotwise_e2e::{Namespace, json, until};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use slotwise_e2e::{Namespace, json, operator, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -90,5 +92,59 @@ fn under_write_ack_replica_one_shard_loses_no_write_to_a_frozen_follower_or_a_cr
     cluster.lose_volumes(&[&primary], |pod| cluster.crash(pod));
     cluster.assert_shape(1, 1);
     assert_eq!(cluster.primary(0), follower);
+    writer.assert_nothing_lost();
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_stale_follower_is_not_promoted_when_another_clusters_pod_has_its_dead_primarys_address() {
+    let namespace = Namespace::alone("reused-address");
+    // Neither the operator nor the other cluster must hang with the primary's Kubernetes Node.
+    let spared = operator("get pods --output jsonpath={.items[*].spec.nodeName}");
+    let placed = |operator: &str| {
+        let rule = json!({"key": "kubernetes.io/hostname", "operator": operator, "values": [spared]});
+        let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [rule]}]});
+        json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}}})
+    };
+    namespace.set_secret("shared", json!({"password": "shared-s3cret"}));
+    let password = json!({"name": "shared"});
+    let spec = json!({"replicas": 1, "followersPerShard": 0, "passwordSecret": password, "podTemplate": placed("In")});
+    let (version, metadata) = ("slotwise.dev/v1alpha1", json!({"name": "other"}));
+    namespace
+        .apply(&json!({"apiVersion": version, "kind": "RedisCluster", "metadata": metadata, "spec": spec}))
+        .unwrap();
+    let cluster = namespace.start(json!({
+        "replicas": 1,
+        "writeAck": "Replica",
+        "passwordSecret": password,
+        "podTemplate": placed("NotIn"),
+        "config": {"repl-timeout": 10, "repl-ping-replica-period": 1},
+    }));
+    namespace.kubectl("wait rdc/other --for condition=Ready --timeout 10m");
+    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+    let (host, ip, id) = (cluster.host(&primary), cluster.ip(&primary), cluster.node_id(&primary));
+    assert_ne!(host, cluster.host(&follower));
+
+    let cluster_info = || cluster.ask(&primary, "CLUSTER INFO");
+    until("the follower is in sync", cluster_info, |info| info.contains("cluster_in_sync_followers:1"));
+    cluster.signal(&follower, "STOP").unwrap();
+    until("the follower is released", || cluster.events(), |events| events.contains(&"Release".into()));
+    writer.assert_writing();
+
+    cluster.engine(&format!("pause {host}")).unwrap();
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        cluster.signal(&follower, "CONT").unwrap();
+        cluster.list_address(&primary, &cluster.ip("other-0-0"));
+        let question = || cluster.await_state("FailoverUnsafe");
+        until("the other node is named", question, |message| message.contains("another node, other-0-0."));
+        assert!(cluster.ask(&follower, "ROLE").starts_with("slave"));
+        let claim = namespace.get(&format!("pvc/data-{primary}"));
+        assert_eq!(claim["metadata"]["annotations"]["slotwise.dev/node-id"], id.as_str());
+        cluster.list_address(&primary, &ip);
+    }));
+    cluster.engine(&format!("unpause {host}")).unwrap();
+    outcome.unwrap();
+    cluster.await_ready();
+    assert!(!cluster.events().contains(&"Takeover".into()));
     writer.assert_nothing_lost();
 }

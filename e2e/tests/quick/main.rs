@@ -7,5 +7,6 @@ mod healing;
 mod install;
 mod lifecycle;
 mod monitoring;
+mod planned_work;
 mod security;
 mod spec;

@@ -3,6 +3,7 @@
 mod cache;
 mod disruption;
 mod losses;
+mod planned_work;
 mod resharding;
 mod rollouts;
 mod secrets;
