@@ -117,8 +117,9 @@ pub struct StoredBackup {
 }
 
 impl RedisClusterBackupStatus {
-    /// The backup that a restore takes if it names none: the newest that has keys, or else the newest. The schedule goes
-    /// on after a cluster has lost its data, so the very newest is often of the empty cluster that is to be filled.
+    /// The backup that a restore takes if it names none: the newest that has keys, or else the newest. The schedule
+    /// goes on after a cluster has lost its data, so the very newest is often of the empty cluster that is to be
+    /// filled.
     pub fn path_to_restore(&self) -> Option<String> {
         let backup = self.backups.iter().find(|backup| !backup.empty).or(self.backups.first())?;
         Some(backup.path.clone())

@@ -97,8 +97,7 @@ async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<
         }
         Err(error) => {
             warn!("cannot delete old backups: {error:#}");
-            kept.insert(0, taken);
-            kept.truncate(spec.keep.into());
+            *kept = retention::assume_pruned(&taken, kept, spec.keep.into());
         }
     }
     Ok(())

@@ -46,7 +46,7 @@ pub async fn prune(
     for (path, files) in attempts.into_iter().rev().filter(|(_, files)| files.contains_key(manifest::FILE)) {
         let Some(backup) = describe(storage, &path, known.iter().chain([taken])).await else { continue };
         let stored_bytes: u64 = files.iter().filter(|(name, _)| name.ends_with(".rdb")).map(|(_, size)| size).sum();
-        if backup.cluster_id.is_some() && backup.cluster_id == taken.cluster_id && is_needless(&backup, &left, keep) {
+        if is_needless(&backup, taken, &left, keep) {
             delete(storage, &path, &files).await?;
         } else if i64::try_from(stored_bytes) == Ok(backup.bytes) {
             left.push(backup);
@@ -55,11 +55,25 @@ pub async fn prune(
     Ok(left)
 }
 
-/// Whether enough newer backups of its cluster are whole.
+/// What [`prune`] would have left of the backups that the status lists, for a bucket that refuses to list or delete.
+pub fn assume_pruned(taken: &StoredBackup, known: &[StoredBackup], keep: usize) -> Vec<StoredBackup> {
+    let mut left = vec![taken.clone()];
+    for backup in known {
+        if !is_needless(backup, taken, &left, keep) {
+            left.push(backup.clone());
+        }
+    }
+    left
+}
+
+/// Whether it is of the same cluster as `taken`, and enough newer backups of that cluster are whole.
 ///
 /// A cluster can also lose all its keys and keep its id, as a cache does when all its pods go. So the newest backup
 /// that has keys stays until a newer one has keys too.
-fn is_needless(backup: &StoredBackup, newer: &[StoredBackup], keep: usize) -> bool {
+fn is_needless(backup: &StoredBackup, taken: &StoredBackup, newer: &[StoredBackup], keep: usize) -> bool {
+    if backup.cluster_id.is_none() || backup.cluster_id != taken.cluster_id {
+        return false;
+    }
     let newer: Vec<_> = newer.iter().filter(|other| other.cluster_id == backup.cluster_id).collect();
     newer.len() >= keep && (backup.empty || newer.iter().any(|other| !other.empty))
 }
@@ -153,6 +167,14 @@ mod tests {
         assert_eq!(Vec::from_iter(backups.iter().map(|it| it.path.clone())), [path(4), path(2)]);
         assert_eq!(RedisClusterBackupStatus { backups, ..Default::default() }.path_to_restore(), Some(path(2)));
         assert_eq!(days_left(storage, store(storage, 5, Some("present"), false).await, 1).await, [5]);
+    }
+
+    #[tokio::test]
+    async fn the_status_lists_an_earlier_clusters_backup_though_the_bucket_cannot_be_pruned() {
+        let storage = &Storage::in_memory();
+        let known = [store(storage, 2, Some("present"), true).await, store(storage, 1, Some("earlier"), false).await];
+        let taken = store(storage, 3, Some("present"), true).await;
+        assert_eq!(assume_pruned(&taken, &known, 1), [taken, known[1].clone()]);
     }
 
     #[tokio::test]

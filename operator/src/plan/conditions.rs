@@ -2,7 +2,8 @@
 //!
 //! A plan is seconds old by the time its steps run. Say that it restarts the follower of a cache, and the primary
 //! crashes in between: the follower now has the only copy. So such a step carries what it relies on, and the nodes are
-//! asked again just before it. If the answer has changed the step is refused, and the next plan starts from the new facts.
+//! asked again just before it. If the answer has changed the step is refused, and the next plan starts from the new
+//! facts.
 
 use slotwise_protocol::{CopyState, NodeReport};
 
@@ -46,8 +47,9 @@ impl Candidate {
 
     /// Takes the follower's fresh report, and says why the failover must not begin.
     ///
-    /// A handover needs a complete copy. Any other failover was planned for a primary that has stopped, so the copy must
-    /// be just as it was: if it has moved on, the primary is back, and if it has fallen back, the follower has restarted.
+    /// A handover needs a complete copy. Any other failover was planned for a primary that has stopped, so the copy
+    /// must be just as it was: if it has moved on, the primary is back, and if it has fallen back, the follower has
+    /// restarted.
     pub fn check(self, consent: Consent, now: &NodeReport) -> Result<(), String> {
         match consent {
             Consent::Primary if now.copy.is_complete() => Ok(()),

@@ -58,8 +58,8 @@ fn copy_of(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
     primary.view.report.complete_followers.contains(&marks.node).then_some(primary.id())
 }
 
-/// The mark lasts until the node follows again, or its successor's volume is gone. If the successor follows a third node,
-/// the mark passes to that one, and if it follows this node, the takeover has failed or been undone.
+/// The mark lasts until the node follows again, or its successor's volume is gone. If the successor follows a third
+/// node, the mark passes to that one, and if it follows this node, the takeover has failed or been undone.
 fn replaced_by(world: &World, place: Place, marks: &Marks) -> Option<NodeId> {
     let marked = marks.replaced_by.filter(|_| world.at(place).is_none_or(Member::is_primary))?;
     let successor = world.member(marked).and_then(Member::follows).unwrap_or(marked);

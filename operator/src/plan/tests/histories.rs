@@ -1,6 +1,6 @@
 //! Seeded histories. The spec changes and is reverted, pods and volumes are lost, other pods get the addresses of
-//! dead ones, plans are stale, the operator misses changes and dies in mid-step. No key may lose its last copy, and once
-//! the trouble ends the cluster must settle.
+//! dead ones, plans are stale, the operator misses changes and dies in mid-step. No key may lose its last copy, and
+//! once the trouble ends the cluster must settle.
 
 use std::panic::catch_unwind;
 
