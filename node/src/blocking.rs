@@ -4,10 +4,11 @@
 //! nobody overtakes a waiter, whichever thread its connection is on.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result, Wait};
 use slotwise_protocol::resp::{Protocol, Reply};
 use slotwise_replication::Offset;
@@ -15,10 +16,16 @@ use slotwise_store::{DbIndex, Entry};
 use tokio::sync::oneshot;
 
 use crate::call::{Call, Scope};
-use crate::client::{Continuation, Suspension};
+use crate::client::{Client, Continuation, Origin, Session, Suspension};
+use crate::conditions::Conditions;
 use crate::key_index::KeyIndex;
+use crate::server::Server;
 use crate::table::{Handler, Row};
 use crate::transaction::Stored;
+use crate::{cluster, net};
+
+/// How often the waiters of a key are tried again while a slot move keeps them from being served.
+const RETRY_PERIOD: Duration = Duration::from_millis(10);
 
 /// How a wait ends.
 #[derive(Debug)]
@@ -31,7 +38,7 @@ pub enum Ending {
 
 #[derive(Debug)]
 pub struct Waiter {
-    pub client: u64,
+    client: Arc<Client>,
     pub request: Stored,
     pub scope: Scope,
     pub reads_copies: bool,
@@ -39,8 +46,26 @@ pub struct Waiter {
     db: DbIndex,
     protocol: Protocol,
     wait: Wait,
+    times_out_at: Option<Instant>,
     /// Whoever takes it ends the wait. It stays locked while the command is tried, so a timeout cannot lose a reply.
     ending: Mutex<Option<oneshot::Sender<Ending>>>,
+}
+
+impl Waiter {
+    fn writes(&self) -> bool {
+        self.request.row.spec.flags.contains(Flags::WRITE)
+    }
+
+    /// Whether its client is killed or has hung up. The connection's own task ends the wait then, but that task may
+    /// not have run yet: its thread may be the one that runs the script which is about to serve it.
+    ///
+    /// The caller holds `ending`, which keeps the socket open.
+    fn is_abandoned(&self) -> bool {
+        if self.writes() && net::has_hung_up(self.client.descriptor) {
+            self.client.kill();
+        }
+        self.client.is_killed()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -97,7 +122,7 @@ impl Waiters {
         else {
             return false;
         };
-        self.by_client.lock().remove(&waiter.client);
+        self.by_client.lock().remove(&waiter.client.id);
         waiter.wait.keys.iter().for_each(|key| self.by_key.remove(key, |other| std::ptr::eq(&**other, waiter)));
         _ = sender.send(ending);
         true
@@ -118,16 +143,29 @@ pub fn block(call: &mut Call, row: &'static Row, args: &Args, mut wait: Wait, on
     let (sender, mut receiver) = oneshot::channel();
     let request = wait.retry.take().map_or_else(|| Stored::new(row, args), |words| Stored { row, words });
     let patience = wait.deadline.map(|deadline| Duration::from_millis(deadline.saturating_sub(call.now).max(0) as u64));
-    let (client, db, protocol) = (call.session.client.id, call.session.db, call.reply.protocol());
-    let (scope, ending) = (Scope::of(row, args), Mutex::new(Some(sender)));
-    let (reads_copies, over_tls) = (call.session.reads_copies, call.session.over_tls);
-    let waiter = Arc::new(Waiter { client, request, scope, reads_copies, over_tls, db, protocol, wait, ending });
+    // The time runs from now, though the connection may first wait for the replies before this one to be committed.
+    let times_out_at = patience.and_then(|patience| Instant::now().checked_add(patience));
+    let waiter = Arc::new(Waiter {
+        client: call.session.client.clone(),
+        request,
+        scope: Scope::of(row, args),
+        reads_copies: call.session.reads_copies,
+        over_tls: call.session.over_tls,
+        db: call.session.db,
+        protocol: call.reply.protocol(),
+        wait,
+        times_out_at,
+        ending: Mutex::new(Some(sender)),
+    });
     let waiters = &call.server.waiters;
-    waiter.wait.keys.iter().for_each(|key| waiters.by_key.add(db, key, waiter.clone()));
-    waiters.by_client.lock().insert(client, waiter.clone());
+    waiter.wait.keys.iter().for_each(|key| waiters.by_key.add(waiter.db, key, waiter.clone()));
+    waiters.by_client.lock().insert(waiter.client.id, waiter.clone());
     let presence = Presence(waiters, waiter);
     call.session.suspension = Some(Suspension::Blocked(Box::pin(async move {
-        let in_time = tokio::time::timeout(patience.unwrap_or(Duration::MAX), &mut receiver).await;
+        let in_time = match times_out_at {
+            Some(time) => tokio::time::timeout_at(time.into(), &mut receiver).await,
+            None => Ok((&mut receiver).await),
+        };
         drop(presence);
         let ending = in_time.map_or_else(|_| receiver.try_recv().ok(), std::result::Result::ok);
         Box::new(move |call: &mut Call| answer(call, ending.unwrap_or(Ending::TimedOut), &on_timeout)) as Continuation
@@ -149,34 +187,85 @@ fn answer(call: &mut Call, ending: Ending, on_timeout: &[u8]) -> Result {
 }
 
 /// Serves those who wait for the keys that have changed. Serving one may make more keys ready.
+///
+/// A waiter for keys of several slots needs the spanning lock, and the call may have to let go of its part to get
+/// that. A pause or a slot move can begin in that gap, and see that no command is running. A pop after that would be
+/// missing from the follower or the target that takes over. So from then on each waiter is admitted afresh.
 pub fn serve(call: &mut Call) {
     let waiters = &call.server.waiters;
+    let mut has_new_locks = false;
     while !call.ready.is_empty() {
         for (db, key) in std::mem::take(&mut call.ready) {
             let queue = waiters.by_key.with(db, &key, |queue| queue.cloned().collect::<Vec<_>>());
             for waiter in queue.unwrap_or_default() {
                 if waiter.scope.lone_slot().is_none_or(|slot| !call.access.reaches(slot)) {
                     call.access.span();
+                    call.conditions = call.server.conditions.get();
+                    has_new_locks = true;
                 }
-                waiters.try_end(&waiter, || attempt(call, &waiter, &key));
+                call.access.reach_all(waiter.scope.parts);
+                call.catch_up();
+                let admission = if has_new_locks { admit(call, &waiter) } else { Ok(true) };
+                match admission {
+                    Ok(true) => _ = waiters.try_end(&waiter, || attempt(call, &waiter, &key)),
+                    Ok(false) => {
+                        serve_later(call.server, db, key.clone());
+                        break;
+                    }
+                    Err(refusal) => _ = waiters.end(&waiter, Ending::Failed(refusal)),
+                }
             }
         }
     }
+}
+
+/// Says whether the waiter's command may run now.
+fn admit(call: &Call, waiter: &Waiter) -> Result<bool> {
+    let is_paused = waiter.writes() && call.conditions.contains(Conditions::WRITES_PAUSED);
+    Ok(cluster::route_waiter(call.server, waiter, &call.live.config)? && !is_paused)
+}
+
+/// Serves the key's waiters once writes are no longer paused.
+fn serve_later(server: &'static Server, db: DbIndex, key: Box<[u8]>) {
+    server.control.spawn(async move {
+        tokio::time::sleep(RETRY_PERIOD).await;
+        server.conditions.cleared(Conditions::WRITES_PAUSED).await;
+        tokio::task::spawn_blocking(move || {
+            let mut session = Session::internal(server, Origin::Client);
+            let mut unused = Reply::default();
+            let mut call = Call::new(&mut session, &mut unused);
+            call.ready.push((db, key));
+            call.finish();
+            drop(call);
+            server.log_grew();
+        });
+    });
 }
 
 /// Runs the waiter's command again if the key now matters to it. Returns `None` if it has to wait on.
 fn attempt(call: &mut Call, waiter: &Waiter, key: &[u8]) -> Option<Ending> {
     let Handler::Data(handler) = waiter.request.row.handler else { return None };
     let mut reply = Reply::new(waiter.protocol);
+    let mut is_late = false;
     let outcome = call.keyspace(|keyspace, _| {
         (keyspace.db, keyspace.may_block) = (waiter.db, true);
         let matters = waiter.wait.needs_key || keyspace.glance(key).map(Entry::kind) == Some(waiter.wait.kind);
-        let outcome =
-            matters.then(|| keyspace.run(&waiter.request.row.spec, handler, &waiter.request.args(), &mut reply));
-        outcome.filter(|_| keyspace.wait.is_none())
+        if !matters || waiter.is_abandoned() {
+            return None;
+        }
+        // Its timer cannot fire while its thread runs a script, or waits for a lock.
+        is_late = waiter.times_out_at.is_some_and(|time| time <= Instant::now());
+        if is_late {
+            return None;
+        }
+        let outcome = keyspace.run(&waiter.request.row.spec, handler, &waiter.request.args(), &mut reply);
+        keyspace.wait.is_none().then_some(outcome)
     });
     let writes = !call.session.record.is_empty();
     call.commit();
+    if is_late {
+        return Some(Ending::TimedOut);
+    }
     Some(match outcome? {
         Ok(()) => Ending::Served(reply, writes.then_some(call.session.written)),
         Err(error) => Ending::Failed(error),

@@ -41,7 +41,12 @@ pub struct Candidates(Mutex<(MaxmemoryPolicy, Vec<Candidate>)>);
 #[inline]
 pub fn make_room(call: &mut Call) -> Room {
     let limit = call.live.config.maxmemory;
-    if limit == 0 || memory::used() <= limit { Room::Enough } else { evict(call) }
+    if limit == 0 || memory::used() <= limit {
+        return Room::Enough;
+    }
+    let room = evict(call);
+    call.note_wait();
+    room
 }
 
 #[cold]

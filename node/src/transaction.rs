@@ -65,8 +65,12 @@ pub struct Transaction {
 impl Transaction {
     /// What `EXEC` must lock.
     pub fn scope(&self, watched: &[Watched]) -> Scope {
-        let reaches_further = watched.iter().any(|key| Some(key.slot) != self.named.slot);
-        Scope { spans: self.named.spans || reaches_further, ..self.named }
+        let mut scope = self.named;
+        for key in watched {
+            scope.spans |= Some(key.slot) != self.named.slot;
+            scope.parts.add(key.slot);
+        }
+        scope
     }
 }
 

@@ -11,10 +11,12 @@ use crate::client::{Door, Origin, Suspension};
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::table::Row;
-use crate::{scripting, transaction};
+use crate::{net, scripting, transaction};
 
 /// How long a write waits when memory is being freed, or a snapshot has fallen behind.
 const BREATHER: Duration = Duration::from_millis(1);
+/// After waiting this long for locks, a blocking command looks whether its client is still there.
+const LONG_WAIT_NANOSECONDS: u64 = 10_000_000;
 
 pub(super) enum Admission {
     /// Its locks are held.
@@ -65,18 +67,14 @@ impl Call<'_> {
     #[inline]
     fn admit_client(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        let room = eviction::make_room(self);
-        self.out_of_memory = room == Room::None;
-        if may_write && room == Room::Evicting {
-            return Ok(self.postpone(tokio::task::yield_now()));
-        } else if may_write && (room == Room::Freeing || self.server.store.is_congested()) {
-            return Ok(self.postpone(tokio::time::sleep(BREATHER)));
+        if !self.make_room_and_lock(scope, flags)? {
+            return Ok(false);
         }
-        if !self.lock(scope) {
-            return Err(scripting::busy_refusal(self.server));
+        if self.waited > 0 && !self.admit_after_wait(row, args, scope, flags)? {
+            return Ok(false);
         }
         if !self.route(row, args, scope, flags)? {
-            return Ok(self.postpone(crate::cluster::until_routable(self.server, scope.slot)));
+            return Ok(self.pause(crate::cluster::until_routable(self.server, scope.slot)));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
@@ -86,7 +84,47 @@ impl Call<'_> {
         }
         self.check_conditions(flags)?;
         let pause = if may_write { Conditions::WRITES_PAUSED } else { Conditions::ALL_PAUSED };
-        Ok(!self.conditions.contains(pause) || self.postpone(self.server.conditions.cleared(pause)))
+        Ok(!self.conditions.contains(pause) || self.pause(self.server.conditions.cleared(pause)))
+    }
+
+    /// Returns `false` if the request is postponed until there is memory for it.
+    #[inline(always)]
+    fn make_room_and_lock(&mut self, scope: Scope, flags: Flags) -> Result<bool> {
+        let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        let room = eviction::make_room(self);
+        self.out_of_memory = room == Room::None;
+        if may_write && room == Room::Evicting {
+            return Ok(self.postpone(tokio::task::yield_now()));
+        } else if may_write && (room == Room::Freeing || self.server.store.is_congested()) {
+            let breather = tokio::time::sleep(BREATHER);
+            return Ok(if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) });
+        }
+        if self.lock(scope) { Ok(true) } else { Err(scripting::busy_refusal(self.server)) }
+    }
+
+    /// Repeats the checks that came before the locks, and says whether the request goes on.
+    ///
+    /// `CLIENT KILL` and `ACL SETUSER` take no lock, so they can answer OK while this request waits behind a slow
+    /// script. Whoever has that OK relies on the client writing no more. The script may also have filled the memory.
+    ///
+    /// A client that has hung up still gets its commands run, as in Redis, since it may have closed only its sending
+    /// side. The exception is a blocking pop after a long wait: it would take an element that nobody receives.
+    #[cold]
+    fn admit_after_wait(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
+        if !self.make_room_and_lock(scope, flags)? || self.session.client.is_killed() {
+            return Ok(false);
+        }
+        self.admit_user(row, args)?;
+        let is_late_pop = self.waited >= LONG_WAIT_NANOSECONDS && self.is_blocking_pop(flags);
+        if is_late_pop && net::has_hung_up(self.session.client.descriptor) {
+            self.session.closing = true;
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    fn is_blocking_pop(&self, flags: Flags) -> bool {
+        flags.contains(Flags::BLOCKING | Flags::WRITE) && self.session.transaction.is_none()
     }
 
     /// Refuses a command with these flags if the node's state does not allow it.
@@ -114,6 +152,12 @@ impl Call<'_> {
     /// Returns `false`, for a request that does not go on.
     fn postpone(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
         self.session.suspension = Some(Suspension::Postponed(until.boxed()));
+        false
+    }
+
+    /// As `postpone`, for a wait that may be long: the request is dropped if its client hangs up.
+    fn pause(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
+        self.session.suspension = Some(Suspension::Paused(until.boxed()));
         false
     }
 

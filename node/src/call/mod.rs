@@ -4,6 +4,7 @@ mod admission;
 mod effects;
 mod prefetch;
 mod scope;
+mod time;
 
 use std::sync::Arc;
 
@@ -21,9 +22,6 @@ use crate::server::{Live, Server};
 use crate::stats::Lane;
 use crate::table::{Handler, Row};
 use crate::{blocking, clock};
-
-/// How long one reading of the time of day serves a batch's commands.
-const NOW_LASTS_NANOSECONDS: u64 = 200_000;
 
 /// A request with what is known of it before it runs.
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +70,8 @@ pub struct Call<'c> {
     lap: u64,
     /// When `now` was read.
     now_read: u64,
+    /// The nanoseconds that its commands have waited for locks or for eviction. The briefest waits are left out.
+    waited: u64,
 }
 
 impl<'c> Call<'c> {
@@ -93,6 +93,7 @@ impl<'c> Call<'c> {
             ready: Vec::new(),
             lap,
             now_read: lap,
+            waited: 0,
         }
     }
 
@@ -161,12 +162,6 @@ impl<'c> Call<'c> {
         outcome
     }
 
-    /// Keeps the time since the last command out of the next one's duration.
-    #[inline]
-    pub fn start_lap(&mut self) {
-        self.lap = clock::stopwatch();
-    }
-
     /// Shows other threads the session as it is now, without waiting for the end of the batch.
     pub fn describe_session(&self) {
         self.session.describe(&mut self.session.client.status(), self.reply.protocol());
@@ -188,6 +183,8 @@ impl<'c> Call<'c> {
     fn block(&mut self, row: &'static Row, args: &Args, wait: Wait, reply_start: usize) {
         let on_timeout = self.reply.buffer().split_off(reply_start);
         blocking::block(self, row, args, wait, on_timeout);
+        // A change of the user's rules that overlapped the command found no waiter to end.
+        self.follow_rule_changes();
     }
 
     /// Ends a command: logs its effects, and serves the clients that waited for them.
@@ -196,14 +193,15 @@ impl<'c> Call<'c> {
         self.commit();
         let own_changes = self.session.tracking.change_count();
         if !self.ready.is_empty() {
+            // A waiter's command starts now, and not when the slow script did that filled its key.
+            self.keep_time();
             blocking::serve(self);
+            self.start_lap();
         }
         if self.session.tracking.is_concerned() {
             self.invalidate(own_changes);
         }
-        if self.lap.abs_diff(self.now_read) > NOW_LASTS_NANOSECONDS {
-            (self.now, self.now_read) = (clock::now(), self.lap);
-        }
+        self.keep_time();
     }
 
     /// Moves the effects so far to the log, as one record. Their keys must still be locked.

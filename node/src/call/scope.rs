@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Result};
 use slotwise_protocol::Slot;
-use slotwise_store::Part;
+use slotwise_store::{Part, PartSet};
 
 use super::{Call, Request};
 use crate::conditions::Conditions;
@@ -23,34 +23,51 @@ pub struct Scope {
     pub crosses: bool,
     /// Whether it may reach keys that it does not name.
     pub spans: bool,
+    /// The parts that are locked before it starts, so that it waits for none of them once it has read the clock.
+    pub parts: PartSet,
 }
 
 impl Scope {
+    /// Every part, so that no other command runs.
+    pub fn whole_store() -> Self {
+        Self { spans: true, parts: PartSet::ALL, ..Self::default() }
+    }
+
     #[inline]
     pub fn of(row: &Row, args: &Args) -> Self {
         let mut scope = Self::default();
         row.spec.each_key(args, |at, _| scope.add(Slot::of_key(args[at])));
-        // Arguments that make no sense hide a data command's keys from the table, but perhaps not from its handler.
-        let is_unsure = scope.slot.is_none() && matches!(row.handler, Handler::Data(_));
-        Self { spans: is_unsure || row.spec.flags.contains(Flags::SPANS), ..scope }
+        scope.spans = row.spec.flags.contains(Flags::SPANS);
+        if scope.slot.is_none() && matches!(row.handler, Handler::Data(_)) {
+            // Of the commands on a whole database, only SCAN makes do with a few parts.
+            if scope.spans && row.spec.name != "scan" {
+                scope.parts = PartSet::ALL;
+            }
+            // Arguments that make no sense hide a data command's keys from the table, but perhaps not from its handler.
+            scope.spans = true;
+        }
+        scope
     }
 
     #[inline]
     pub fn of_request(row: &Row, request: Request) -> Self {
-        match request.key {
-            Some(key) => Self { slot: Some(key.slot), crosses: false, spans: row.spec.flags.contains(Flags::SPANS) },
-            None => Self::of(row, request.args),
-        }
+        let Some(key) = request.key else { return Self::of(row, request.args) };
+        let mut scope = Self { spans: row.spec.flags.contains(Flags::SPANS), ..Self::default() };
+        scope.add(key.slot);
+        scope
     }
 
+    #[inline]
     pub fn add(&mut self, slot: Slot) {
         self.crosses |= *self.slot.get_or_insert(slot) != slot;
+        self.parts.add(slot);
     }
 
     pub fn join(&mut self, other: Self) {
         other.slot.into_iter().for_each(|slot| self.add(slot));
         self.crosses |= other.crosses;
         self.spans |= other.spans;
+        self.parts.join(other.parts);
     }
 
     /// The one slot whose part is enough, if there is such a slot.
@@ -61,13 +78,20 @@ impl Scope {
 }
 
 impl Call<'_> {
-    /// Takes the scope's locks and no others, and reads the conditions. It gives up if a script has overrun.
+    /// Takes the scope's locks and no others, and reads the conditions, and after a wait the clock too. It gives up if a
+    /// script has overrun.
     #[inline]
     pub fn lock(&mut self, scope: Scope) -> bool {
         loop {
             let locked = match scope.lone_slot() {
                 Some(slot) => self.access.try_focus(slot, PATIENCE).is_some(),
-                None if scope.crosses || scope.spans => self.access.try_span(PATIENCE),
+                None if scope.crosses || scope.spans => {
+                    let spans = self.access.try_span(PATIENCE);
+                    if spans {
+                        self.access.reach_all(scope.parts);
+                    }
+                    spans
+                }
                 None => {
                     self.access.release();
                     true
@@ -75,6 +99,7 @@ impl Call<'_> {
             };
             self.conditions = self.server.conditions.get();
             if locked || self.conditions.contains(Conditions::BUSY) {
+                self.catch_up();
                 return locked;
             }
         }

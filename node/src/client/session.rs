@@ -50,12 +50,21 @@ pub type Takeover = Box<dyn FnOnce(Session, Stream, Vec<u8>) -> BoxFuture<'stati
 pub enum Suspension {
     /// The command has not begun. It is tried again when the future ends.
     Postponed(BoxFuture<'static, ()>),
+    /// As `Postponed`, but the command is dropped if the client hangs up. It waits for a pause or a slot move to end.
+    Paused(BoxFuture<'static, ()>),
     /// The command waits for others, and is dropped if the client hangs up.
     Blocked(BoxFuture<'static, Continuation>),
     /// The command is at work, and ends even if the client has stopped sending.
     Working(BoxFuture<'static, Continuation>),
     /// The connection becomes something else once its output is sent.
     Leaving(Takeover),
+}
+
+impl Suspension {
+    /// Whether the command has yet to begin, and so stays in the connection's input.
+    pub fn is_before_command(&self) -> bool {
+        matches!(self, Self::Postponed(_) | Self::Paused(_))
+    }
 }
 
 pub struct Session {

@@ -19,7 +19,7 @@ use tokio::sync::watch;
 
 pub use self::commands::{commands, debug_subcommands};
 use self::routes::Routes;
-pub use self::routing::until_routable;
+pub use self::routing::{route_waiter, until_routable};
 use self::steward::Steward;
 use crate::call::Call;
 use crate::net;

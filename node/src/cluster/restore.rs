@@ -90,10 +90,12 @@ fn add(session: &mut Session, restore: Option<&'static Row>, entry: &Entry) -> R
 fn run(session: &mut Session, row: Option<&'static Row>, args: &Args) -> Result<()> {
     let mut reply = Reply::default();
     loop {
+        if !session.client.is_killed() {
+            Call::new(session, &mut reply).execute(Request::of(row, args));
+        }
         ensure!(!session.client.is_killed(), "the connection was closed");
-        Call::new(session, &mut reply).execute(Request::of(row, args));
         match (session.suspension.take(), reply.as_bytes()) {
-            (Some(Suspension::Postponed(until)), _) => Handle::current().block_on(until),
+            (Some(Suspension::Postponed(until) | Suspension::Paused(until)), _) => Handle::current().block_on(until),
             (_, [b'-', error @ ..]) => bail!("{}", String::from_utf8_lossy(error).trim_end()),
             _ => return Ok(()),
         }

@@ -140,7 +140,7 @@ impl Call<'_> {
         let session = &mut *self.session;
         session.asking = session.transaction.is_some()
             || session.last_command.is_some_and(|row| row.spec.name == "asking")
-            || matches!(session.suspension, Some(Suspension::Postponed(_)));
+            || session.suspension.as_ref().is_some_and(Suspension::is_before_command);
     }
 }
 
@@ -150,6 +150,16 @@ pub async fn until_routable(server: &Server, slot: Option<Slot>) {
     let Some((Cluster { routes, .. }, slot)) = server.cluster.get().zip(slot) else { return };
     let is_held = |view: &View| view.transit().held.contains(slot) && !is_in_doubt(view, slot);
     _ = routes.changes().wait_for(|()| !is_held(&routes.view())).await;
+}
+
+/// Routes the command of a client that waits for keys. Returns false if a move has paused its slot.
+pub fn route_waiter(server: &Server, waiter: &Waiter, config: &Config) -> Result<bool> {
+    let Some((cluster, slot)) = server.cluster.get().zip(waiter.scope.slot) else { return Ok(true) };
+    let view = cluster.routes.view();
+    match refuse_waiter(&view, waiter, config) {
+        Some(refusal) => Err(refusal),
+        None => Ok(!view.transit().held.contains(slot)),
+    }
 }
 
 /// Why a client that waits for keys cannot go on waiting here.

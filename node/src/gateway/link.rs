@@ -123,7 +123,12 @@ async fn serve(
             parcel = parcels.recv() => {
                 let Some(parcel) = parcel else { return };
                 quiet = if wire.waiting.is_empty() { 0 } else { quiet };
-                gather(parcel, &mut parcels).await.into_iter().for_each(|it| wire.add(it));
+                for parcel in gather(parcel, &mut parcels).await {
+                    // Its client may have been killed, or have given up, while the link was being opened.
+                    if !parcel.done.is_closed() {
+                        wire.add(parcel);
+                    }
+                }
             }
             _ = ticks.tick() => {
                 quiet += 1;

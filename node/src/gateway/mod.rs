@@ -11,6 +11,7 @@ mod spread;
 mod transaction;
 mod way;
 
+use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use slotwise_commands::spec::Flags;
@@ -24,7 +25,8 @@ use self::round::{Nature, Round};
 use self::way::Way;
 use crate::call::{Call, Request, Scope};
 use crate::client::{Continuation, Door, Suspension};
-use crate::net::{Input, MAX_BATCH};
+use crate::net::{self, Input, MAX_BATCH};
+use crate::server::Server;
 use crate::table::{Row, Table};
 
 /// The most pipelined requests in one round. It also ends with the first that takes it past `ROUND_BYTES`.
@@ -44,6 +46,24 @@ pub struct State {
     /// Links of its own, for commands that block, watch or interrupt.
     private: Arc<Pool>,
     watch: Option<transaction::Watch>,
+}
+
+/// What a round needs to know of the client that it runs for.
+struct Requester {
+    server: &'static Server,
+    pool: Arc<Pool>,
+    caller: Caller,
+    /// The client's socket. It stays open for as long as the round runs, since the session owns the round.
+    descriptor: RawFd,
+}
+
+impl Requester {
+    fn new(call: &mut Call, round: &Round) -> Self {
+        let caller = Caller { user: call.session.user_name().into(), protocol: call.reply.protocol() };
+        let state = state(call);
+        let pool = if round.shares() { &state.shared } else { &state.private }.clone();
+        Self { server: call.server, pool, caller, descriptor: call.session.client.descriptor }
+    }
 }
 
 impl Gateway {
@@ -170,11 +190,15 @@ fn state<'c>(call: &'c mut Call) -> &'c mut State {
 
 /// Suspends the session until the round is over.
 fn launch(call: &mut Call, mut round: Round, finish: impl FnOnce(&mut Call, Round) + Send + 'static) {
-    let caller = Caller { user: call.session.user_name().into(), protocol: call.reply.protocol() };
-    let (server, blocks, state) = (call.server, round.has(Nature::Blocks), state(call));
-    let pool = if round.shares() { &state.shared } else { &state.private }.clone();
+    let blocks = round.has(Nature::Blocks);
+    // The client may have gone while an earlier round of its pipeline waited.
+    if blocks && net::has_hung_up(call.session.client.descriptor) {
+        call.session.closing = true;
+        return;
+    }
+    let requester = Requester::new(call, &round);
     let work = Box::pin(async move {
-        round.run(server, &pool, &caller).await;
+        round.run(&requester).await;
         Box::new(move |call: &mut Call| {
             finish(call, round);
             Ok(())

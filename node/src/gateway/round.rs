@@ -1,7 +1,6 @@
 //! Requests that go out together, and are sent again until each has its answer.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use slotwise_cluster::{Route, View};
@@ -10,8 +9,9 @@ use slotwise_commands::{Args, Error};
 use slotwise_protocol::resp::{Reply, encode_request};
 use slotwise_protocol::{Slot, SlotSet};
 
-use super::link::{Answers, Caller, Link, Pool};
-use super::refusals;
+use super::link::{Answers, Link};
+use super::{Requester, refusals};
+use crate::net;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -147,7 +147,9 @@ impl Round {
         }
     }
 
-    pub async fn run(&mut self, server: &'static Server, pool: &Arc<Pool>, caller: &Caller) {
+    pub(super) async fn run(&mut self, requester: &Requester) {
+        let Requester { server, ref pool, ref caller, descriptor } = *requester;
+        let mut first_sent = None;
         let Some(cluster) = server.cluster.get() else { return };
         let (pinned, mut pause, mut refused_since) = (self.link.take(), Duration::ZERO, None);
         loop {
@@ -167,6 +169,11 @@ impl Round {
                 _ = tokio::time::timeout(pause, cluster.changes().changed()).await;
             }
             pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+            // A client that has given up may have written again since, and a late retry would overwrite that. A quick
+            // redirection is no wait, so a client that has only closed its sending side still gets its reply.
+            if first_sent.get_or_insert(began).elapsed() > LONGEST_PAUSE && net::has_hung_up(descriptor) {
+                return;
+            }
         }
     }
 

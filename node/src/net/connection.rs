@@ -6,11 +6,13 @@ use std::mem::take;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
+use slotwise_commands::spec::Flags;
 use slotwise_protocol::resp::{Limits, Loan, Reply};
 use smallvec::SmallVec;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tracing::{debug, warn};
 
+use super::hangup::HangupWatch;
 use super::input::MAX_BATCH;
 use super::{Input, Stream};
 use crate::call::{Call, Request};
@@ -33,6 +35,8 @@ struct Connection {
     sent: usize,
     /// The client has finished sending.
     hung_up: bool,
+    /// It is there while a command is paused.
+    hangup_watch: Option<Box<HangupWatch>>,
     /// It has never logged in.
     is_stranger: bool,
 }
@@ -49,7 +53,8 @@ pub async fn serve(session: Session, stream: Stream) {
     let id = session.client.id;
     let (input, output) = (Input::default(), Reply::default());
     let is_stranger = !session.authenticated;
-    let mut connection = Connection { session, stream, input, output, sent: 0, hung_up: false, is_stranger };
+    let mut connection =
+        Connection { session, stream, input, output, sent: 0, hung_up: false, hangup_watch: None, is_stranger };
     match (connection.run().await, connection.session.suspension.take()) {
         (Ok(()), Some(Suspension::Leaving(takeover))) => {
             takeover(connection.session, connection.stream, connection.input.into_unread()).await;
@@ -156,10 +161,19 @@ impl Connection {
         if has_more {
             return Poll::Ready(Ok(Event::Work));
         }
+        // This comes before the pause's end is looked for, since both may have happened since the last look.
+        if matches!(self.session.suspension, Some(Suspension::Paused(_))) {
+            let watch = self.hangup_watch.get_or_insert_with(HangupWatch::start);
+            if self.hung_up || watch.check(context, self.session.client.descriptor) {
+                return Poll::Ready(Ok(Event::Done));
+            }
+        }
         // The reply to a blocked command goes before the mail that serving it has caused.
         let has_mail = self.session.client.has_mail();
         let resumed = match &mut self.session.suspension {
-            Some(Suspension::Postponed(until)) => until.as_mut().poll(context).map(|()| Event::Work),
+            Some(Suspension::Postponed(until) | Suspension::Paused(until)) => {
+                until.as_mut().poll(context).map(|()| Event::Work)
+            }
             Some(Suspension::Blocked(rest) | Suspension::Working(rest)) => {
                 rest.as_mut().poll(context).map(Event::Resumed)
             }
@@ -167,6 +181,7 @@ impl Connection {
         };
         if resumed.is_ready() {
             self.session.suspension = None;
+            self.hangup_watch = None;
             return resumed.map(Ok);
         } else if has_mail {
             return Poll::Ready(Ok(Event::Work));
@@ -177,14 +192,27 @@ impl Connection {
             Some(Suspension::Blocked(_)) if self.hung_up => return Poll::Ready(Ok(Event::Done)),
             Some(_) => false,
         };
-        // Requests that cannot run yet stay in the socket, which slows the sender. Only a blocked client is read to the
-        // end, since that is how we learn that it has gone.
-        let is_held_up = matches!(self.session.suspension, Some(Suspension::Postponed(_) | Suspension::Working(_)));
-        let has_enough = self.hung_up || (is_held_up && self.input.unread() > 0);
         match (is_ending, is_flushed) {
             (true, true) => Poll::Ready(Ok(Event::Done)),
-            (false, _) if !has_enough => self.poll_read(context).map_ok(|()| Event::Work),
+            (false, _) if self.wants_input() => self.poll_read(context).map_ok(|()| Event::Work),
             _ => Poll::Pending,
+        }
+    }
+
+    /// Requests that cannot run yet stay in the socket, which slows the sender. Only a client with a blocking command
+    /// is read to the end, since that is the sure way to learn that it has gone.
+    fn wants_input(&mut self) -> bool {
+        let unread = self.input.unread();
+        match &self.session.suspension {
+            _ if self.hung_up => false,
+            Some(Suspension::Postponed(_) | Suspension::Working(_)) => unread == 0,
+            Some(Suspension::Paused(_)) if self.is_stranger => false,
+            Some(Suspension::Paused(_)) => {
+                let blocks = self.session.last_command.is_some_and(|row| row.spec.flags.contains(Flags::BLOCKING));
+                let limit = self.session.server.live().config.client_query_buffer_limit;
+                blocks || self.hangup_watch.as_mut().is_some_and(|watch| watch.may_read(unread, limit))
+            }
+            Some(Suspension::Blocked(_) | Suspension::Leaving(_)) | None => true,
         }
     }
 
@@ -293,7 +321,8 @@ fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
                 }
             }
             if !may_go_on(call) || call.reply.len() >= full {
-                return index + usize::from(!matches!(call.session.suspension, Some(Suspension::Postponed(_))));
+                let runs_again = call.session.suspension.as_ref().is_some_and(Suspension::is_before_command);
+                return index + usize::from(!runs_again);
             }
         }
         requests.len()

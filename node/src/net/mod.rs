@@ -2,6 +2,7 @@
 
 mod connection;
 mod dial;
+mod hangup;
 mod input;
 mod listener;
 pub mod tls;
@@ -10,5 +11,6 @@ pub use slotwise_tls::Stream;
 
 pub use self::connection::serve;
 pub use self::dial::{Dialled, Purpose, dial};
+pub use self::hangup::has_hung_up;
 pub use self::input::{Input, MAX_BATCH};
 pub use self::listener::{bind_all, keep_alive, listen};

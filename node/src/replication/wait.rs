@@ -100,6 +100,7 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
         demand.answer(call, tally);
         return Ok(());
     }
+    let patience = deadline.map_or(Duration::MAX, |deadline| Duration::from_millis(deadline.abs_diff(call.now)));
     // While writes are paused the log stands still, and the followers' reports of each second must do.
     if call.lock(Scope { spans: true, ..Scope::default() }) && !call.conditions.contains(Conditions::WRITES_PAUSED) {
         ask_for_reports(server, demand.offset);
@@ -109,7 +110,6 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
         return Err(UNBLOCKED.into());
     }
     server.log_grew();
-    let patience = deadline.map_or(Duration::MAX, |deadline| Duration::from_millis(deadline.abs_diff(call.now)));
     let (unblocker, unblocked) = tokio::sync::oneshot::channel();
     *call.session.client.unblocker.lock() = Some(unblocker);
     call.session.suspension = Some(Suspension::Blocked(Box::pin(async move {

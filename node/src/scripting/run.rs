@@ -67,6 +67,7 @@ impl<'a> Run<'a> {
         let memory_limit = memory_limit(call);
         let (db, start, mut reply) = (call.session.db, call.reply.len(), std::mem::take(call.reply));
         call.server.table.resolve(self.request).into_iter().for_each(|row| call.show_monitors(row, self.request));
+        let may_take_new_time = !call.nested;
         call.in_script = true;
         let outcome = call.nest(|call| {
             let mut host = Caller {
@@ -75,6 +76,7 @@ impl<'a> Run<'a> {
                 read_only: self.read_only || flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES)),
                 slot: keys.first().filter(|_| call.live.config.cluster_enabled).map(|key| Slot::of_key(key)),
                 declared: keys,
+                may_take_new_time,
                 call,
             };
             engine(Invocation { keys, args, host: &mut host, memory_limit }, &mut reply)
@@ -127,6 +129,8 @@ struct Caller<'r, 'c> {
     /// In a cluster, the slot of the keys so far.
     slot: Option<Slot>,
     declared: &'r [&'r [u8]],
+    /// Time stands still only from the first look at a key, which may have to wait for a part that was not declared.
+    may_take_new_time: bool,
 }
 
 impl Caller<'_, '_> {
@@ -136,6 +140,12 @@ impl Caller<'_, '_> {
             return Err("ERR Wrong number of args calling command from script".into());
         } else if row.spec.flags.contains(Flags::NOSCRIPT) {
             return Err("ERR This Redis command is not allowed from script".into());
+        }
+        if self.may_take_new_time {
+            let scope = Scope::of_request(row, request);
+            self.call.access.reach_all(scope.parts);
+            self.call.catch_up();
+            self.may_take_new_time = scope.slot.is_none() && !scope.spans;
         }
         if self.call.session.origin == Origin::Client {
             self.call.admit_script_user(row, request.args)?;

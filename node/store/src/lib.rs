@@ -25,7 +25,7 @@ pub use part::Part;
 pub use prefetch::{Hint, Stage};
 pub use relocation::{Block, Mover};
 pub use snapshot::{MAX_SNAPSHOTS, Snapshot, TooManySnapshots};
-pub use store::{Access, DbStats, Store};
+pub use store::{Access, DbStats, PartSet, Store};
 pub use table::{Cursor, Table};
 pub use thresholds::Thresholds;
 pub use usage::Usage;

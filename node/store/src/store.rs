@@ -30,6 +30,26 @@ pub struct Store {
 #[repr(align(64))]
 struct Padded(Mutex<Part>);
 
+/// The parts that hold some slots, in a store for any number of threads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PartSet(u64);
+
+const _: () = assert!(1 << SHARED_STRIDE_BITS == u64::BITS, "a PartSet has one bit for each part");
+
+impl PartSet {
+    pub const ALL: Self = Self(u64::MAX);
+
+    /// Adds the slot's part.
+    #[inline]
+    pub fn add(&mut self, slot: Slot) {
+        self.0 |= 1 << (slot.index() % u64::BITS as usize);
+    }
+
+    pub fn join(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DbStats {
     pub keys: usize,
@@ -69,7 +89,7 @@ impl Store {
     /// A way in that holds no lock yet. A thread has at most one that holds any.
     #[inline]
     pub fn access(&self) -> Access<'_> {
-        Access { store: self, held: SmallVec::new(), spanning: None }
+        Access { store: self, held: SmallVec::new(), spanning: None, has_waited: false }
     }
 }
 
@@ -79,11 +99,36 @@ pub struct Access<'s> {
     store: &'s Store,
     held: SmallVec<[(usize, MutexGuard<'s, Part>); 2]>,
     spanning: Option<MutexGuard<'s, ()>>,
+    has_waited: bool,
 }
 
 impl<'s> Access<'s> {
     pub fn store(&self) -> &'s Store {
         self.store
+    }
+
+    /// Whether another thread held a lock that was wanted here, since this was last asked.
+    #[inline]
+    pub fn take_has_waited(&mut self) -> bool {
+        std::mem::take(&mut self.has_waited)
+    }
+
+    #[inline]
+    fn acquire<T>(&mut self, mutex: &'s Mutex<T>) -> MutexGuard<'s, T> {
+        if let Some(guard) = mutex.try_lock() {
+            return guard;
+        }
+        self.has_waited = true;
+        mutex.lock()
+    }
+
+    #[inline]
+    fn acquire_within<T>(&mut self, mutex: &'s Mutex<T>, timeout: Duration) -> Option<MutexGuard<'s, T>> {
+        if let Some(guard) = mutex.try_lock() {
+            return Some(guard);
+        }
+        self.has_waited = true;
+        mutex.try_lock_for(timeout)
     }
 
     /// Holds the slot's part and nothing else. It costs nothing if that is so already.
@@ -96,7 +141,8 @@ impl<'s> Access<'s> {
     pub fn focus_part(&mut self, index: usize) -> &mut Part {
         if !self.is_focused_on(index) {
             self.release();
-            self.held.push((index, self.store.parts[index].0.lock()));
+            let part = self.acquire(&self.store.parts[index].0);
+            self.held.push((index, part));
         }
         &mut self.held[0].1
     }
@@ -110,7 +156,7 @@ impl<'s> Access<'s> {
         } else if self.spanning.is_none() {
             self.spanning = self.store.spanning.try_lock().or_else(|| {
                 self.held.clear();
-                Some(self.store.spanning.lock())
+                Some(self.acquire(&self.store.spanning))
             });
         }
     }
@@ -121,7 +167,8 @@ impl<'s> Access<'s> {
         let index = self.store.part_of(slot);
         if !self.is_focused_on(index) {
             self.release();
-            self.held.push((index, self.store.parts[index].0.try_lock_for(patience)?));
+            let part = self.acquire_within(&self.store.parts[index].0, patience)?;
+            self.held.push((index, part));
         }
         Some(&mut self.held[0].1)
     }
@@ -133,7 +180,7 @@ impl<'s> Access<'s> {
         }
         if self.spanning.is_none() {
             self.release();
-            self.spanning = self.store.spanning.try_lock_for(patience);
+            self.spanning = self.acquire_within(&self.store.spanning, patience);
         }
         self.spanning.is_some()
     }
@@ -187,8 +234,18 @@ impl<'s> Access<'s> {
     #[cold]
     fn reach(&mut self, index: usize) -> usize {
         assert!(self.spanning.is_some(), "only the holder of the spanning lock may reach for another part");
-        self.held.push((index, self.store.parts[index].0.lock()));
+        let part = self.acquire(&self.store.parts[index].0);
+        self.held.push((index, part));
         self.held.len() - 1
+    }
+
+    /// Locks these parts now, and not as they are reached. The access must span, or hold them already.
+    #[inline]
+    pub fn reach_all(&mut self, PartSet(mut parts): PartSet) {
+        while parts != 0 && self.store.parts.len() > 1 {
+            self.part_at(parts.trailing_zeros() as usize);
+            parts &= parts - 1;
+        }
     }
 
     /// Visits every part. The access must span.

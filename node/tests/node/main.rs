@@ -21,3 +21,4 @@ mod sentinel;
 mod tls;
 mod tracking;
 mod transactions;
+mod waits;

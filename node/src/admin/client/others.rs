@@ -96,6 +96,13 @@ pub fn pause(call: &mut Call, args: &Args) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let millis = args::timeout_millis(args[2], call.now)?.map_or(0, |end| end.abs_diff(call.now));
+    // Whoever has its OK may rely on there being no writes for that long. So those under way end first, and the time
+    // runs from then. Only a script that has overrun cuts this wait short.
+    if call.nested {
+        call.access.lock_all();
+    } else {
+        call.lock(Scope::whole_store());
+    }
     let until = Instant::now().checked_add(Duration::from_millis(millis)).ok_or("ERR timeout is out of range")?;
     call.server.pause(Pause { purpose: Purpose::Client, extent, until });
     call.server.review_pauses();
@@ -105,11 +112,6 @@ pub fn pause(call: &mut Call, args: &Args) -> Result {
             tokio::time::sleep_until(until.into()).await;
             server.review_pauses();
         });
-    }
-    // Whoever has its OK may rely on there being no more writes, so those under way must end first. Only a script that
-    // has overrun cuts this wait short.
-    if call.nested || call.lock(Scope { spans: true, ..Scope::default() }) {
-        _ = call.survey(|_| ());
     }
     call.reply.ok();
     Ok(())

@@ -17,6 +17,7 @@ use self::link::{Failure, Link, Target};
 use super::dump::payload;
 use crate::call::Call;
 use crate::client::Origin;
+use crate::clock;
 use crate::table::{Command, command};
 
 const KEY: usize = 3;
@@ -120,8 +121,9 @@ fn transfer<'e>(
     let config = &call.live.config;
     let name: &[u8] = if config.cluster_enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
     for entry in entries {
-        // What is left of its life, not its deadline: the two clocks may differ.
-        let ttl = entry.deadline().map_or(0, |deadline| deadline.saturating_sub(call.now).max(1)).to_string();
+        // What is left of its life, not its deadline: the two clocks may differ. The clock is read here, since
+        // connecting, logging in and sending the keys before it may have taken long.
+        let ttl = entry.deadline().map_or(0, |deadline| deadline.saturating_sub(clock::now()).max(1)).to_string();
         let payload = payload(entry, config.rdbcompression).map_err(Failure::Refused)?;
         let words = [name, entry.key(), ttl.as_bytes(), &payload, b"REPLACE"];
         link.send(&words[..4 + usize::from(options.replace)])?;
