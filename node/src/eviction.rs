@@ -70,13 +70,16 @@ fn evict(call: &mut Call) -> Room {
             return Room::Evicting;
         }
         has_begun = true;
-        let Some(Candidate { db, key, .. }) = coldest(call) else { return Room::None };
+        let Some(Candidate { db, key, .. }) = coldest(call) else {
+            // The keys of paused slots are about to leave, or to be evictable again.
+            return if call.server.is_switching_slots() { Room::Freeing } else { Room::None };
+        };
         call.access.focus(Slot::of_key(&key));
         call.conditions = call.server.conditions.get();
         if call.conditions != conditions {
             return Room::Evicting;
         }
-        if is_among(call.server.hidden_slots().as_deref(), &key) {
+        if is_among(call.server.spared_slots().as_deref(), &key) {
             continue;
         }
         let evicted = call.keyspace(|keyspace, _| {
@@ -111,8 +114,8 @@ fn is_volatile(policy: MaxmemoryPolicy) -> bool {
 fn coldest(call: &mut Call) -> Option<Candidate> {
     let (config, usage, now) = (&call.live.config, call.live.settings.usage, call.now);
     let (policy, parts, mut sampled) = (config.maxmemory_policy, call.server.store.part_count(), Vec::new());
-    let (first, hidden) = (fastrand::usize(..parts), call.server.hidden_slots());
-    let may_go = |entry: &&Entry| !is_among(hidden.as_deref(), entry.key());
+    let (first, spared) = (fastrand::usize(..parts), call.server.spared_slots());
+    let may_go = |entry: &&Entry| !is_among(spared.as_deref(), entry.key());
     for part in (first..parts).chain(0..first) {
         for (index, db) in call.access.focus_part(part).dbs() {
             let entries = std::iter::from_fn(|| sample(db, policy)).take(MAX_DRAWS).filter(may_go);

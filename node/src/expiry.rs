@@ -118,16 +118,17 @@ impl Sweeper {
         if call.conditions.intersects(Conditions::LOADING | Conditions::FOLLOWER | Conditions::WRITES_PAUSED) {
             return None;
         }
-        // The source of a move may yet put a deadline off.
-        let (hidden, parts) = (call.server.hidden_slots(), call.server.store.part_count());
-        let is_hidden = |place: usize| {
-            hidden
+        // The other end of a move may yet put a deadline off.
+        let spared = call.server.spared_slots();
+        let parts = call.server.store.part_count();
+        let is_spared = |place: usize| {
+            spared
                 .as_ref()
                 .zip(Slot::new(place * parts + self.part))
-                .is_some_and(|(hidden, slot)| hidden.contains(slot))
+                .is_some_and(|(spared, slot)| spared.contains(slot))
         };
         for (index, db) in part.dbs() {
-            if let Some(count) = db.sweep(now, STEP, is_hidden, |key| due.push((index, key.to_vec()))) {
+            if let Some(count) = db.sweep(now, STEP, is_spared, |key| due.push((index, key.to_vec()))) {
                 *read.get_or_insert(0) += count;
             }
         }

@@ -177,7 +177,7 @@ fn discard(call: &mut Call, _: &Args) -> Result {
 
 fn exec(call: &mut Call, _: &Args) -> Result {
     let transaction = call.session.transaction.take().ok_or("ERR EXEC without MULTI")?;
-    let is_broken = is_watch_broken(call);
+    let is_broken = is_watch_broken(call) || has_lost_watched_slot(call, &transaction);
     call.session.unwatch();
     if transaction.doomed {
         return Err("EXECABORT Transaction discarded because of previous errors.".into());
@@ -204,6 +204,13 @@ fn is_watch_broken(call: &mut Call) -> bool {
     });
     call.session.watched = watched;
     has_changed || call.session.client.watch_broken.load(Relaxed)
+}
+
+/// Whether a watched key's slot has moved, so that the key may have changed on another node. `EXEC` is routed only by
+/// the slot of its queued commands.
+fn has_lost_watched_slot(call: &Call, transaction: &Transaction) -> bool {
+    let mut unrouted = call.session.watched.iter().filter(|key| Some(key.slot) != transaction.named.slot);
+    unrouted.any(|key| call.server.may_have_lost(key.slot))
 }
 
 fn watch(call: &mut Call, args: &Args) -> Result {

@@ -38,7 +38,7 @@ impl Call<'_> {
         if !flags.contains(Flags::SUBSCRIBED) && self.only_listens() {
             return Err(crate::pubsub::refusal(row));
         } else if flags.contains(Flags::SCRIPTED) {
-            flags = scripting::admission_flags(self, row, request.args);
+            flags = scripting::admission_flags(self, row, request.args, &mut scope);
         }
         let (own_flags, mut is_queued) = (flags, false);
         if let Some(transaction) = &self.session.transaction {
@@ -74,7 +74,7 @@ impl Call<'_> {
             return Ok(false);
         }
         if !self.route(row, args, scope, flags)? {
-            return Ok(self.pause(crate::cluster::until_routable(self.server, scope.slot)));
+            return Ok(self.pause(crate::cluster::until_routable(self.server, scope)));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());

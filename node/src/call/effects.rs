@@ -73,6 +73,10 @@ impl Observer for Effects<'_> {
         self.session.server.hidden_slots()
     }
 
+    fn has_paused_slots(&self) -> bool {
+        self.session.server.cluster.get().is_some_and(|cluster| !cluster.view().transit().held.is_empty())
+    }
+
     fn has_every_slot(&self) -> bool {
         self.session.server.stands_alone(&self.session.server.live().config)
     }

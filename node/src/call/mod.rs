@@ -8,6 +8,7 @@ mod time;
 
 use std::sync::Arc;
 
+use slotwise_cluster::View;
 use slotwise_commands::{Args, Error, Expiry, Keyspace, Result, Wait};
 use slotwise_protocol::resp::Reply;
 use slotwise_store::{Access, DbIndex, Key, Millis};
@@ -61,6 +62,8 @@ pub struct Call<'c> {
     /// Whether a transaction or a script is running.
     pub nested: bool,
     pub in_script: bool,
+    /// In a cluster, the view by which the running script, or its transaction, was admitted.
+    pub script_view: Option<Arc<View>>,
     /// Whether memory is over `maxmemory` with nothing left to evict.
     pub out_of_memory: bool,
     pub lane: &'static Lane,
@@ -88,6 +91,7 @@ impl<'c> Call<'c> {
             now: clock::now(),
             nested: false,
             in_script: false,
+            script_view: None,
             out_of_memory: false,
             lane: server.stats.lane(),
             ready: Vec::new(),

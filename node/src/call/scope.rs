@@ -25,6 +25,9 @@ pub struct Scope {
     pub spans: bool,
     /// The parts that are locked before it starts, so that it waits for none of them once it has read the clock.
     pub parts: PartSet,
+    /// Whether it may affect any slot without naming it, and so waits for every slot that a move has paused.
+    pub any_slot: bool,
+    pub runs_script: bool,
 }
 
 impl Scope {
@@ -38,6 +41,10 @@ impl Scope {
         let mut scope = Self::default();
         row.spec.each_key(args, |at, _| scope.add(Slot::of_key(args[at])));
         scope.spans = row.spec.flags.contains(Flags::SPANS);
+        scope.runs_script = row.spec.flags.contains(Flags::SCRIPTED);
+        // These are the flushes, the changes of function libraries, and the scripts that declare no key.
+        scope.any_slot =
+            scope.slot.is_none() && scope.spans && (scope.runs_script || row.spec.flags.contains(Flags::WRITE));
         if scope.slot.is_none() && matches!(row.handler, Handler::Data(_)) {
             // Of the commands on a whole database, only SCAN makes do with a few parts.
             if scope.spans && row.spec.name != "scan" {
@@ -68,6 +75,8 @@ impl Scope {
         self.crosses |= other.crosses;
         self.spans |= other.spans;
         self.parts.join(other.parts);
+        self.any_slot |= other.any_slot;
+        self.runs_script |= other.runs_script;
     }
 
     /// The one slot whose part is enough, if there is such a slot.

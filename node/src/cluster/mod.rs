@@ -6,6 +6,7 @@ mod restore;
 mod routes;
 mod routing;
 mod steward;
+mod unnamed_keys;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -21,6 +22,7 @@ pub use self::commands::{commands, debug_subcommands};
 use self::routes::Routes;
 pub use self::routing::{route_waiter, until_routable};
 use self::steward::Steward;
+pub use self::unnamed_keys::ScriptKeys;
 use crate::call::Call;
 use crate::net;
 use crate::server::Server;

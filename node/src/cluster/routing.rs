@@ -26,7 +26,8 @@ const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const STILL_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
 const DOWN_FOR_WRITES: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
-const IN_DOUBT: Error = Error::fixed("CLUSTERDOWN The slot is being migrated, and its target does not answer");
+pub(super) const IN_DOUBT: Error =
+    Error::fixed("CLUSTERDOWN The slot is being migrated, and its target does not answer");
 
 /// How many of a request's keys are here and how many are not, each key counted once.
 struct Presence {
@@ -39,40 +40,46 @@ impl Call<'_> {
     #[inline]
     pub fn route(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         match (self.server.cluster.get(), scope.slot) {
+            (Some(cluster), _) if scope.runs_script || scope.any_slot => {
+                self.route_unnamed_keys(cluster, row, args, scope, flags)
+            }
             (Some(cluster), Some(slot)) if scope.crosses || !cluster.routes.serves(slot) => {
-                self.route_with_care(cluster, row, args, scope, flags)
+                self.route_with_care(&cluster.routes.view(), row, args, scope, flags)
             }
             _ => Ok(true),
         }
     }
 
     #[cold]
-    fn route_with_care(
+    pub(super) fn route_with_care(
         &mut self,
-        cluster: &Cluster,
+        view: &View,
         row: &Row,
         args: &Args,
         scope: Scope,
         flags: Flags,
     ) -> Result<bool> {
         let is_loading = self.conditions.contains(Conditions::LOADING) && !flags.contains(Flags::LOADING);
-        let view = cluster.routes.view();
         let Some(slot) = scope.slot else { return Ok(true) };
         // It tells more than CLUSTERDOWN. Left to later checks, a follower would say READONLY, which no client retries.
         if is_loading && !view.is_up() {
             return Err(STILL_LOADING);
         }
         let route = view.route(slot);
-        let stands_alone = stands_alone(&view, &self.live.config);
+        let stands_alone = stands_alone(view, &self.live.config);
         if route != Route::Unassigned && scope.crosses && !stands_alone {
             return Err(CROSS_SLOT);
         }
-        check_state(&view, route, flags, &self.live.config)?;
+        check_state(view, route, flags, &self.live.config)?;
         let is_channel = flags.contains(Flags::PUBSUB);
         match route {
-            Route::Mine if is_in_doubt(&view, slot) && !is_channel => return Err(IN_DOUBT),
-            // A script cannot wait. If it declared the key, it began before the pause, which waits for it.
-            Route::Mine if view.transit().held.contains(slot) && !is_channel => {
+            Route::Mine if is_in_doubt(view, slot) && is_channel => {}
+            Route::Mine if is_in_doubt(view, slot) => return Err(IN_DOUBT),
+            // SPUBLISH waits too: the target may have subscribers already, who would miss a message published here.
+            // A script cannot wait. It gets here only for a slot that was paused before it began.
+            Route::Mine
+                if view.transit().held.contains(slot) && (!is_channel || flags.contains(Flags::MAY_REPLICATE)) =>
+            {
                 return if self.in_script { Err(TRY_AGAIN) } else { Ok(false) };
             }
             // MIGRATE is what moves the keys, in either direction.
@@ -120,20 +127,6 @@ impl Call<'_> {
         Presence { here, missing: keys.len() - here }
     }
 
-    /// Routes a command that a script calls. The keys that it declared were routed when it began, and stay its own.
-    pub fn route_in_script(&mut self, row: &Row, args: &Args, scope: Scope, declared: &Args) -> Result {
-        let Err(error) = self.route(row, args, scope, row.spec.flags) else { return Ok(()) };
-        let mut is_declared = true;
-        row.spec.each_key(args, |at, _| is_declared &= declared.contains(&args[at]));
-        if is_declared {
-            Ok(())
-        } else if error.text().starts_with("CLUSTERDOWN") {
-            Err("ERR Script attempted to access a key while the cluster is down".into())
-        } else {
-            Err("ERR Script attempted to access a non local key in a cluster node".into())
-        }
-    }
-
     /// `ASKING` holds for the next command that gets an answer, or for the transaction that this begins.
     #[cold]
     pub fn use_up_asking(&mut self) {
@@ -144,12 +137,21 @@ impl Call<'_> {
     }
 }
 
-/// Waits for the node's role to have changed, and for the outcome of a move that has paused the slot.
-pub async fn until_routable(server: &Server, slot: Option<Slot>) {
+/// Waits for the node's role to have changed, and for the outcome of a move that has paused a slot of the scope.
+pub async fn until_routable(server: &Server, scope: Scope) {
     server.conditions.cleared(Conditions::CHANGING_ROLE).await;
-    let Some((Cluster { routes, .. }, slot)) = server.cluster.get().zip(slot) else { return };
-    let is_held = |view: &View| view.transit().held.contains(slot) && !is_in_doubt(view, slot);
+    let Some(Cluster { routes, .. }) = server.cluster.get() else { return };
+    let is_held = |view: &View| {
+        let is_named = scope.slot.is_some_and(|slot| view.transit().held.contains(slot) && !is_in_doubt(view, slot));
+        is_named || (scope.any_slot && has_brief_pause(view))
+    };
     _ = routes.changes().wait_for(|()| !is_held(&routes.view())).await;
+}
+
+/// Whether a move has paused any slot, and is likely to end soon.
+pub(super) fn has_brief_pause(view: &View) -> bool {
+    // The stuck slots are among the held ones.
+    view.is_up() && view.transit().held != view.transit().stuck
 }
 
 /// Routes the command of a client that waits for keys. Returns false if a move has paused its slot.

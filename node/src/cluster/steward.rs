@@ -135,6 +135,7 @@ impl Steward {
         self.server.waiters.interrupt(|waiter| refuse_waiter(&view, waiter, &live.config));
         let kept = view.shard_slots();
         self.server.drop_shard_channels(|slot| !kept.contains(slot));
+        self.server.tracking.invalidate_slots(self.server, |slot| !kept.contains(slot));
     }
 
     fn pause(&self, id: PauseId) {

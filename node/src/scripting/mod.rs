@@ -91,7 +91,8 @@ impl Scripting {
 }
 
 /// The flags by which a request to run a script is admitted: its command's, changed by what the script declares.
-pub fn admission_flags(call: &mut Call, row: &Row, args: &Args) -> Flags {
+/// The scope of a script that declares keys of any slot is widened.
+pub fn admission_flags(call: &mut Call, row: &Row, args: &Args, scope: &mut Scope) -> Flags {
     let scripting = &call.server.scripting;
     let declared = match row.spec.name {
         "eval" | "eval_ro" => script_flags(args[1]).ok().and_then(|(flags, _)| flags),
@@ -99,6 +100,7 @@ pub fn admission_flags(call: &mut Call, row: &Row, args: &Args) -> Flags {
         "fcall" | "fcall_ro" => scripting.functions.lock().find(args[1]).map(|function| function.flags),
         _ => Digest::parse(args[1]).and_then(|digest| scripting.scripts.lock().find(digest)?.flags),
     };
+    scope.any_slot |= declared.is_some_and(|declared| declared.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS));
     declared.map_or(row.spec.flags - Flags::STALE, |declared| {
         (row.spec.flags - Flags::STALE - Flags::MAY_REPLICATE) | demands(declared)
     })

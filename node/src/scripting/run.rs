@@ -13,6 +13,7 @@ use super::busy::{Family, Watch};
 use super::demands;
 use crate::call::{Call, Request, Scope};
 use crate::client::{Door, Origin};
+use crate::cluster::ScriptKeys;
 use crate::conditions::Conditions;
 use crate::table::Row;
 
@@ -75,7 +76,7 @@ impl<'a> Run<'a> {
                 flags,
                 read_only: self.read_only || flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES)),
                 slot: keys.first().filter(|_| call.live.config.cluster_enabled).map(|key| Slot::of_key(key)),
-                declared: keys,
+                keys: ScriptKeys::new(keys),
                 may_take_new_time,
                 call,
             };
@@ -128,7 +129,7 @@ struct Caller<'r, 'c> {
     read_only: bool,
     /// In a cluster, the slot of the keys so far.
     slot: Option<Slot>,
-    declared: &'r [&'r [u8]],
+    keys: ScriptKeys<'r>,
     /// Time stands still only from the first look at a key, which may have to wait for a part that was not declared.
     may_take_new_time: bool,
 }
@@ -152,10 +153,10 @@ impl Caller<'_, '_> {
             self.check_state(row.spec.flags)?;
             if self.call.live.config.cluster_enabled {
                 let scope = Scope::of_request(row, request);
-                if !self.call.server.stands_alone(&self.call.live.config) {
+                if !self.call.script_has_every_slot() {
                     self.check_slot(scope)?;
                 }
-                self.call.route_in_script(row, request.args, scope, self.declared)?;
+                self.call.route_in_script(row, request.args, scope, &mut self.keys)?;
             }
         }
         self.call.start_lap();

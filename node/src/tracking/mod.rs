@@ -15,6 +15,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use slotwise_commands::Args;
 use slotwise_commands::spec::{Flags, KeyUse};
+use slotwise_protocol::Slot;
 
 pub use self::commands::commands;
 use self::readers::{Ids, Readers};
@@ -104,6 +105,14 @@ impl Tracking {
     /// Tells every client to forget all that it has cached. Call it once the data is gone or replaced.
     fn invalidate_all(&self, server: &Server) {
         self.trackers.read().by_id.values().for_each(|tracker| tracker.invalidate(server, None));
+    }
+
+    /// Invalidates the keys of slots that this node's shard has lost. Deleting the slots' keys is not enough: a client
+    /// may have cached that a key does not exist, and only the new owner hears when it is made.
+    pub fn invalidate_slots(&self, server: &Server, is_lost: impl Fn(Slot) -> bool) {
+        for (key, readers) in self.readers.take_where(|key| is_lost(Slot::of_key(key))) {
+            self.trackers.read().tell_readers(server, &Change { key, readers, is_own: false }, 0);
+        }
     }
 
     /// Invalidates keys at random until no more than `tracking-table-max-keys` are remembered.

@@ -61,6 +61,22 @@ impl Readers {
         shard.swap_remove_index(index).inspect(|(_, readers)| self.uncount(readers))
     }
 
+    /// Takes the readers of each key that `is_chosen` picks.
+    pub fn take_where(&self, is_chosen: impl Fn(&[u8]) -> bool) -> Vec<(Box<[u8]>, Ids)> {
+        let mut taken = Vec::new();
+        for shard in &self.shards {
+            shard.lock().retain(|key, readers| {
+                let is_taken = is_chosen(key);
+                if is_taken {
+                    self.uncount(readers);
+                    taken.push((key.clone(), std::mem::take(readers)));
+                }
+                !is_taken
+            });
+        }
+        taken
+    }
+
     pub fn clear(&self) {
         for shard in &self.shards {
             let taken = std::mem::take(&mut *shard.lock());

@@ -110,12 +110,25 @@ fn scan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
             }
         }
     }
+    // An import may have begun since `hidden` was read, in a part that was not locked yet.
+    if let Some(hidden) = keyspace.observer.hidden_slots() {
+        found.retain(|key| !hidden.contains(Slot::of_key(key)));
+    }
+    spare_moving_slots(keyspace);
     found.retain(|key| keyspace.exists(key));
     scan::page(reply, if rank < Slot::COUNT { (rank as u64) << Cursor::BITS | cursor.to_number() } else { 0 }, &found);
     Ok(())
 }
 
+/// Keeps a command that comes upon expired keys from removing those of a slot that a move has paused.
+fn spare_moving_slots(keyspace: &mut Keyspace) {
+    if keyspace.expiry == Expiry::Drop && keyspace.observer.has_paused_slots() {
+        keyspace.expiry = Expiry::Hide;
+    }
+}
+
 fn randomkey(keyspace: &mut Keyspace, _: &Args, reply: &mut Reply) -> Result {
+    spare_moving_slots(keyspace);
     let mut draws = 0;
     reply.bulk_or_null(loop {
         let Some(key) = draw(keyspace) else { break None };

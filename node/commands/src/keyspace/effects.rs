@@ -46,6 +46,11 @@ pub trait Observer {
         None
     }
 
+    /// Whether a move has paused some of the slots.
+    fn has_paused_slots(&self) -> bool {
+        false
+    }
+
     /// Whether a command may use keys of several slots, though the node is in a cluster.
     fn has_every_slot(&self) -> bool {
         false

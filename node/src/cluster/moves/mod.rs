@@ -12,13 +12,15 @@ mod wire;
 use std::sync::Arc;
 use std::thread::Builder;
 
+use slotwise_cluster::Route;
 use slotwise_cluster::moves::{MoveId, Progress};
 use slotwise_commands::Args;
-use slotwise_protocol::SlotSet;
+use slotwise_protocol::{Slot, SlotSet};
 
 pub use self::export::export;
 pub use self::import::import_slots;
 use super::Cluster;
+use super::routing::has_brief_pause;
 use crate::memory;
 use crate::server::Server;
 use crate::table::Row;
@@ -32,6 +34,32 @@ impl Server {
     /// The slots whose keys here belong to a move that is not over, if there are any.
     pub fn hidden_slots(&self) -> Option<Arc<SlotSet>> {
         self.cluster.get()?.routes.view().transit().hidden.clone()
+    }
+
+    /// The slots whose keys are neither expired nor evicted here, if there are any: the hidden and the paused ones.
+    ///
+    /// The target of a paused slot gets no further write, and may be serving it already. A key that went here would
+    /// live on there, after subscribers had been told that it was evicted or had expired.
+    pub fn spared_slots(&self) -> Option<Arc<SlotSet>> {
+        let view = self.cluster.get()?.routes.view();
+        let transit = view.transit();
+        match &transit.hidden {
+            hidden if transit.held.is_empty() => hidden.clone(),
+            Some(hidden) => Some(Arc::new(hidden.union(&transit.held))),
+            None => Some(Arc::new(transit.held.clone())),
+        }
+    }
+
+    /// Whether a move has paused some slots, and is likely to end soon.
+    pub fn is_switching_slots(&self) -> bool {
+        self.cluster.get().is_some_and(|cluster| has_brief_pause(&cluster.routes.view()))
+    }
+
+    /// Whether another shard may be changing the slot's keys without this node's hearing of it.
+    pub fn may_have_lost(&self, slot: Slot) -> bool {
+        let Some(cluster) = self.cluster.get().filter(|cluster| !cluster.serves(slot)) else { return false };
+        let view = cluster.routes.view();
+        view.transit().held.contains(slot) || matches!(view.route(slot), Route::Other(_))
     }
 
     /// Fails the moves under way. The caller is about to flush, and holds every part of the store.

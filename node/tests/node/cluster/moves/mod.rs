@@ -1,5 +1,6 @@
 //! Moving slots: atomically, and key by key where a node dies half way.
 
+mod atomicity;
 mod contents;
 mod kills;
 mod load;
