@@ -1,6 +1,8 @@
-//! What the node and the operator share: RESP, key slots, the `CLUSTER NODES` line and a node's report.
+//! What the node and the operator share: RESP, key slots, the `CLUSTER NODES` line, a node's report, and the rule
+//! by which function libraries follow slots.
 
 pub mod glob;
+pub mod libraries;
 mod node_id;
 mod node_line;
 pub mod number;

@@ -79,9 +79,11 @@ pub struct Capabilities(pub u32);
 impl Capabilities {
     /// It knows whether its copy is complete, and says so in its report and on the bus.
     pub const COPY_STATE: Self = Self(1);
+    /// Its atomic slot moves carry the function libraries, if the other end can do so too.
+    pub const MOVES_LIBRARIES: Self = Self(1 << 8);
 
     /// All that this version can do.
-    pub const OURS: Self = Self(Self::COPY_STATE.0);
+    pub const OURS: Self = Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0);
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

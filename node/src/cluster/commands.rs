@@ -77,9 +77,9 @@ pub fn commands() -> Vec<Command> {
         command("cluster|getkeysinslot", 4, get_keys)
             .flags(Flags::STALE)
             .docs("slot count", "Lists a slot's keys here."),
-        command("cluster|importslots", 3, super::moves::import_slots)
+        command("cluster|importslots", -3, super::moves::import_slots)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
-            .docs("terms", "Is sent by the source of an atomic move to its target."),
+            .docs("terms [LIBRARIES]", "Is sent by the source of an atomic move to its target."),
         command("cluster|importrdb", 3, super::restore::import_rdb)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
             .docs("length", "Adds this node's share of the RDB data that is sent after its OK."),

@@ -5,6 +5,7 @@
 
 mod dial;
 mod link;
+mod new_shards;
 mod refusals;
 mod round;
 mod spread;

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
 use slotwise_protocol::Slot;
 use slotwise_protocol::resp::{Frame, Reply};
 
-use super::launch;
 use super::round::{Nature, Round};
+use super::{Requester, launch, new_shards};
 use crate::call::Call;
 use crate::table::Row;
+use crate::transaction::Stored;
 
 const STRANGE: Error = Error::fixed("ERR A node has given the gateway a reply of the wrong form");
 
@@ -47,14 +49,37 @@ pub fn split(call: &mut Call, row: &Row, args: &Args, merge: Merge) -> Result {
     Ok(())
 }
 
-pub fn to_every_shard(call: &mut Call, row: &Row, args: &Args, merge: Merge) -> Result {
+pub fn to_every_shard(call: &mut Call, row: &'static Row, args: &Args, merge: Merge) -> Result {
     let view = call.server.cluster.get().map(|cluster| cluster.view()).unwrap_or_default();
     let mut round = Round::default();
-    view.slot_of_each_owner().into_iter().for_each(|slot| round.add(slot, Nature::of(row, args), [args]));
+    let owners = new_shards::owners(&view);
+    for (_, slot) in &owners {
+        round.add(*slot, Nature::of(row, args), [args]);
+    }
     if round.len() == 0 {
         return Err("CLUSTERDOWN Hash slot not served".into());
     }
-    gather(call, round, merge, Vec::new());
+    if !row.spec.flags.contains(Flags::WRITE) {
+        gather(call, round, merge, Vec::new());
+        return Ok(());
+    }
+    let question = call.server.table.resolve(new_shards::QUESTION);
+    let may_ask = question.is_some_and(|row| call.user_may(row, new_shards::QUESTION));
+    let requester = Requester::new(call, &round);
+    let request = Stored::new(row, args);
+    let work = async move {
+        round.run(&requester).await;
+        if round.outcomes().all(|reply| reply.is_ok_and(|reply| !reply.starts_with(b"-"))) {
+            new_shards::repeat(&requester, &request.args(), owners, may_ask).await?;
+        }
+        Ok(round)
+    };
+    call.later(work, move |call, round: Result<Round>| {
+        if let Err(error) = round.and_then(|round| combine(&round, merge, &[], call.reply)) {
+            call.reply.error(error.text());
+        }
+        Ok(())
+    });
     Ok(())
 }
 

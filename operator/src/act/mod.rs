@@ -4,6 +4,7 @@ mod adoption;
 mod copies;
 mod key_by_key;
 mod kubernetes;
+mod libraries;
 mod mover;
 mod nodes;
 mod passwords;

@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use slotwise_protocol::SlotSet;
 use slotwise_protocol::resp::Frame;
+use slotwise_protocol::{Capabilities, SlotSet};
 
-use super::key_by_key;
 use super::nodes::{Nodes, myself};
+use super::{key_by_key, libraries};
 use crate::connection::{Command, Connection, text};
+use crate::observe::node::ask_report;
 use crate::plan::Target;
 
 /// A source answers only once it has deleted the keys of the move before.
@@ -21,35 +22,28 @@ const PATIENCE: Duration = Duration::from_secs(40);
 const POLL: Duration = Duration::from_millis(50);
 /// What the nodes say where only the older protocol can move the slots.
 const NOT_ATOMICALLY: [&str; 2] = ["key by key", "unknown subcommand"];
-/// A version and a checksum.
-const EMPTY_PAYLOAD: usize = 10;
 
 pub async fn move_slots(nodes: &Nodes<'_>, from: &Target, to: &Target, slots: &SlotSet) -> Result<()> {
     let (mut source, mut target) = (nodes.connect(from).await?, nodes.connect(to).await?);
     source.set_patience(PATIENCE);
     let ends = [myself(&mut source).await?, myself(&mut target).await?];
+    let move_key_by_key = || libraries::carry(nodes, from, to, key_by_key::move_slots(nodes, from, to, slots));
     if ends.iter().any(|end| !end.migrating.is_empty() || !end.importing.is_empty()) {
-        return key_by_key::move_slots(nodes, from, to, slots).await;
+        return move_key_by_key().await;
     } else if slots.difference(&ends[1].slots).is_empty() {
         return Ok(());
-    } else if ends[1].slots.is_empty() {
-        copy_libraries(&mut source, &mut target).await.context("cannot copy the function libraries")?;
     }
-    match move_atomically(&mut source, to, slots).await {
-        Err(error) if NOT_ATOMICALLY.iter().any(|words| error.to_string().contains(words)) => {
-            key_by_key::move_slots(nodes, from, to, slots).await
-        }
+    let reports = [ask_report(&mut source).await?, ask_report(&mut target).await?];
+    let moving = move_atomically(&mut source, to, slots);
+    let outcome = if reports.iter().all(|report| report.capabilities.contains(Capabilities::MOVES_LIBRARIES)) {
+        moving.await
+    } else {
+        libraries::carry(nodes, from, to, moving).await
+    };
+    match outcome {
+        Err(error) if NOT_ATOMICALLY.iter().any(|words| error.to_string().contains(words)) => move_key_by_key().await,
         outcome => outcome,
     }
-}
-
-/// Libraries belong to no slot. Without them, `FCALL` would fail on the keys of a new shard.
-async fn copy_libraries(source: &mut Connection, target: &mut Connection) -> Result<()> {
-    let Frame::Bulk(payload) = source.call(Command::new("FUNCTION DUMP")).await? else { bail!("there is no payload") };
-    if payload.len() > EMPTY_PAYLOAD {
-        target.call(Command::new("FUNCTION RESTORE").bytes(payload).arg("REPLACE")).await?;
-    }
-    Ok(())
 }
 
 async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) -> Result<()> {

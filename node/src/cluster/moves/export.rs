@@ -8,10 +8,11 @@ use slotwise_cluster::moves::{Cue, Progress, Terms};
 use slotwise_persistence::aof::Commands;
 use slotwise_protocol::resp::encode_request;
 use slotwise_store::Snapshot;
+use tracing::warn;
 
 use super::tail::Tail;
 use super::wire::Wire;
-use super::{CHECKPOINT, END, pieces};
+use super::{CHECKPOINT, END, LIBRARIES, libraries, pieces};
 use crate::net;
 use crate::persistence::image;
 use crate::replication::spool::{Appetite, PIECE, Spool};
@@ -49,7 +50,11 @@ impl Exporter {
     fn run(&mut self, terms: &Terms) -> Result<()> {
         let server = self.wire.server;
         self.log_in()?;
-        self.ask(&["CLUSTER", "IMPORTSLOTS", &terms.to_string()])?;
+        let first_libraries = libraries::current(server);
+        let sends_libraries = self.offer(terms)?;
+        if sends_libraries {
+            self.write_all(&libraries::encode(&first_libraries))?;
+        }
         self.send_snapshot(terms)?;
         for _ in 0..MAX_ROUNDS {
             let began = Instant::now();
@@ -68,6 +73,13 @@ impl Exporter {
         server.quiesce();
         self.send_tail()?;
         self.tail = None;
+        // Changes of libraries wait for the pause, so these are final.
+        let last_libraries = libraries::current(server);
+        if sends_libraries && last_libraries != first_libraries {
+            self.write_all(&libraries::encode(&last_libraries))?;
+        } else if !sends_libraries && !last_libraries.is_empty() {
+            warn!("Node {} is too old to take the function libraries along with the slots", terms.target);
+        }
         self.ask(&[END])?;
         self.wire.report(Progress::Sent)?;
         // The link stays open until the outcome is known, since the target takes its closing for a failure.
@@ -75,6 +87,19 @@ impl Exporter {
             self.wire.await_other_cue(Cue::Wait);
         }
         Ok(())
+    }
+
+    /// Has the target begin the import, and says whether it takes function libraries.
+    fn offer(&mut self, terms: &Terms) -> Result<bool> {
+        let terms = terms.to_string();
+        match self.exchange(&["CLUSTER", "IMPORTSLOTS", &terms, LIBRARIES])?.as_str() {
+            "+OK" => Ok(true),
+            // Version 0.1.0 has no such option.
+            answer if answer.starts_with("-ERR wrong number of arguments") => {
+                self.ask(&["CLUSTER", "IMPORTSLOTS", &terms]).map(|()| false)
+            }
+            answer => refusal(answer).map(|()| false),
+        }
     }
 
     fn log_in(&mut self) -> Result<()> {

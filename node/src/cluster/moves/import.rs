@@ -5,21 +5,24 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::FutureExt;
 use slotwise_cluster::moves::{Cue, Progress, Terms};
-use slotwise_commands::Args;
 use slotwise_commands::args::shown;
 use slotwise_commands::spec::Flags;
+use slotwise_commands::{Args, Error};
+use slotwise_persistence::rdb::dump;
 use slotwise_protocol::resp::{Limits, Reply};
 use slotwise_protocol::{Slot, SlotSet};
 use tokio::runtime::Handle;
 
+use super::libraries::Incoming;
 use super::wire::Wire;
-use super::{CHECKPOINT, END, logged_row};
+use super::{CHECKPOINT, END, LIBRARIES, logged_row};
 use crate::call::{Call, Scope};
 use crate::client::{Origin, Session, Suspension};
 use crate::clock;
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::net::{Input, Stream};
+use crate::table::Row;
 
 /// After this many bytes the import waits for its followers, so that their share of the log stays small.
 const CHECKPOINT_BYTES: usize = 32 << 20;
@@ -31,12 +34,16 @@ const LINGER: Duration = Duration::from_secs(2);
 pub fn import_slots(call: &mut Call, args: &Args) -> slotwise_commands::Result {
     let server = call.server;
     server.cluster.get().ok_or("ERR This instance has cluster support disabled")?;
+    if args.len() > 4 || args.get(3).is_some_and(|option| !option.eq_ignore_ascii_case(LIBRARIES.as_bytes())) {
+        return Err(Error::SYNTAX);
+    }
     let terms = std::str::from_utf8(args[2]).ok().and_then(Terms::parse).filter(|_| call.may_suspend());
     let terms = terms.ok_or("ERR CLUSTER IMPORTSLOTS is only for the source of a slot migration")?;
     let takeover = move |link: Session, stream: Stream, unread: Vec<u8>| {
         let (id, wire) = (terms.id, Wire::new(server, terms.id, stream, Handle::current()));
         let (session, input) = (Session::internal(server, Origin::Replay), Input::new(unread));
-        let importer = Importer { wire, terms, link, session, input, unchecked: 0 };
+        let libraries = Incoming::new(server);
+        let importer = Importer { wire, terms, link, session, input, libraries, unchecked: 0 };
         super::spawn(server, "slot-import", id, || importer.serve());
         std::future::ready(()).boxed()
     };
@@ -52,6 +59,7 @@ struct Importer {
     /// It applies the commands. Nothing expires under them: the source says when a key goes.
     session: Session,
     input: Input,
+    libraries: Incoming,
     /// The bytes since the last checkpoint.
     unchecked: usize,
 }
@@ -147,7 +155,7 @@ impl Importer {
     }
 
     fn apply_batch(&mut self) -> Result<Stop> {
-        let Self { wire, terms, link, session, input, unchecked } = self;
+        let Self { wire, terms, link, session, input, libraries, unchecked } = self;
         let mut reply = Reply::default();
         match eviction::make_room(&mut Call::new(link, &mut reply)) {
             Room::Enough if !wire.server.store.is_congested() => {}
@@ -158,7 +166,7 @@ impl Importer {
         input.consume(|waiting| {
             let mut count = 0;
             for (args, sent) in waiting {
-                stop = apply(&mut call, wire, &terms.slots, args);
+                stop = apply(&mut call, wire, &terms.slots, libraries, args);
                 if !matches!(stop, Ok(Stop::MustWait)) {
                     (count, *unchecked) = (count + 1, *unchecked + sent.len());
                 }
@@ -173,10 +181,11 @@ impl Importer {
     }
 }
 
-fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, args: &Args) -> Result<Stop> {
+fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming, args: &Args) -> Result<Stop> {
     match args {
         [word] if *word == CHECKPOINT.as_bytes() => return Ok(Stop::Checkpoint),
-        [word] if *word == END.as_bytes() => return Ok(Stop::End),
+        [word] if *word == END.as_bytes() => return end(call, wire, slots, libraries),
+        [word, rest @ ..] if *word == LIBRARIES.as_bytes() => return libraries.receive(rest).map(|()| Stop::Done),
         _ => {}
     }
     let name = || shown(args.first().copied().unwrap_or_default());
@@ -186,18 +195,45 @@ fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, args: &Args) -> Result<S
     let scope = Scope::of(row, args);
     let is_inside = !scope.crosses && scope.slot.is_some_and(|slot| slots.contains(slot));
     ensure!(is_inside, "'{}' reaches outside the slots", name());
-    // The cue is read under the lock, so nothing is added once the keys of a failed move are being deleted.
-    let obstacles = Conditions::WRITES_PAUSED | Conditions::LOADING | Conditions::FOLLOWER;
-    if !call.lock(scope) || call.conditions.intersects(obstacles) || wire.cue() != Some(Cue::Stream) {
+    if !lock(call, wire, scope) {
         return Ok(Stop::MustWait);
     }
+    run_and_log(call, row, args).map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;
+    Ok(Stop::Done)
+}
+
+/// Merges the function libraries. They are logged like the keys, so the followers have them before the slots switch.
+fn end(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &Incoming) -> Result<Stop> {
+    // The slots are paused by now. Where nothing is to change, they need not wait for a script that runs here.
+    if libraries.wanted(call.server, slots).is_none() {
+        return Ok(Stop::End);
+    } else if !lock(call, wire, Scope { spans: true, ..Scope::default() }) {
+        return Ok(Stop::MustWait);
+    }
+    if let Some(wanted) = libraries.wanted(call.server, slots) {
+        let payload = dump::of_functions(&Vec::from_iter(wanted.values()));
+        let args: &Args = &[b"FUNCTION", b"RESTORE", &payload, b"FLUSH"];
+        let row = call.server.table.resolve_original(args).context("It has no FUNCTION RESTORE")?;
+        run_and_log(call, row, args).map_err(|cause| anyhow!("The function libraries do not load there: {cause}"))?;
+    }
+    Ok(Stop::End)
+}
+
+/// Takes the locks, and says whether the import may write now.
+fn lock(call: &mut Call, wire: &Wire, scope: Scope) -> bool {
+    // The cue is read under the lock, so nothing is added once the keys of a failed move are being deleted.
+    let obstacles = Conditions::WRITES_PAUSED | Conditions::LOADING | Conditions::FOLLOWER;
+    call.lock(scope) && !call.conditions.intersects(obstacles) && wire.cue() == Some(Cue::Stream)
+}
+
+fn run_and_log(call: &mut Call, row: &'static Row, args: &Args) -> slotwise_commands::Result {
     call.session.last_command = Some(row);
     let outcome = call.invoke(row, args, None);
     call.reply.truncate(0);
-    outcome.map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;
+    outcome?;
     if call.server.log.is_active() {
         call.session.record.add(0, args);
     }
     call.finish();
-    Ok(Stop::Done)
+    Ok(())
 }

@@ -1,10 +1,12 @@
 //! The keys' side of atomic slot moves. `slotwise_cluster::moves` has the rules, and steers both ends by their cues.
 //!
 //! The source calls the target's client port and sends `CLUSTER IMPORTSLOTS`. What follows is ordinary writes, which
-//! the target logs as they are, and two words of the link's own. The target answers only those, or with an error.
+//! the target logs as they are, and three words of the link's own. The target answers only `CHECKPOINT` and `END`, or
+//! with an error.
 
 mod export;
 mod import;
+mod libraries;
 mod pieces;
 mod tail;
 mod wire;
@@ -27,6 +29,8 @@ use crate::table::Row;
 
 /// Is answered once all before it is applied, on the target's disk, and with its followers.
 const CHECKPOINT: &str = "CHECKPOINT";
+/// The source's function libraries follow. As an option of `CLUSTER IMPORTSLOTS`, it asks whether the target knows it.
+const LIBRARIES: &str = "LIBRARIES";
 /// Nothing follows.
 const END: &str = "END";
 

@@ -122,3 +122,50 @@ async fn a_redis_target_gets_its_slots_key_by_key() {
     run(&source, &target).await.unwrap();
     expect_moved(&mut source, &mut target, 0);
 }
+
+fn load(shard: &mut Shard, name: &str, version: u32) {
+    let code = format!("#!lua name={name}\\nredis.register_function('{name}', function() return {version} end)");
+    assert_eq!(shard.client.run(&format!("FUNCTION LOAD REPLACE \"{code}\"")), name);
+}
+
+fn versions<const N: usize>(shard: &mut Shard, names: [&str; N]) -> [String; N] {
+    names.map(|name| shard.client.run(&format!("FCALL {name} 0")).replace("-ERR Function not found", "none"))
+}
+
+#[tokio::test]
+async fn a_target_that_cannot_take_libraries_from_its_source_gets_them_from_the_operator() {
+    let (mut source, mut target) = pair(Program::Redis);
+    load(&mut source, "current", 2);
+    load(&mut target, "current", 1);
+    load(&mut target, "left_over", 1);
+    run(&source, &target).await.unwrap();
+    assert_eq!(versions(&mut target, ["current", "left_over"]), ["2", "none"]);
+
+    // Now the target has slots, so its libraries are its own.
+    load(&mut source, "only_source", 1);
+    load(&mut target, "only_target", 1);
+    let more = [SlotRange::parse("10").unwrap()].into_iter().collect();
+    move_slots(&Nodes { passwords: &passwords() }, &source.target, &target.target, &more).await.unwrap();
+    assert_eq!(versions(&mut target, ["only_source", "only_target"]), ["1", "1"]);
+}
+
+#[tokio::test]
+async fn the_operator_carries_the_changes_that_are_made_during_a_move() {
+    let (mut source, mut target) = pair(Program::Slotwise);
+    for name in ["replaced", "deleted", "deleted_on_target"] {
+        load(&mut source, name, 1);
+    }
+    let (from, to) = (source.target, target.target);
+    let moving = async {
+        load(&mut source, "replaced", 2);
+        load(&mut source, "added", 1);
+        source.client.ok("FUNCTION DELETE deleted");
+        target.client.ok("FUNCTION DELETE deleted_on_target");
+        Ok(())
+    };
+    libraries::carry(&Nodes { passwords: &passwords() }, &from, &to, moving).await.unwrap();
+    assert_eq!(
+        versions(&mut target, ["replaced", "added", "deleted", "deleted_on_target"]),
+        ["2", "1", "none", "none"]
+    );
+}

@@ -3,6 +3,7 @@
 mod atomicity;
 mod contents;
 mod kills;
+mod libraries;
 mod load;
 mod orders;
 
