@@ -81,9 +81,11 @@ impl Capabilities {
     pub const COPY_STATE: Self = Self(1);
     /// Its atomic slot moves carry the function libraries, if the other end can do so too.
     pub const MOVES_LIBRARIES: Self = Self(1 << 8);
+    /// `CLUSTER IMPORTRDB` takes the slots that the file is for.
+    pub const IMPORTS_RDB_BY_SLOT: Self = Self(1 << 9);
 
     /// All that this version can do.
-    pub const OURS: Self = Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0);
+    pub const OURS: Self = Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0 | Self::IMPORTS_RDB_BY_SLOT.0);
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

@@ -80,9 +80,12 @@ pub fn commands() -> Vec<Command> {
         command("cluster|importslots", -3, super::moves::import_slots)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
             .docs("terms [LIBRARIES]", "Is sent by the source of an atomic move to its target."),
-        command("cluster|importrdb", 3, super::restore::import_rdb)
+        command("cluster|importrdb", -3, super::restore::import_rdb)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI)
-            .docs("length", "Adds this node's share of the RDB data that is sent after its OK."),
+            .docs(
+                "length [SLOTSRANGE start end [start end ...]]",
+                "Adds this node's share of the RDB data that is sent after its OK.",
+            ),
         command("cluster|relayfor", 3, crate::gateway::relay_for)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI | Flags::ALWAYS | Flags::ALLOW_BUSY)
             .docs("username", "Is sent by a gateway, whose link then has that user's rights."),

@@ -1,12 +1,13 @@
 //! Loading a backup, or plain RDB files, into a cluster that has never served. Each primary is sent the files that may
-//! have keys of its slots, and keeps those.
+//! have keys of its slots. It keeps those, unless they are outside the slots that the manifest records for the file.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use futures::TryStreamExt;
 use futures::future::try_join_all;
-use slotwise_protocol::{Epoch, SlotSet};
+use futures::{Stream, TryStreamExt};
+use slotwise_protocol::resp::Frame;
+use slotwise_protocol::{Capabilities, Epoch, SlotSet};
 
 use super::copies::catch_up;
 use super::{Nodes, myself};
@@ -14,7 +15,7 @@ use crate::api::{RedisClusterBackup, Restore};
 use crate::bucket::manifest::{self, Tally};
 use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
-use crate::observe::node::Info;
+use crate::observe::node::{Info, ask_report};
 use crate::plan::Target;
 use crate::scope::{Scope, plain};
 
@@ -108,18 +109,39 @@ async fn listed(storage: &Storage, folder: &str) -> Result<Vec<File>> {
 
 async fn load(nodes: &Nodes<'_>, owners: &[(Target, SlotSet)], storage: &Storage, file: &File) -> Result<()> {
     let object = storage.get(&file.path).await?;
-    let (size, mut links, mut tally) = (object.meta.size, Vec::new(), Tally::default());
+    let size = object.meta.size;
+    send(nodes, owners, file, size, object.into_stream().map_ok(Vec::from).map_err(brief)).await
+}
+
+async fn send(
+    nodes: &Nodes<'_>,
+    owners: &[(Target, SlotSet)],
+    file: &File,
+    size: u64,
+    mut pieces: impl Stream<Item = Result<Vec<u8>>> + Unpin,
+) -> Result<()> {
     if let Some((bytes, _)) = file.expected {
         ensure!(size == bytes, "it has {size} bytes, and the manifest says {bytes}");
     }
-    for (target, _) in Vec::from_iter(owners.iter().filter(|(_, slots)| slots.overlaps(&file.slots))) {
+    let mut links = Vec::new();
+    // A node of version 0.1.0 takes stray keys too. It cannot be kept from that, but it can be caught at it.
+    let mut unguarded = Vec::new();
+    for (target, slots) in Vec::from_iter(owners.iter().filter(|(_, slots)| slots.overlaps(&file.slots))) {
         let mut link = nodes.connect(target).await?;
-        link.call(Command::new("CLUSTER IMPORTRDB").arg(size)).await?;
+        let mut command = Command::new("CLUSTER IMPORTRDB").arg(size);
+        if ask_report(&mut link).await?.capabilities.contains(Capabilities::IMPORTS_RDB_BY_SLOT) {
+            let ranges = file.slots.ranges();
+            command = ranges.fold(command.arg("SLOTSRANGE"), |command, range| command.arg(range.first).arg(range.last));
+        } else {
+            let outside = slots.difference(&file.slots);
+            unguarded.push((target, count_keys(&mut link, &outside).await?, outside));
+        }
+        link.call(command).await?;
         link.set_patience(PATIENCE);
         links.push(link);
     }
-    let mut pieces = object.into_stream();
-    while let Some(piece) = pieces.try_next().await.map_err(brief)? {
+    let mut tally = Tally::default();
+    while let Some(piece) = pieces.try_next().await? {
         tally.add(&piece);
         try_join_all(links.iter_mut().map(|link| link.send_bytes(&piece))).await?;
     }
@@ -128,20 +150,67 @@ async fn load(nodes: &Nodes<'_>, owners: &[(Target, SlotSet)], storage: &Storage
     let verdicts = futures::future::join_all(links.iter_mut().map(|link| link.replies(1))).await;
     let is_damaged = file.expected.as_ref().is_some_and(|(_, sha256)| *sha256 != tally.sha256());
     ensure!(!is_damaged, "it is damaged: its SHA-256 is not the manifest's");
-    verdicts.into_iter().try_for_each(|verdict| verdict.map(drop))
+    verdicts.into_iter().try_for_each(|verdict| verdict.map(drop))?;
+    for (target, before, outside) in unguarded {
+        let after = count_keys(&mut nodes.connect(target).await?, &outside).await?;
+        ensure!(
+            after.iter().zip(&before).all(|(after, before)| after <= before),
+            "it has stray keys outside its slots, and the nodes' version cannot leave them out: use a newer image"
+        );
+    }
+    Ok(())
+}
+
+/// How many keys the node has in each of the slots.
+async fn count_keys(node: &mut Connection, slots: &SlotSet) -> Result<Vec<i64>> {
+    let commands: Vec<_> = slots.iter().map(|slot| Command::new("CLUSTER COUNTKEYSINSLOT").arg(slot)).collect();
+    let count = |reply| if let Frame::Integer(count) = reply { Some(count) } else { None };
+    let counts: Option<_> = node.pipeline(commands).await?.into_iter().map(count).collect();
+    counts.context("COUNTKEYSINSLOT gave no number")
 }
 
 #[cfg(test)]
 mod tests {
-    use slotwise_testkit::Node;
+    use std::net::{Ipv4Addr, TcpStream};
+
+    use slotwise_protocol::SlotRange;
+    use slotwise_testkit::{Client, Node, wait_until};
 
     use super::*;
     use crate::connection::{Password, Passwords};
+    use crate::observation::Place;
+    use crate::ports::CLIENT_PORT;
 
     async fn look(node: &Node) -> Progress {
         let passwords = Passwords { current: Password::new(b"secret").unwrap(), former: Vec::new(), tls: None };
         let mut link = Connection::open_at((node.ip(), node.port()).into(), &passwords, PATIENCE).await.unwrap();
         progress(&mut link).await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn stray_keys_outside_the_manifests_slots_are_left_out() {
+        let saver = Node::start("");
+        saver.client().ok("MSET {a}own 1 {b}stray 1");
+        saver.client().ok("SAVE");
+        let data = std::fs::read(saver.dir().join("dump.rdb")).unwrap();
+
+        // The operator knows only one port, so the node has a loopback address of its own.
+        let ip = Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
+        let _node =
+            Node::start(&format!("--bind {ip} --port {CLIENT_PORT} --cluster-enabled yes --requirepass secret"));
+        let mut client = Client::over(TcpStream::connect((ip, CLIENT_PORT)).unwrap()).unwrap();
+        client.ok("AUTH secret");
+        client.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+        wait_until("the cluster is up", || client.run("CLUSTER INFO").contains("cluster_state:ok"));
+        let id = client.run("CLUSTER MYID").parse().unwrap();
+        let owners = [(Target { place: Place { shard: 0, ordinal: 0 }, id, ip: ip.into() }, SlotSet::full())];
+
+        let slots = ["0-3299", "3301-16383"].into_iter().filter_map(SlotRange::parse).collect();
+        let file = File { path: "shard-0.rdb".into(), slots, expected: None };
+        let passwords = Passwords { current: Password::new(b"secret").unwrap(), former: Vec::new(), tls: None };
+        let pieces = futures::stream::iter([Ok(data.clone())]);
+        send(&Nodes { passwords: &passwords }, &owners, &file, data.len() as u64, pieces).await.unwrap();
+        assert_eq!(client.run("KEYS *"), "[{a}own]");
     }
 
     #[tokio::test]

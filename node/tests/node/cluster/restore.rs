@@ -7,8 +7,12 @@ use slotwise_testkit::{Node, Program, wait_until};
 use super::harness::*;
 
 fn import(node: &Node, data: &[u8]) -> String {
+    import_with(node, data, "")
+}
+
+fn import_with(node: &Node, data: &[u8], options: &str) -> String {
     let mut client = node.client();
-    client.ok(&format!("CLUSTER IMPORTRDB {}", data.len()));
+    client.ok(&format!("CLUSTER IMPORTRDB {} {options}", data.len()));
     client.stream.write_all(data).unwrap();
     client.receive()
 }
@@ -47,5 +51,26 @@ fn damaged_data_is_refused_with_its_cause() {
         nodes[0].client().ok("FLUSHALL");
         let reply = import(&nodes[0], &bad);
         assert!(reply.starts_with("-ERR") && reply.contains(cause), "{reply}");
+    }
+}
+
+#[test]
+fn keys_outside_the_slots_that_a_file_is_for_are_left_out_and_not_counted() {
+    // The first shard's file has old copies of keys in slot 3300, which had moved to the second.
+    let first = saved_by_redis(["MSET {a}own 1 {b}changed old {b}deleted old".into()]);
+    let second = saved_by_redis(["SET {b}changed new".into()]);
+    let nodes = primaries(1, "");
+    assert_eq!(import_with(&nodes[0], &second, "SLOTSRANGE 3300 3300"), "1");
+    assert_eq!(import_with(&nodes[0], &first, "SLOTSRANGE 0 3299 3301 16383"), "1");
+    assert_eq!(nodes[0].run("MGET {b}changed {b}deleted"), "[new, nil]");
+    assert_eq!(nodes[0].run("DBSIZE"), "2");
+    for (options, error) in [
+        ("SLOTSRANGE", "-ERR syntax error"),
+        ("SLOTSRANGE 1", "-ERR syntax error"),
+        ("SLOTS 1 2", "-ERR syntax error"),
+        ("SLOTSRANGE 1 16384", "-ERR Invalid or out of range slot"),
+        ("SLOTSRANGE 2 1", "-ERR start slot number 2 is greater than end slot number 1"),
+    ] {
+        assert_eq!(nodes[0].run(&format!("CLUSTER IMPORTRDB 1 {options}")), error);
     }
 }
