@@ -51,7 +51,13 @@ async fn move_atomically(source: &mut Connection, to: &Target, slots: &SlotSet) 
     let wanted = [("operation", "EXPORT"), ("target_node", to.id.as_str()), ("slot_ranges", &ranges.join(" "))];
     let has_ended = |job: &Job| matches!(job.get("state"), "success" | "failed" | "cancelled");
     // An earlier operator may have ordered this very move.
-    if newest_job(source, &wanted).await?.is_none_or(|job| has_ended(&job)) {
+    let earlier = newest_job(source, &wanted).await?;
+    // It may also have succeeded since the caller looked, and then a second order would be refused.
+    if earlier.as_ref().is_some_and(|job| job.get("state") == "success") && !myself(source).await?.slots.overlaps(slots)
+    {
+        return Ok(());
+    }
+    if earlier.is_none_or(|job| has_ended(&job)) {
         let order = Command::new("CLUSTER MIGRATESLOTS SLOTSRANGE");
         let order = slots.ranges().fold(order, |order, range| order.arg(range.first).arg(range.last));
         source.call(order.arg("NODE").arg(to.id)).await?;
