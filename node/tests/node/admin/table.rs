@@ -33,7 +33,8 @@ const DEPARTURES: &[(&str, &str)] = &[
     // Its reply has times in it.
     ("tips", "cluster|getslotmigrations"),
 ];
-const OURS_ALONE: [&str; 4] = ["cluster|importrdb", "cluster|importslots", "cluster|relayfor", "cluster|release"];
+const OURS_ALONE: [&str; 5] =
+    ["cluster|importrdb", "cluster|importslots", "cluster|relayfor", "cluster|release", "cluster|report"];
 
 fn rows(program: Program) -> BTreeMap<String, Vec<Frame>> {
     let node = Node::start_program(program, "");
