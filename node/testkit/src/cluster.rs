@@ -1,6 +1,6 @@
 //! Forming clusters, and asking their nodes what they know.
 
-use slotwise_protocol::{NodeLine, Slot};
+use slotwise_protocol::{NodeLine, NodeReport, Slot};
 
 use crate::{Node, wait_for, wait_until};
 
@@ -23,6 +23,13 @@ pub fn own_line(node: &Node) -> NodeLine {
 
 pub fn cluster_info(node: &Node, field: &str) -> String {
     node.client().field("CLUSTER INFO", field).unwrap_or_default()
+}
+
+/// The node's answer to `CLUSTER REPORT`.
+#[track_caller]
+pub fn report(node: &Node) -> NodeReport {
+    let reply = node.run("CLUSTER REPORT");
+    serde_json::from_str(&reply).unwrap_or_else(|error| panic!("{reply} is no report: {error}"))
 }
 
 /// A key of the slot.

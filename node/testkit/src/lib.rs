@@ -7,7 +7,9 @@ mod namespace;
 mod network;
 mod node;
 mod port;
+mod power;
 mod process;
+mod relay;
 
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
@@ -18,7 +20,9 @@ pub use client::{Client, render};
 pub use network::{Cut, Host, Network};
 pub use node::{Node, Program};
 pub use port::Port;
+pub use power::PowerSupply;
 pub use process::Process;
+pub use relay::Relay;
 pub use slotwise_protocol::resp::Frame;
 
 /// Long enough for a busy machine. Nothing waits this long unless it is going to fail.
@@ -42,6 +46,20 @@ pub fn accept(listener: &TcpListener) -> TcpStream {
     stream.set_nonblocking(false).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
+}
+
+/// Watches for something that need not happen, or must not, and says whether it did within this time.
+pub fn happens_within(time: Duration, mut holds: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    loop {
+        let is_last_look = start.elapsed() >= time;
+        if holds() {
+            return true;
+        } else if is_last_look {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }
 
 #[track_caller]

@@ -2,6 +2,7 @@
 
 use std::env;
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -40,7 +41,10 @@ pub struct Node {
     pub program: Program,
     pub options: Vec<String>,
     pub host: Option<Host>,
+    /// A program and its arguments that run the node, and leave it the process id. It is not used on a host.
+    pub(crate) wrapper: Vec<String>,
     port: Port,
+    http_port: Option<Port>,
     dir: TempDir,
     child: Option<Child>,
 }
@@ -72,7 +76,39 @@ impl Node {
         let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
         let options = words.into_iter().map(|word| String::from_utf8(word).unwrap()).collect();
         let dir = TempDir::with_prefix("slotwise-").unwrap();
-        Self { program, options, host: None, port: Port::reserve(), dir, child: None }
+        Self {
+            program,
+            options,
+            host: None,
+            wrapper: Vec::new(),
+            port: Port::reserve(),
+            http_port: None,
+            dir,
+            child: None,
+        }
+    }
+
+    /// Gives a setting this value from the next launch on.
+    pub fn add_option(&mut self, name: &str, value: impl ToString) {
+        self.options.extend([format!("--{name}"), value.to_string()]);
+    }
+
+    /// Has the node answer probes on a loopback port from the next launch on.
+    pub fn enable_probes(&mut self) {
+        let port = Port::reserve();
+        self.add_option("http-port", port.number);
+        self.http_port = Some(port);
+    }
+
+    /// The HTTP status of a probe such as `/ready`.
+    #[track_caller]
+    pub fn probe(&self, path: &str) -> u16 {
+        let port = self.http_port.as_ref().expect("probes are enabled");
+        let mut stream = Client::connect(port.number).unwrap().stream;
+        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").as_bytes()).unwrap();
+        let mut status_line = String::new();
+        BufReader::new(stream).read_line(&mut status_line).unwrap();
+        status_line.split(' ').nth(1).expect("a status line").parse().unwrap()
     }
 
     /// Starts the process, and waits until it has loaded its data.
@@ -98,9 +134,14 @@ impl Node {
     pub fn spawn(&mut self) {
         assert!(self.child.is_none(), "the node is running already");
         let log = File::options().create(true).append(true).open(self.dir().join("log")).unwrap();
-        let mut command = match &self.host {
-            Some(host) => host.command(&self.program.path()),
-            None => Command::new(self.program.path()),
+        let mut command = match (&self.host, self.wrapper.split_first()) {
+            (Some(host), _) => host.command(&self.program.path()),
+            (None, Some((wrapper, arguments))) => {
+                let mut command = Command::new(wrapper);
+                command.args(arguments).arg(self.program.path());
+                command
+            }
+            (None, None) => Command::new(self.program.path()),
         };
         let has_file = self.options.first().is_some_and(|word| !word.starts_with("--"));
         let (file, options) = self.options.split_at(has_file.into());
@@ -141,6 +182,13 @@ impl Node {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let figure = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
         figure.unwrap().trim().parse::<usize>().unwrap() * 1024
+    }
+
+    /// Plays a full disk: none of the running node's files can grow past this size. `None` lifts the limit.
+    #[cfg(target_os = "linux")]
+    pub fn limit_files(&self, bytes: Option<u64>) {
+        use rustix::process::{Resource, Rlimit, prlimit};
+        prlimit(Pid::from_raw(self.pid() as i32), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
     }
 
     /// All that it has printed, over every launch.

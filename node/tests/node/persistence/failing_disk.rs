@@ -3,17 +3,12 @@
 
 use std::fs;
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use slotwise_testkit::{Node, wait_for, wait_until};
 
 use super::aof::{await_rewrites, part};
 use super::restart;
 
 const ROOM: u64 = 64 * 1024;
-
-fn limit_files(node: &Node, bytes: Option<u64>) {
-    prlimit(Pid::from_raw(node.pid() as i32), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
-}
 
 fn set_large(key: impl std::fmt::Display) -> String {
     format!("SET {key} {}", String::from_iter((0..ROOM / 8).map(|_| fastrand::alphanumeric())))
@@ -24,7 +19,7 @@ fn a_full_aof_refuses_writes_serves_reads_and_recovers() {
     for (policy, is_killed_while_full) in [("always", false), ("everysec", false), ("everysec", true)] {
         let mut node = Node::start(&format!("--appendonly yes --appendfsync {policy}"));
         let mut client = node.client();
-        limit_files(&node, Some(ROOM));
+        node.limit_files(Some(ROOM));
         (0..7).for_each(|key| client.ok(&set_large(key)));
         let unsure = client.run(&set_large("unsure"));
         assert!(
@@ -35,7 +30,7 @@ fn a_full_aof_refuses_writes_serves_reads_and_recovers() {
         assert_eq!(client.run("EXISTS 0 6 refused"), "2");
         assert_eq!(client.info("aof_last_write_status").unwrap(), "err");
         if !is_killed_while_full {
-            limit_files(&node, None);
+            node.limit_files(None);
             wait_until("writes are taken again", || client.run("SET later 1") == "OK");
         }
         restart(&mut node);
@@ -48,11 +43,11 @@ fn in_a_cluster_too_a_full_aof_refuses_writes_and_serves_reads() {
     let nodes = crate::cluster::harness::primaries(1, "--appendonly yes");
     let mut client = nodes[0].client();
     client.ok("SET kept 1");
-    limit_files(&nodes[0], Some(ROOM));
+    nodes[0].limit_files(Some(ROOM));
     wait_until("the AOF is full", || client.run(&set_large("ballast")).starts_with("-MISCONF"));
     assert!(client.run("SET refused 1").starts_with("-MISCONF"));
     assert_eq!(client.run("GET kept"), "1");
-    limit_files(&nodes[0], None);
+    nodes[0].limit_files(None);
     wait_until("writes are taken again", || client.run("SET later 1") == "OK");
 }
 
@@ -61,7 +56,7 @@ fn a_rewrite_that_does_not_fit_harms_nothing() {
     let mut node = Node::start("--appendonly yes");
     let mut client = node.client();
     (0..20).for_each(|key| client.ok(&set_large(key)));
-    limit_files(&node, Some(ROOM));
+    node.limit_files(Some(ROOM));
     client.run("BGREWRITEAOF");
     await_rewrites(&node);
     assert_eq!(client.info("aof_last_bgrewrite_status").unwrap(), "err");
@@ -75,11 +70,11 @@ fn an_aof_that_cannot_be_started_refuses_writes_until_it_can() {
     let mut node = Node::start("");
     let mut client = node.client();
     (0..20).for_each(|key| client.ok(&set_large(key)));
-    limit_files(&node, Some(ROOM));
+    node.limit_files(Some(ROOM));
     client.ok("CONFIG SET appendonly yes");
     wait_until("writes are refused", || client.run("SET later 1").starts_with("-MISCONF"));
     assert!(client.run("SHUTDOWN").starts_with("-ERR"));
-    limit_files(&node, None);
+    node.limit_files(None);
     wait_until("writes are taken again", || client.run("SET later 2") == "OK");
     node.options = ["--appendonly", "yes"].map(String::from).into();
     restart(&mut node);
@@ -93,14 +88,14 @@ fn a_failed_save_leaves_the_last_file_refuses_writes_and_is_tried_again() {
     client.ok("SAVE");
     let good = fs::read(&path).unwrap();
     (0..20).for_each(|key| client.ok(&set_large(key)));
-    limit_files(&node, Some(ROOM));
+    node.limit_files(Some(ROOM));
     assert!(client.run("SAVE").contains("File too large"));
     assert!(client.run("SET refused 1").starts_with("-MISCONF"));
     assert_eq!((client.run("DBSIZE"), fs::read(&path).unwrap()), ("20".into(), good));
     client.ok("CONFIG SET stop-writes-on-bgsave-error no");
     client.ok("SET allowed 1");
     client.ok("CONFIG SET stop-writes-on-bgsave-error yes");
-    limit_files(&node, None);
+    node.limit_files(None);
     wait_until("writes are taken again", || client.run("DEL nothing") == "0");
     restart(&mut node);
     assert_eq!(node.run("DBSIZE"), "21");
@@ -137,7 +132,7 @@ fn under_write_ack_no_message_crosses_the_bus_with_a_write_that_the_aof_lacks() 
     let nodes = crate::cluster::harness::primaries(2, "--appendonly yes --write-ack replica");
     let (mut client, mut listener) = (nodes[0].client(), nodes[1].client());
     listener.run("SUBSCRIBE news");
-    limit_files(&nodes[0], Some(ROOM));
+    nodes[0].limit_files(Some(ROOM));
     let script = "redis.call('set', KEYS[1], string.rep('v', ARGV[1])) return redis.call('publish', 'news', 'written')";
     assert!(client.run(&format!("EVAL \"{script}\" 1 b {ROOM}")).starts_with("-MISCONF"));
     assert_eq!(client.run("PUBLISH news later"), "0");

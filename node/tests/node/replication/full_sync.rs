@@ -2,7 +2,6 @@
 
 use std::process::Command;
 
-use super::relay::Relay;
 use super::*;
 
 /// More than a follower loads beside its old data.

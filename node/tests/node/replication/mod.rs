@@ -5,7 +5,6 @@ mod churn;
 mod container;
 mod full_sync;
 mod peers;
-mod relay;
 mod restarts;
 mod roles;
 mod stream;
@@ -16,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
-use slotwise_testkit::{Client, Frame, Node, render, wait_until};
+use slotwise_testkit::{Client, Frame, Node, Relay, render, wait_until};
 
 fn follower_of(primary: &Node, options: &str) -> Node {
     let follower = Node::start(&format!("--replicaof 127.0.0.1 {} {options}", primary.port()));

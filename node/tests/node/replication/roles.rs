@@ -1,6 +1,5 @@
 //! Changing roles.
 
-use super::relay::Relay;
 use super::*;
 
 #[test]

@@ -1,6 +1,5 @@
 //! The stream of writes, and resuming it.
 
-use super::relay::Relay;
 use super::*;
 
 #[test]
