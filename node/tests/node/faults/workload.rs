@@ -102,6 +102,7 @@ impl Visitor {
     /// Sends a short pipeline. Gives the connection back unless it has failed.
     fn exchange(&mut self, mut client: Client) -> Option<Client> {
         let generation = self.shared.acknowledged.load(Relaxed) / GENERATION;
+        let sent = self.shared.began.elapsed();
         let (mut requests, mut is_open) = (Vec::new(), true);
         for _ in 0..self.rng.usize(1..=3) {
             let key = format!("{{{}}}{generation}", self.shared.tags[self.rng.usize(..LISTS)]);
@@ -116,7 +117,7 @@ impl Visitor {
             let reply = is_open.then(|| client.read().ok()).flatten();
             is_open = reply.is_some();
             if let Some(observation) = self.interpret(value, reply) {
-                self.events.push(Event { time: self.shared.began.elapsed(), node: self.node, key, observation });
+                self.events.push(Event { sent, time: self.shared.began.elapsed(), node: self.node, key, observation });
             }
         }
         is_open.then_some(client)
