@@ -16,6 +16,7 @@ mod pairs;
 mod persistence;
 mod pubsub;
 mod replication;
+mod safety;
 mod scripting;
 mod sentinel;
 mod tls;

@@ -7,7 +7,7 @@ mod elections;
 mod failover;
 pub mod harness;
 mod mixed;
-mod moves;
+pub mod moves;
 mod restore;
 mod routing;
 mod secret;

@@ -17,38 +17,38 @@ use super::harness::*;
 const SLOT: u16 = 3300;
 const STAY: &str = "--cluster-allow-replica-migration no";
 
-fn order(source: &Node, target: &Node, ranges: &str) {
+pub fn order(source: &Node, target: &Node, ranges: &str) {
     source.client().ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE {ranges} NODE {}", id(target)));
 }
 
 /// The fields of the node's newest move.
-fn newest(node: &Node) -> BTreeMap<String, String> {
+pub fn newest(node: &Node) -> BTreeMap<String, String> {
     let Frame::Array(jobs) = node.client().call(&["CLUSTER", "GETSLOTMIGRATIONS"]).unwrap() else { panic!() };
     let Some(Frame::Array(words)) = jobs.first() else { return BTreeMap::new() };
     words.as_chunks().0.iter().map(|[name, value]| (render(name), render(value))).collect()
 }
 
 #[track_caller]
-fn await_state(node: &Node, state: &str) {
+pub fn await_state(node: &Node, state: &str) {
     wait_until(&format!("the move is {state}"), || newest(node).get("state").is_some_and(|now| now == state));
 }
 
 /// The last state of the node's newest move, and its message.
 #[track_caller]
-fn outcome(node: &Node) -> String {
+pub fn outcome(node: &Node) -> String {
     let has_ended = |job: &BTreeMap<String, String>| ["success", "failed", "cancelled"].contains(&&*job["state"]);
     let job = wait_for("the move has ended", || Some(newest(node)).filter(has_ended));
     format!("{} {}", job["state"], job["message"]).trim_end().into()
 }
 
 #[track_caller]
-fn move_slots(source: &Node, target: &Node, ranges: &str) {
+pub fn move_slots(source: &Node, target: &Node, ranges: &str) {
     order(source, target, ranges);
     assert_eq!(outcome(source), "success");
 }
 
 /// Whether they show or not.
-fn keys_in_slot(node: &Node) -> usize {
+pub fn keys_in_slot(node: &Node) -> usize {
     node.run(&format!("CLUSTER COUNTKEYSINSLOT {SLOT}")).parse().unwrap()
 }
 
@@ -58,6 +58,6 @@ fn fill_slot(node: &Node, count: usize) {
 }
 
 /// Has the node ignore what the bus says of moves, which holds a move at the step that needs it.
-fn set_deaf(node: &Node, is_deaf: bool) {
+pub fn set_deaf(node: &Node, is_deaf: bool) {
     node.client().ok(&format!("DEBUG DROP-CLUSTER-PACKET-FILTER {}", if is_deaf { 0x5302 } else { -1 }));
 }
