@@ -15,6 +15,7 @@ mod limits;
 mod pairs;
 mod persistence;
 mod pubsub;
+mod released_files;
 mod replication;
 mod safety;
 mod scripting;
