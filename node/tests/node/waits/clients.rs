@@ -19,7 +19,7 @@ fn a_paused_command_is_dropped_with_its_client_whatever_is_pipelined_behind_it()
             let mut client = node.client();
             let id = client.run("CLIENT ID");
             send_all(&mut client, [line].into_iter().chain(std::iter::repeat_n(padding.as_str(), pipelined)));
-            drop(client);
+            hang_up(client);
             await_closed(&mut admin, &id);
         }
     }
@@ -65,7 +65,7 @@ fn a_blocking_pop_takes_nothing_for_a_client_that_left_while_it_waited_for_a_loc
     observer.run("RPUSH {a}jobs job");
     let stall = Stall::of_script(&node);
     start_waiting(&mut client, &mut observer, &["BLPOP {a}jobs 0"]);
-    drop(client);
+    hang_up(client);
     stall.release();
     await_closed(&mut observer, &id);
     assert_eq!(observer.run("LLEN {a}jobs"), "1");
@@ -115,7 +115,7 @@ fn a_blocked_client_that_left_while_its_thread_was_busy_is_passed_over() {
     await_blocked(&mut observer, 1);
     let stall = Stall::of_part(&node);
     start_waiting(&mut waiting, &mut observer, &["GET {a}k"]);
-    drop(popper);
+    hang_up(popper);
     assert_eq!(observer.run("RPUSH {b}jobs job"), "1");
     stall.release();
     assert_eq!(observer.run("LLEN {b}jobs"), "1");
@@ -146,7 +146,7 @@ fn a_paused_blocking_pop_is_dropped_when_its_client_leaves_the_gateway() {
         let is_relayed =
             |line: &str| line.contains("cmd=blpop") && !line.contains(&format!(":{} ", cluster.ports[0].number));
         wait_until("the node has the command", || admin.run("CLIENT LIST").lines().any(is_relayed));
-        drop(client);
+        hang_up(client);
         wait_until("the link is closed", || !admin.run("CLIENT LIST").contains("cmd=blpop"));
     }
     admin.ok("CLIENT UNPAUSE");

@@ -4,7 +4,7 @@ mod clients;
 mod time;
 
 use std::io::Write;
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::{Duration, SystemTime};
 
 use slotwise_protocol::resp::encode_request;
@@ -48,6 +48,11 @@ impl Stall {
         self.target.write_all(b"+OK\r\n").unwrap();
         self.client.receive()
     }
+}
+
+/// Closing is not enough: a process that another test is starting holds a copy of the descriptor for a moment.
+fn hang_up(client: Client) {
+    client.stream.shutdown(Shutdown::Both).unwrap();
 }
 
 fn unix_millis() -> u64 {
