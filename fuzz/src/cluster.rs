@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use slotwise_cluster::message::{Beat, Body, Claim, Message, Publication};
-use slotwise_cluster::{Cluster, Effect, Files, Millis, Replication, SavedState, Settings, codec};
+use slotwise_cluster::{Cluster, Effect, Files, Millis, SavedState, Settings, codec};
 use slotwise_protocol::{Epoch, NodeId, SlotSet};
 
 const START: Millis = 1_700_000_000_000;
@@ -25,14 +25,14 @@ fn file(owner: &str) -> String {
 }
 
 pub fn files() -> Vec<Vec<u8>> {
-    let ours = " slotwiseHolding 1 slotwiseIntact 1 slotwiseSyncs 0 slotwiseTerm 3\n";
+    let ours = " slotwiseHolding 1 slotwiseIntact 1 slotwiseSyncs 0 slotwiseTerm 3 slotwiseRun 7 slotwiseStrays 9-20\n";
     vec![file("a").into(), file("b").into(), [file("c").trim_end(), ours].concat().into()]
 }
 
 fn start(file: &[u8], replica_acks: bool) -> Option<Cluster> {
     let settings = Settings { replica_acks, ..Settings::default() };
     let mut cluster = Cluster::new(settings, SavedState::parse(file).ok()?, id("f"), 1, START);
-    cluster.loaded(0, &SlotSet::new(), Files::Complete);
+    cluster.loaded(Files::default(), &SlotSet::new());
     Some(cluster)
 }
 
@@ -40,7 +40,7 @@ fn start(file: &[u8], replica_acks: bool) -> Option<Cluster> {
 fn run(cluster: &mut Cluster, times: &[Millis]) -> Vec<Message> {
     let mut sent = Vec::new();
     for time in times {
-        cluster.advance(START + time, Replication::default());
+        cluster.advance(START + time, Default::default(), &Default::default());
         for effect in cluster.take_effects() {
             match effect {
                 Effect::Save(text) => assert_eq!(SavedState::parse(text.as_bytes()).err(), None, "{text}"),

@@ -66,9 +66,9 @@ fn start_worker(number: usize) -> anyhow::Result<Handle> {
 fn restore(server: &'static Server) -> anyhow::Result<()> {
     let restored = persistence::load(server)?;
     replication::restore(server, restored.position.as_ref());
-    let (offset, files) = (server.log.end().0, restored.files());
+    let files = restored.files(server);
     persistence::start(server, restored)?;
-    crate::cluster::loaded(server, offset, files);
+    crate::cluster::loaded(server, files);
     server.conditions.set(Conditions::LOADING, false);
     Ok(())
 }

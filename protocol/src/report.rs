@@ -55,6 +55,11 @@ impl CopyState {
         self == Self::Complete
     }
 
+    /// Whether it is complete, or was until its link broke. Such a follower may be read from, and may be elected.
+    pub fn was_complete(self) -> bool {
+        matches!(self, Self::Complete | Self::Disconnected)
+    }
+
     /// A clause about the node, for probes, logs and statuses.
     pub fn describe(self) -> &'static str {
         match self {

@@ -107,11 +107,8 @@ impl<H: Host> Driver<H> {
                     () = self.alarm.wait_until(tick) => {}
                 }
             }
-            self.cluster
-                .advance(self.started.1 + self.started.0.elapsed().as_millis() as Millis, self.host.replication());
-            if self.cluster.settings().replica_acks {
-                self.cluster.observe_feeds(&self.host.feeds());
-            }
+            let now = self.started.1 + self.started.0.elapsed().as_millis() as Millis;
+            self.cluster.advance(now, self.host.replication(), &self.host.feeds());
             events.drain(..).for_each(|event| self.take_event(event));
             for _ in 0..BATCH {
                 let Some(request) = self.deferred.pop_front().or_else(|| self.requests.try_recv().ok()) else { break };
@@ -171,10 +168,11 @@ impl<H: Host> Driver<H> {
                 self.options = *options;
             }
             Request::Filter(filter) => self.filter = filter,
-            Request::Loaded(offset, occupied, files, done) => {
-                self.cluster.loaded(offset, &occupied, files);
+            Request::Loaded(files, occupied, done) => {
+                self.cluster.loaded(files, &occupied);
                 self.due.push(Due::Done(done));
             }
+            Request::KeysDropped(slots, offset) => self.cluster.keys_dropped(&slots, offset),
             Request::Leave(departed) => {
                 if self.departures.is_empty() {
                     self.cluster.leave();
@@ -219,14 +217,14 @@ impl<H: Host> Driver<H> {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Save(_) => {}
-            Effect::Gate(gate) => self.host.gate(gate),
-            Effect::Disown => self.host.disown(),
+            Effect::CommitRule(rule) => self.host.set_commit_rule(rule),
+            Effect::AbandonUncommitted => self.host.abandon_uncommitted(),
             Effect::Promote => self.host.promote(),
             Effect::Route(view) => {
                 self.view = view.clone();
                 self.host.route(view);
             }
-            Effect::Follow(upstream) => self.host.follow(upstream),
+            Effect::Follow(primary) => self.host.follow(primary),
             Effect::DropKeys(slots) => self.host.drop_keys(slots),
             Effect::Move(task) => self.host.move_keys(task),
             Effect::PauseWrites(pause) => self.host.pause_writes(pause),

@@ -39,7 +39,8 @@ pub enum Request {
     Publish(Vec<Publication>, Backlogged),
     Configure(Box<Options>),
     Filter(Filter),
-    Loaded(u64, Box<SlotSet>, Files, oneshot::Sender<()>),
+    Loaded(Files, Box<SlotSet>, oneshot::Sender<()>),
+    KeysDropped(Box<SlotSet>, u64),
     Leave(oneshot::Sender<()>),
     Stay,
     /// Something that the host reports has changed.
@@ -97,9 +98,14 @@ impl Bus {
         self.ask(move |answer| Request::Progress(id, progress, answer))
     }
 
-    /// The data is loaded up to this offset, and has keys in these slots.
-    pub fn loaded(&self, offset: u64, occupied: SlotSet, files: Files) -> impl Future<Output = ()> + use<> {
-        self.ask(move |answer| Request::Loaded(offset, Box::new(occupied), files, answer))
+    /// The data is loaded from these files, and has keys in these slots.
+    pub fn loaded(&self, files: Files, occupied: SlotSet) -> impl Future<Output = ()> + use<> {
+        self.ask(move |answer| Request::Loaded(files, Box::new(occupied), answer))
+    }
+
+    /// The deletions that [`Host::drop_keys`] began are done, and end at this offset of the log.
+    pub fn keys_dropped(&self, slots: SlotSet, offset: u64) {
+        self.tell(Request::KeysDropped(Box::new(slots), offset));
     }
 
     /// Hands this node's slots to a follower, if it can. The answer comes when the process may end.

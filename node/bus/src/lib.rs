@@ -17,28 +17,30 @@ use std::sync::Arc;
 
 use slotwise_cluster::message::{Kind, Publication};
 use slotwise_cluster::moves::Task;
-use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Settings, Upstream, View};
+use slotwise_cluster::{Settings, View};
 use slotwise_protocol::{NodeId, SlotSet};
+use slotwise_replication::{CommitRule, Feeds, PauseId, Primary, Status};
 
 pub use self::handle::Bus;
 
 /// What the bus needs from the server. Calls come from the bus thread, in the order in which they are to take effect,
 /// and none may wait for a lock that a command can hold.
 pub trait Host: Send + 'static {
-    fn replication(&self) -> Replication;
+    fn replication(&self) -> Status;
     fn feeds(&self) -> Feeds;
-    fn gate(&self, gate: Gate);
-    /// Close the connections whose output waits at the gate.
-    fn disown(&self);
+    fn set_commit_rule(&self, rule: CommitRule);
+    /// Close the connections whose output waits for a commit.
+    fn abandon_uncommitted(&self);
     /// Stop following, keep the data, and accept writes.
     fn promote(&self);
-    fn follow(&self, upstream: Upstream);
+    fn follow(&self, primary: Primary);
     /// Commands are to be routed by this view from the moment that the call returns.
     fn route(&self, view: Arc<View>);
+    /// Begin the deletions, and tell of their end through [`Bus::keys_dropped`].
     fn drop_keys(&self, slots: Box<SlotSet>);
     /// Begin the work, and tell of it through [`Bus::progress`].
     fn move_keys(&self, task: Task);
-    /// Hold writes, and report the id in [`Replication::paused`] once none is under way.
+    /// Hold writes, and report the id in [`Status::paused`] once none is under way.
     fn pause_writes(&self, pause: PauseId);
     fn resume_writes(&self);
     fn deliver(&self, publication: Publication);

@@ -53,6 +53,9 @@ impl<H: Host> Driver<H> {
                 trouble.get_or_insert_with(|| "the disk does not answer".into());
                 self.host.route(Arc::new(self.view.down()));
             }
+            if trouble.is_some() {
+                self.cluster.note_failed_save();
+            }
             if trouble.is_some() || began.elapsed() > SLOW {
                 self.attend_to_clients(trouble.as_deref(), withdrawn);
             }

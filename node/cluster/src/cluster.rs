@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 
-use slotwise_protocol::{Epoch, NodeId, Slot, SlotSet};
+use slotwise_protocol::{CopyState, Epoch, NodeId, Slot};
+use slotwise_replication::{CommitRule, Feeds, Primary, Status};
 
+use crate::completeness::Lag;
+use crate::departure::Departure;
 use crate::election::Candidacy;
-use crate::handover::{Departure, Handover, Takeover};
+use crate::handover::{Handover, Takeover};
 use crate::health::Standing;
 use crate::in_sync::InSync;
 use crate::links::Link;
@@ -15,8 +18,10 @@ use crate::message::{Address, Holding, Kind};
 use crate::moves::Moves;
 use crate::node::{Node, Role};
 use crate::recovery::Recovery;
+use crate::restart::Restart;
 use crate::slots::Import;
-use crate::{Effect, Gate, LinkId, Millis, PauseId, Replication, SavedState, Settings, Upstream};
+use crate::strays::Strays;
+use crate::{Effect, LinkId, Millis, PauseId, SavedState, Settings};
 
 /// The longest time between two ticks.
 const TICK: Millis = 100;
@@ -57,11 +62,18 @@ pub struct Cluster {
     pub(crate) grew_at: Millis,
     pub(crate) random_ping_at: Millis,
 
-    pub(crate) replication: Replication,
+    pub(crate) replication: Status,
     pub(crate) loading: bool,
+    /// What the data in memory is worth to the shard, and what the files are.
     pub(crate) holding: Holding,
-    /// When this process last held all that its shard's primary had sent.
-    pub(crate) in_touch_at: Option<Millis>,
+    pub(crate) saved_holding: Holding,
+    pub(crate) lag: Lag,
+    /// The state of the copy that workers and peers were last told.
+    pub(crate) announced_copy: CopyState,
+    /// The driver is failing to write nodes.conf.
+    pub(crate) cannot_save: bool,
+    pub(crate) restart: Restart,
+    pub(crate) strays: Strays,
 
     pub(crate) standing: Standing,
     pub(crate) up: bool,
@@ -69,6 +81,8 @@ pub struct Cluster {
     pub(crate) takeover: Option<Takeover>,
     pub(crate) handover: Option<Handover>,
     pub(crate) departure: Option<Departure>,
+    /// The pause of writes that lasts until the process ends.
+    pub(crate) final_pause: Option<PauseId>,
     pub(crate) recovery: Option<Recovery>,
     pub(crate) in_sync: InSync,
     /// Why this node will not take over or serve, while there is a reason that an operator should hear.
@@ -87,7 +101,6 @@ pub(crate) struct Pending {
     pub view: bool,
     /// Tell every peer of our own state.
     pub announce: bool,
-    pub lost_slots: Option<Box<SlotSet>>,
     /// This primary has left its shard to a successor, and has kept slots that the successor did not claim.
     pub seceded: bool,
     pub effects: Vec<Effect>,
@@ -97,9 +110,9 @@ pub(crate) struct Pending {
 /// What the server was last told.
 #[derive(Default)]
 struct Told {
-    upstream: Option<Upstream>,
+    upstream: Option<Primary>,
     pause: Option<PauseId>,
-    gate: Gate,
+    commit_rule: CommitRule,
 }
 
 impl Cluster {
@@ -132,16 +145,22 @@ impl Cluster {
             news_until: 0,
             grew_at: 0,
             random_ping_at: now,
-            replication: Replication::default(),
+            replication: Status::default(),
             loading: true,
             holding: Holding::Nothing,
-            in_touch_at: None,
+            saved_holding: Holding::Nothing,
+            lag: Lag::default(),
+            announced_copy: CopyState::Loading,
+            cannot_save: false,
+            restart: Restart::default(),
+            strays: Strays::default(),
             standing: Standing::Member,
             up: false,
             candidacy: None,
             takeover: None,
             handover: None,
             departure: None,
+            final_pause: None,
             recovery: None,
             in_sync: InSync::default(),
             obstacle: None,
@@ -185,7 +204,7 @@ impl Cluster {
 
     /// Brings the node up to date. The driver calls this before each group of inputs, and at
     /// [`next_tick`](Self::next_tick) at the latest.
-    pub fn advance(&mut self, now: Millis, replication: Replication) {
+    pub fn advance(&mut self, now: Millis, replication: Status, feeds: &Feeds) {
         let gap = now.saturating_sub(self.now);
         self.now += gap;
         if gap > STALL {
@@ -193,7 +212,10 @@ impl Cluster {
             self.excuse_lag();
             self.doubt_standing_after(gap);
         }
+        self.cannot_save = false;
         self.observe(replication);
+        self.observe_feeds(feeds);
+        self.track_absent_followers(feeds);
         if self.now >= self.next_tick {
             self.next_tick = self.now + TICK;
             self.tend_membership();
@@ -213,11 +235,14 @@ impl Cluster {
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.
     pub fn take_effects(&mut self) -> Vec<Effect> {
         self.pursue_recovery();
-        self.pursue_roster();
+        self.pursue_in_sync_set();
         self.pursue_departure();
         self.pursue_handover();
         self.pursue_election();
         self.pursue_moves();
+        self.pursue_completeness();
+        let deletion = self.pursue_strays();
+        self.check_invariants();
         self.pending.view |= self.upstream() != self.told.upstream;
         if self.pending.view || self.standing != Standing::Member {
             self.assess_health();
@@ -232,28 +257,46 @@ impl Cluster {
             effects.push(Effect::Save(self.nodes_conf()));
         }
         let disowns = pending.seceded && self.settings.replica_acks;
-        let gate = if disowns { Gate::Closed } else { self.gate() };
-        if gate != self.told.gate {
-            self.told.gate = gate.clone();
-            effects.push(Effect::Gate(gate));
+        let rule = if disowns { CommitRule::Undecided } else { self.commit_rule() };
+        if rule != self.told.commit_rule {
+            self.told.commit_rule = rule.clone();
+            effects.push(Effect::CommitRule(rule));
         }
         if pending.view {
             self.push_role_and_view(&mut effects);
         }
-        effects.extend(disowns.then_some(Effect::Disown));
-        match pending.lost_slots.filter(|_| self.me.is_primary()) {
-            // The deletions would move the log on, and hide that a follower is ahead of the files.
-            lost if self.loading => self.pending.lost_slots = lost,
-            lost => effects.extend(lost.map(Effect::DropKeys)),
-        }
+        effects.extend(disowns.then_some(Effect::AbandonUncommitted));
+        effects.extend(deletion);
         // Held writes go on only after the view that redirects them.
-        let pause = self.handover.as_ref().map(|handover| handover.pause);
+        let pause = self.pause();
         if mem::replace(&mut self.told.pause, pause) != pause {
             effects.push(pause.map_or(Effect::ResumeWrites, Effect::PauseWrites));
         }
         effects.extend(pending.effects);
         effects.extend(pending.departed.then_some(Effect::Departed));
         effects
+    }
+
+    /// What must hold between batches. A failure in the simulator then points at its cause, and not at a later loss.
+    fn check_invariants(&self) {
+        if self.me.is_primary() {
+            debug_assert!(self.candidacy.is_none(), "a primary stands for election");
+            debug_assert!(self.takeover.is_none(), "a primary is taking over");
+        } else {
+            debug_assert!(!self.me.is_voter(), "a follower owns slots");
+            debug_assert!(self.pause().is_none(), "a follower has paused writes");
+            debug_assert!(self.recovery.is_none(), "a follower waits for followers");
+            debug_assert!(self.restart.saved.cut_off.is_empty(), "a follower has cut followers off");
+            debug_assert_eq!(self.commit_rule(), CommitRule::Undecided, "a follower commits writes");
+            debug_assert!(!self.copy_state().was_complete() || self.holding == Holding::Current, "it has not synced");
+        }
+        let may_lack_data = self.restart.loaded.is_some() && self.has_data_to_lose();
+        debug_assert!(!may_lack_data || self.copy_state() == CopyState::Recovering, "it has not heard its followers");
+    }
+
+    /// The pause of writes that is wanted now.
+    pub(crate) fn pause(&self) -> Option<PauseId> {
+        self.handover.as_ref().map(|handover| handover.pause).or(self.final_pause)
     }
 
     /// A node is a primary before writes are routed to it, and they are routed away before it follows.
@@ -267,11 +310,11 @@ impl Cluster {
         effects.extend(upstream.filter(|_| changed).map(Effect::Follow));
     }
 
-    fn upstream(&self) -> Option<Upstream> {
+    fn upstream(&self) -> Option<Primary> {
         let id = self.me.primary()?;
         let primary = self.peers.get(&id).filter(|primary| primary.has_address() && self.may_copy(primary));
         let port = |primary: &Node| self.settings.client_port(&primary.address, self.settings.tls_replication);
-        Some(Upstream { id, address: primary.map(|primary| (primary.address.ip.clone(), port(primary))) })
+        Some(Primary { id: Some(id), address: primary.map(|primary| (primary.address.ip.clone(), port(primary))) })
     }
 
     /// Notes a change to what nodes.conf holds.

@@ -1,9 +1,9 @@
-//! A follower's bid to replace its primary.
+//! A follower's part in the election that replaces its primary.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use slotwise_protocol::{Epoch, NodeId};
+use slotwise_protocol::{CopyState, Epoch, NodeId};
 use tracing::info;
 
 use crate::message::{Body, Header, Holding};
@@ -29,6 +29,12 @@ const NO_DATA: &str = "the primary has failed, and this follower holds no copy o
     CLUSTER FAILOVER FORCE here gives that data up";
 const OLD_DATA: &str = "the primary has failed, and this follower's copy may be out of date \
     (see cluster-replica-validity-factor). CLUSTER FAILOVER FORCE here accepts that";
+const BEHIND: &str = "the primary has failed, and this follower is too far behind it. \
+    CLUSTER FAILOVER FORCE here gives up the writes that it lacks";
+const DIVERGED: &str = "the primary has failed, and this follower could not run one of its writes. \
+    CLUSTER FAILOVER FORCE here gives up that write and all later ones";
+const NOT_PERSISTED: &str = "the primary has failed, and this follower's append-only file does not hold its data. \
+    CLUSTER FAILOVER FORCE here accepts that a restart would lose it";
 const NO_MAJORITY: &str = "the primary has failed, and a majority of the primaries has not voted for this follower. \
     CLUSTER FAILOVER TAKEOVER here does without them";
 
@@ -54,7 +60,7 @@ impl Cluster {
     pub(crate) fn pursue_election(&mut self) {
         let planned = self.takeover_is_due();
         let Some(primary) = self.my_primary() else { return };
-        let (epoch, failed) = (primary.config_epoch, primary.has_failed() && !self.me.no_failover);
+        let (epoch, failed) = (primary.config_epoch, primary.is_replaceable() && !self.me.no_failover);
         let called_for = (planned || (failed && primary.is_voter())) && self.departure.is_none() && !self.loading;
         let obstacle = if called_for && !planned { self.unfitness() } else { None };
         if !called_for || obstacle.is_some() {
@@ -64,7 +70,11 @@ impl Cluster {
         } else if !planned {
             self.order_succession(false);
         }
-        if self.candidacy.as_ref().is_none_or(|bid| (bid.claimed_epoch, bid.planned) != (epoch, planned)) {
+        if self
+            .candidacy
+            .as_ref()
+            .is_none_or(|candidacy| (candidacy.claimed_epoch, candidacy.planned) != (epoch, planned))
+        {
             self.stand(epoch, planned);
         }
         match self.next_round() {
@@ -75,15 +85,24 @@ impl Cluster {
     }
 
     /// Why this follower's data must not become the shard's without an order.
+    ///
+    /// Its copy must have been complete until the primary failed. How far it is behind does not matter under `write-ack
+    /// replica`, where the in-sync set proves that it has every committed write, nor where
+    /// `cluster-replica-validity-factor 0` asks for a failover at any price.
     fn unfitness(&self) -> Option<&'static str> {
         let settings = &self.settings;
         let timeouts = settings.node_timeout.saturating_mul(settings.replica_validity_factor.saturating_add(1));
         let limit = timeouts.saturating_add(settings.replication_ping_period);
-        let recent = self.in_touch_at.is_some_and(|at| self.now - at <= limit);
-        match self.holding {
-            Holding::Nothing => Some(NO_DATA),
-            _ if !recent && settings.replica_validity_factor > 0 && !self.is_bound_by_roster() => Some(OLD_DATA),
-            _ => None,
+        let offset = self.replication.offset;
+        match self.copy_state() {
+            _ if self.holding == Holding::Nothing => Some(NO_DATA),
+            CopyState::Diverged => Some(DIVERGED),
+            CopyState::NotPersisted => Some(NOT_PERSISTED),
+            _ if self.my_primary().is_some_and(|primary| primary.has_left_with_more_than(offset)) => Some(BEHIND),
+            _ if settings.replica_validity_factor == 0 || self.is_bound_by_in_sync_set() => None,
+            CopyState::Behind => Some(BEHIND),
+            state if state.was_complete() && self.age_of_copy().is_some_and(|age| age <= limit) => None,
+            _ => Some(OLD_DATA),
         }
     }
 
@@ -104,30 +123,31 @@ impl Cluster {
 
     /// The first round waits until the followers know each other's offsets, and then lets the best one go first.
     fn next_round(&self) -> Option<Millis> {
-        let bid = self.candidacy.as_ref()?;
-        if bid.planned || bid.rounds > 0 {
-            return Some(bid.next_round);
+        let candidacy = self.candidacy.as_ref()?;
+        if candidacy.planned || candidacy.rounds > 0 {
+            return Some(candidacy.next_round);
         }
         let siblings = || self.peers.values().filter(|peer| peer.primary() == self.me.primary());
         let merit = |node: &Node| (node.says(|it| it.in_sync), node.holding(), node.offset, Reverse(node.id));
         let rank = siblings().filter(|peer| peer.is_electable() && merit(peer) > merit(&self.me)).count() as u64;
-        let settled = !self.is_linked() && siblings().all(|it| !it.is_fine() || it.contact.acknowledged > bid.mark);
-        Some(bid.next_round.max(bid.began + if settled { 0 } else { SETTLE }) + rank * RANK_STEP)
+        let settled =
+            !self.is_linked() && siblings().all(|it| !it.is_fine() || it.contact.acknowledged > candidacy.mark);
+        Some(candidacy.next_round.max(candidacy.began + if settled { 0 } else { SETTLE }) + rank * RANK_STEP)
     }
 
     fn request_votes(&mut self) {
         let (now, native) = (self.now, self.voters_are_native());
         let life = MIN_BALLOT_LIFE.max(2 * self.settings.node_timeout);
-        let Some(bid) = &mut self.candidacy else { return };
+        let Some(candidacy) = &mut self.candidacy else { return };
         // Redis voters refuse a second vote about one primary for as long as a ballot lives.
-        let patience = if native { life.min(FIRST_RETRY << bid.rounds.min(16)) } else { life + REDIS_DELAY };
+        let timeout = if native { life.min(FIRST_RETRY << candidacy.rounds.min(16)) } else { life + REDIS_DELAY };
         self.current_epoch = self.current_epoch.next();
         self.pending.save = true;
-        bid.ballots.retain(|_, ballot| ballot.expires > now);
-        bid.ballots.insert(self.current_epoch, Ballot { expires: now + life, votes: BTreeSet::new() });
-        bid.rounds += 1;
-        bid.next_round = now + patience + self.rng.u64(..=patience / 2);
-        let (planned, next_round, overdue) = (bid.planned, bid.next_round, now - bid.began > life);
+        candidacy.ballots.retain(|_, ballot| ballot.expires > now);
+        candidacy.ballots.insert(self.current_epoch, Ballot { expires: now + life, votes: BTreeSet::new() });
+        candidacy.rounds += 1;
+        candidacy.next_round = now + timeout + self.rng.u64(..=timeout / 2);
+        let (planned, next_round, overdue) = (candidacy.planned, candidacy.next_round, now - candidacy.began > life);
         self.wake_at(next_round);
         self.set_obstacle((overdue && !planned).then_some(NO_MAJORITY));
 
@@ -145,10 +165,10 @@ impl Cluster {
         let gives_way = request.sender < self.me.id && request.primary != self.me.primary();
         if gives_way
             && self.voters_are_native()
-            && let Some(bid) = &mut self.candidacy
-            && bid.ballots.last_key_value().is_some_and(|(epoch, _)| *epoch == request.current_epoch)
+            && let Some(candidacy) = &mut self.candidacy
+            && candidacy.ballots.last_key_value().is_some_and(|(epoch, _)| *epoch == request.current_epoch)
         {
-            bid.next_round = bid.next_round.min(self.now + self.rng.u64(RIVAL_SPREAD / 3..=RIVAL_SPREAD));
+            candidacy.next_round = candidacy.next_round.min(self.now + self.rng.u64(RIVAL_SPREAD / 3..=RIVAL_SPREAD));
         }
     }
 
@@ -156,10 +176,13 @@ impl Cluster {
         // The grounds for standing may have gone since the last batch of effects.
         self.pursue_election();
         let epoch = vote.current_epoch;
-        let Some(ballot) = self.candidacy.as_mut().and_then(|bid| bid.ballots.get_mut(&epoch)) else { return };
+        let Some(ballot) = self.candidacy.as_mut().and_then(|candidacy| candidacy.ballots.get_mut(&epoch)) else {
+            return;
+        };
         ballot.votes.insert(vote.sender);
         let votes = ballot.votes.iter().filter(|voter| self.peers.get(voter).is_some_and(Node::is_voter)).count();
         if ballot.expires > self.now && votes >= self.majority() {
+            debug_assert!(self.takeover.is_some() || self.unfitness().is_none(), "an unfit follower is elected");
             self.me.config_epoch = epoch;
             self.replace_primary(false);
         }

@@ -1,4 +1,8 @@
 //! Failure detection: one node suspects, a majority of the voters decides.
+//!
+//! A FAIL message tells of the past, and can be delayed for any time. Its subject may have restarted and be serving
+//! again, and an election would then give its slots two servers. So the message alone elects nobody: a follower stands,
+//! and a voter votes, only while that node itself cannot reach the primary.
 
 use slotwise_protocol::NodeId;
 use tracing::{debug, info};
@@ -11,8 +15,8 @@ use crate::{Cluster, Millis};
 const REPORT_LIFE: u64 = 2;
 /// For how many node timeouts a failed Redis primary stays failed though it answers, to let an election finish.
 const FAILURE_HOLD: u64 = 2;
-/// For how long after a restart a verdict may be about the process before.
-const LATE_VERDICT: Millis = 500;
+/// How long a node that seems well has to refute a FAIL message, before clients are told that it has failed.
+const REBUTTAL: Millis = 250;
 /// How many voters hear of a suspicion at once, beside the suspect's followers. One is enough to reach a verdict.
 const JUDGES: usize = 3;
 /// With fewer voters, the rest are no majority once one is gone.
@@ -20,8 +24,13 @@ pub(crate) const MIN_VOTERS_TO_FAIL_OVER: usize = 3;
 
 impl Cluster {
     pub(crate) fn detect_failures(&mut self) {
-        let trusted = |peer: &&Node| peer.is_member() && matches!(peer.health, Health::Fine | Health::Refusing);
-        let waits: Vec<_> = (self.peers.values().filter(trusted))
+        let is_unrefuted = |peer: &Node| peer.contact.accused_at.is_some_and(|at| self.now - at >= REBUTTAL);
+        for id in self.select(is_unrefuted) {
+            self.mark_failed(id);
+        }
+        let is_watched =
+            |peer: &&Node| peer.is_member() && (!peer.contact.is_out_of_reach || peer.health == Health::Refusing);
+        let waits: Vec<_> = (self.peers.values().filter(is_watched))
             .filter_map(|peer| Some((peer.id, peer.contact.ping_sent?.max(peer.contact.heard))))
             .collect();
         for (id, since) in waits {
@@ -44,7 +53,8 @@ impl Cluster {
     pub(crate) fn note_refusal(&mut self, id: NodeId) {
         let Some(peer) = self.peers.get(&id) else { return };
         let was_answering = peer.is_fine() && peer.contact.pong_received > 0;
-        if was_answering && peer.is_voter() && self.can_replace_quickly(id) {
+        let is_accused = peer.has_failed() || peer.contact.accused_at.is_some();
+        if is_accused || (was_answering && peer.is_voter() && self.can_replace_quickly(id)) {
             self.suspect(id, Health::Refusing);
         }
     }
@@ -57,6 +67,10 @@ impl Cluster {
 
     fn suspect(&mut self, id: NodeId, health: Health) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
+        peer.contact.is_out_of_reach = true;
+        if peer.has_failed() || peer.contact.accused_at.is_some() {
+            return self.mark_failed(id);
+        }
         debug!("Node {peer} may have failed");
         peer.health = health;
         self.pending.view |= peer.is_voter();
@@ -95,22 +109,20 @@ impl Cluster {
     }
 
     pub(crate) fn receive_failure(&mut self, sender: NodeId, id: NodeId) {
-        self.peers.entry(id).and_modify(|peer| peer.contact.resigned |= id == sender);
-        if id == sender || !self.my_primary().is_some_and(|primary| primary.id == id && self.is_just_back(primary)) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        peer.contact.resigned |= id == sender;
+        if peer.seems_well() {
+            peer.contact.accused_at.get_or_insert(self.now);
+        } else {
             self.mark_failed(id);
         }
         self.check_on(id);
     }
 
-    /// A verdict on its last process may still be on its way. The new one serves as soon as we have answered it, so an
-    /// election on that verdict would give its slots two servers. If it has died again, we see that for ourselves.
-    fn is_just_back(&self, primary: &Node) -> bool {
-        let is_recent = primary.contact.restart_seen.is_some_and(|seen| self.now - seen < LATE_VERDICT);
-        is_recent && primary.is_fine() && primary.contact.inbound.is_some() && primary.says(|native| !native.loading)
-    }
-
     fn mark_failed(&mut self, id: NodeId) {
-        if let Some(peer) = self.peers.get_mut(&id).filter(|peer| !peer.has_failed()) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        peer.contact.accused_at = None;
+        if !peer.has_failed() {
             info!("Node {peer} has failed: a majority cannot reach it");
             peer.health = Health::Failed { since: self.now };
             self.pending.view = true;
@@ -138,8 +150,12 @@ impl Cluster {
     }
 
     fn absolve(&mut self, id: NodeId) {
-        let Some(peer) = self.peers.get_mut(&id).filter(|peer| !peer.is_fine()) else { return };
-        if peer.has_failed() {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        peer.contact.is_out_of_reach = false;
+        peer.contact.accused_at = None;
+        if peer.is_fine() {
+            return;
+        } else if peer.has_failed() {
             info!("Node {peer} is reachable again");
         }
         peer.health = Health::Fine;
@@ -149,5 +165,18 @@ impl Cluster {
             // The primary may serve again as soon as it has our next message, so votes under way must not count.
             self.candidacy = None;
         }
+    }
+}
+
+impl Node {
+    /// Whether this node has failed, and we know of ourselves that it serves nobody.
+    pub(crate) fn is_replaceable(&self) -> bool {
+        self.has_failed() && !self.seems_well()
+    }
+
+    /// Whether only another node's word says that it has failed. For a Redis or Valkey node that is enough, as it is
+    /// among them: it holds back after a restart for as long as their messages may take.
+    fn seems_well(&self) -> bool {
+        self.says(|native| !native.loading) && !self.contact.is_out_of_reach && !self.contact.resigned
     }
 }

@@ -32,16 +32,16 @@ impl Cluster {
         self.watch_primary();
     }
 
-    /// Pings our primary often. When it is late, the voters hear of it and start their own timeouts.
+    /// Pings our primary often, which shows how far behind it we are. When it is late, the voters hear of it and start
+    /// their own timeouts.
     fn watch_primary(&mut self) {
-        let Some(primary) = self.my_primary().filter(|primary| primary.native.is_some() && primary.is_voter()) else {
-            return;
-        };
+        let Some(primary) = self.my_primary() else { return };
+        let tells_voters = primary.native.is_some() && primary.is_voter();
         let (id, due) = (primary.id, primary.contact.pong_received + WATCH_PERIOD);
         match primary.contact.ping_sent {
             None if self.now < due => self.wake_at(due),
             None => self.ping(id),
-            Some(sent) if (WATCH_PERIOD / 2..WATCH_PERIOD * 2).contains(&(self.now - sent)) => {
+            Some(sent) if tells_voters && (WATCH_PERIOD / 2..WATCH_PERIOD * 2).contains(&(self.now - sent)) => {
                 self.announce_to(|peer| peer.is_voter() && peer.native.is_some() && peer.id != id);
             }
             Some(_) => {}

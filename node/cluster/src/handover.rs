@@ -1,19 +1,19 @@
 //! Planned failover, which loses nothing: the primary pauses writes, and a follower catches up and is elected.
 //!
 //! Either side can start it: the follower on `CLUSTER FAILOVER`, the primary when it shuts down or finds itself behind.
-
-use std::cmp::Reverse;
+//!
+//! A handover that fails costs ten seconds of writes, since the primary must outwait the follower's election. So writes
+//! pause only for a follower that is complete, and after a failure that follower may not ask again for a while.
 
 use slotwise_protocol::NodeId;
 use tracing::{info, warn};
 
-use crate::health::Standing;
 use crate::message::{Body, Header, Holding};
 use crate::node::Node;
 use crate::{Cluster, Millis, PauseId};
 
 /// How long a follower tries to take over.
-const ATTEMPT: Millis = 5000;
+pub(crate) const ATTEMPT: Millis = 5000;
 /// How long a primary tells its follower that it is paused.
 const OFFER: Millis = 4000;
 /// How long the pause outlasts the offer: until an attempt that began at its last moment is over.
@@ -21,9 +21,11 @@ const PAUSE_MARGIN: Millis = ATTEMPT + 1000;
 /// How often a paused primary repeats its offer, and asks the voters whether it has been replaced.
 const REMINDER: Millis = 250;
 /// How often offsets are compared while one side waits for the other.
-const POLL: Millis = 1;
-/// How long a node that has handed over goes on redirecting clients.
-const LINGER: Millis = 200;
+pub(crate) const POLL: Millis = 1;
+/// How long a follower whose handover has failed may not ask for another. It doubles with each failure, up to the
+/// second.
+const FIRST_BACKOFF: Millis = 30_000;
+const MAX_BACKOFF: Millis = 600_000;
 
 /// The primary's side.
 pub(crate) struct Handover {
@@ -31,6 +33,7 @@ pub(crate) struct Handover {
     pub successor: NodeId,
     /// This node wants the handover, and the follower has yet to hear of it.
     volunteered: bool,
+    began: Millis,
     offer_until: Millis,
     remind_at: Millis,
 }
@@ -43,38 +46,19 @@ pub(crate) struct Takeover {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
+    AwaitingCompleteness,
     AwaitingPause,
     CatchingUp { to: u64 },
     Ready,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Departure {
-    HandingOver {
-        deadline: Millis,
-    },
-    /// A majority is to answer pings numbered above `mark`, which name the successor.
-    Telling {
-        mark: u64,
-        deadline: Millis,
-    },
-    Lingering {
-        until: Millis,
-    },
-    Over,
-}
-
 impl Cluster {
     /// Begins a planned failover on a follower. A forced one does without the primary.
     pub(crate) fn start_takeover(&mut self, forced: bool) {
-        let stage = if forced { Stage::Ready } else { Stage::AwaitingPause };
+        let stage = if forced { Stage::Ready } else { Stage::AwaitingCompleteness };
         self.takeover = Some(Takeover { deadline: self.now + ATTEMPT, stage });
         self.candidacy = None;
         self.order_succession(forced);
-        if !forced {
-            let primary = self.me.primary();
-            self.send(self.links_to(|peer| Some(peer.id) == primary), Body::PauseRequest);
-        }
     }
 
     pub(crate) fn note_pause(&mut self, header: &Header) {
@@ -95,43 +79,76 @@ impl Cluster {
     /// Moves a planned failover on, and says whether it is time to ask for votes.
     pub(crate) fn takeover_is_due(&mut self) -> bool {
         if self.takeover.take_if(|takeover| self.now >= takeover.deadline).is_some() {
-            warn!("The planned failover has timed out");
+            warn!("The planned failover has timed out. As for this node, {}", self.copy_state().describe());
         }
-        let Some(Takeover { deadline, mut stage }) = self.takeover else { return false };
-        if let Stage::CatchingUp { to } = stage {
-            // Offsets compare only within one history. A live link proves that, and so does a primary that has
-            // written nothing since it restarted.
-            let restarted = self.my_primary().is_some_and(|primary| primary.says(|native| native.recovering));
-            let comparable = self.is_linked() || (restarted && self.holding > Holding::Nothing);
-            if comparable && self.replication.offset >= to {
-                stage = Stage::Ready;
-                self.takeover = Some(Takeover { deadline, stage });
-            } else {
+        let Some(Takeover { deadline, stage }) = self.takeover else { return false };
+        // A primary that has restarted hands over to whichever follower holds the most, complete or not.
+        let has_restarted = self.my_primary().is_some_and(|primary| primary.says(|native| native.recovering));
+        let is_complete = self.copy_state().is_complete();
+        match stage {
+            Stage::AwaitingCompleteness if is_complete || has_restarted => {
+                self.takeover = Some(Takeover { deadline: self.now + ATTEMPT, stage: Stage::AwaitingPause });
+                let primary = self.me.primary();
+                self.send(self.links_to(|peer| Some(peer.id) == primary), Body::PauseRequest);
+            }
+            Stage::CatchingUp { to } => {
+                // Offsets compare only within one history. A complete copy proves that, and so does a primary that has
+                // written nothing since it restarted.
+                let has_all = if has_restarted {
+                    self.holding > Holding::Nothing && self.replication.offset >= to
+                } else {
+                    is_complete && self.replication.held >= Some(to)
+                };
+                if has_all {
+                    self.takeover = Some(Takeover { deadline, stage: Stage::Ready });
+                    return true;
+                }
                 self.wake_at(self.now + POLL);
             }
+            _ => {}
         }
         stage == Stage::Ready
     }
 
-    pub(crate) fn receive_pause_request(&mut self, follower: NodeId) {
-        let is_ours = self.peers.get(&follower).is_some_and(|peer| peer.primary() == Some(self.me.id));
-        if is_ours && self.me.is_primary() && !self.loading {
-            self.hand_over(follower, false);
+    pub(crate) fn receive_pause_request(&mut self, id: NodeId) {
+        let Some(follower) = self.peers.get(&id).filter(|peer| peer.primary() == Some(self.me.id)) else { return };
+        if !self.me.is_primary() || self.loading {
+            return;
+        }
+        let refusal = if self.is_recovering() {
+            None
+        } else if !self.is_complete(follower) {
+            Some("its copy is not complete")
+        } else if self.now < follower.contact.handover_barred_until {
+            Some("its last attempt has failed only lately")
+        } else if self.handover.as_ref().is_some_and(|handover| self.now - handover.began > OFFER) {
+            Some("they have been paused for another attempt for too long already")
+        } else {
+            None
+        };
+        match refusal {
+            Some(reason) => warn!("Writes are not paused for the failover of {follower}: {reason}"),
+            None => self.hand_over(id, false),
         }
     }
 
     /// Pauses writes for this follower, or keeps them paused.
     pub(crate) fn hand_over(&mut self, successor: NodeId, volunteered: bool) {
-        let pause = match &self.handover {
-            Some(handover) => handover.pause,
-            None => PauseId(self.next_serial()),
-        };
+        let pause = self.pause().unwrap_or_else(|| PauseId(self.next_serial()));
+        let began = self.handover.as_ref().map_or(self.now, |old| old.began);
         let going_on = self.handover.as_ref().filter(|old| volunteered && old.successor == successor);
         let remind_at = going_on.map_or(self.now, |old| old.remind_at);
         if going_on.is_none() {
             info!("Pausing writes so that {successor} can take over");
         }
-        self.handover = Some(Handover { pause, successor, volunteered, offer_until: self.now + OFFER, remind_at });
+        let offer_until = self.now + OFFER;
+        self.handover = Some(Handover { pause, successor, volunteered, began, offer_until, remind_at });
+    }
+
+    fn back_off(&mut self, follower: NodeId) {
+        let Some(contact) = self.peers.get_mut(&follower).map(|peer| &mut peer.contact) else { return };
+        contact.handover_barred_until = self.now + MAX_BACKOFF.min(FIRST_BACKOFF << contact.failed_handovers.min(8));
+        contact.failed_handovers = contact.failed_handovers.saturating_add(1);
     }
 
     /// If writes stand still for this follower to take over: whether that was our own idea.
@@ -142,14 +159,17 @@ impl Cluster {
     }
 
     pub(crate) fn pursue_handover(&mut self) {
-        // A follower that is shutting down has dropped its bid.
+        // A follower that is shutting down has given its attempt up.
         let has_withdrawn = |id| self.peers.get(&id).is_some_and(|peer| peer.says(|native| native.leaving));
         let is_over = |handover: &mut Handover| {
             self.now >= handover.offer_until + PAUSE_MARGIN
                 || (!handover.volunteered && has_withdrawn(handover.successor))
         };
-        if self.handover.take_if(is_over).is_some() {
+        if let Some(failed) = self.handover.take_if(is_over) {
             warn!("No follower has taken over, so writes go on");
+            if !failed.volunteered && !has_withdrawn(failed.successor) {
+                self.back_off(failed.successor);
+            }
         }
         let is_drained = self.is_drained();
         let Some(handover) = &mut self.handover else { return };
@@ -171,59 +191,5 @@ impl Cluster {
         if self.offer_to(id) == Some(true) && self.peers.get(&id).is_some_and(caught_up) {
             self.broadcast(Body::Fail(self.me.id));
         }
-    }
-
-    /// Prepares to shut down: refuses promotion, and hands any slots to a follower. Ends with
-    /// [`Departed`](crate::Effect::Departed).
-    pub fn leave(&mut self) {
-        self.departure = Some(Departure::HandingOver { deadline: self.now + ATTEMPT });
-        self.takeover = None;
-        self.pending.announce = true;
-        if !self.me.is_voter() {
-            self.departure = Some(Departure::Lingering { until: self.now });
-        }
-    }
-
-    /// The shutdown is called off.
-    pub fn stay(&mut self) {
-        self.pending.announce |= self.departure.take().is_some();
-    }
-
-    pub(crate) fn pursue_departure(&mut self) {
-        match self.departure {
-            Some(Departure::HandingOver { .. }) if !self.me.is_voter() => {
-                self.departure = Some(Departure::Telling { mark: self.sequence, deadline: self.now + ATTEMPT });
-                self.ping_all(Node::is_voter);
-            }
-            Some(Departure::HandingOver { deadline }) => match self.choose_successor() {
-                Some(successor) if self.now < deadline => self.hand_over(successor, true),
-                _ => self.depart(),
-            },
-            Some(Departure::Telling { mark, deadline }) if self.now >= deadline || self.majority_has_answered(mark) => {
-                self.departure = Some(Departure::Lingering { until: self.now + LINGER });
-            }
-            Some(Departure::Lingering { until }) if self.now >= until + ATTEMPT => self.depart(),
-            Some(Departure::Lingering { until }) if self.now >= until && !self.is_counted_on() => self.depart(),
-            _ => {}
-        }
-    }
-
-    fn depart(&mut self) {
-        self.departure = Some(Departure::Over);
-        self.pending.departed = true;
-    }
-
-    /// The follower that can take over soonest. A choice is kept while it is sound, since voters stick to theirs.
-    fn choose_successor(&self) -> Option<NodeId> {
-        if self.standing == Standing::Minority || self.is_recovering() {
-            return None;
-        }
-        let chosen = self.handover.as_ref().map(|handover| handover.successor);
-        let within_reach = |peer: &&Node| peer.is_willing() && self.open_link(peer).is_some();
-        let merit = |peer: &&Node| {
-            let state = (peer.says(|native| native.linked), peer.says(|native| native.in_sync));
-            (state, Some(peer.id) == chosen, peer.holding(), peer.offset, Reverse(peer.id))
-        };
-        self.followers_of(self.me.id).filter(within_reach).max_by_key(merit).map(|peer| peer.id)
     }
 }

@@ -10,6 +10,8 @@
 mod cluster;
 pub mod codec;
 mod command;
+mod completeness;
+mod departure;
 mod effect;
 mod election;
 mod failure;
@@ -28,17 +30,22 @@ mod outbox;
 mod receive;
 mod recovery;
 mod replica_migration;
+mod restart;
 mod roles;
 mod settings;
 mod slots;
+mod strays;
 mod view;
 mod voting;
 
+use slotwise_replication::PauseId;
+
 pub use cluster::Cluster;
 pub use command::{Change, Command, Failover, KeyCounts, LinkUsage, NodeName, Query, SlotAction};
-pub use effect::{Effect, Feeds, Files, Gate, LinkId, PauseId, Replication, Upstream};
+pub use effect::{Effect, LinkId};
 pub use links::Closure;
 pub use nodes_conf::{DamagedFile, SavedState};
+pub use restart::{AofEnd, Files};
 pub use settings::{EndpointKind, Settings};
 pub use view::{Endpoint, Route, View};
 

@@ -178,7 +178,7 @@ impl Cluster {
             }
         }
         if node.is_member() {
-            self.forget_rosters();
+            self.forget_in_sync_sets();
             self.changed();
         }
     }

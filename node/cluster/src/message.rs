@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
+use slotwise_protocol::{Capabilities, CopyState, Epoch, NodeFlags, NodeId, SlotSet};
 
-pub use crate::in_sync::{Note, Register, Roster, Term, Worth};
+pub use crate::in_sync::{InSyncSet, LogPosition, Note, Register, Term};
 use crate::moves;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,10 +68,17 @@ pub struct Native {
     pub handing_over: bool,
     /// The message shows only that the sender lives: it is waiting for its disk, and answers no ping.
     pub keepalive: bool,
-    /// The sender runs with `write-ack replica`, and has its shard's roster.
-    pub keeps_roster: bool,
-    /// The sender is an intact member of that roster.
+    /// The sender runs with `write-ack replica`, and has its shard's in-sync set.
+    pub keeps_in_sync_set: bool,
+    /// The sender is an intact member of that in-sync set.
     pub in_sync: bool,
+    /// Version 0.1.0 has none, and sends zeroes for the rest.
+    pub capabilities: Capabilities,
+    pub copy: CopyState,
+    /// The sender may still hold keys of slots that its shard has lost.
+    pub has_stray_keys: bool,
+    /// The sender is moving a slot away key by key.
+    pub is_migrating: bool,
 }
 
 /// What a follower's data is worth to its shard, from least to most.
@@ -100,7 +107,7 @@ pub enum Body {
     /// A follower asks its primary to pause writes for a planned failover.
     PauseRequest,
     /// Only for Slotwise nodes.
-    Roster(Box<Note>),
+    InSyncSet(Box<Note>),
     /// About an atomic slot move. Only Slotwise nodes are sent this.
     Move(moves::Note),
 }
@@ -165,7 +172,7 @@ pub enum Kind {
     Update = 7,
     PauseRequest = 8,
     ShardPublish = 10,
-    Roster = 0x5301,
+    InSyncSet = 0x5301,
     Move = 0x5302,
 }
 
@@ -173,7 +180,7 @@ impl Kind {
     pub fn from_number(number: u16) -> Option<Self> {
         use Kind::*;
         let all =
-            [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish, Roster, Move];
+            [Ping, Pong, Meet, Fail, Publish, VoteRequest, Vote, Update, PauseRequest, ShardPublish, InSyncSet, Move];
         all.into_iter().find(|kind| *kind as u16 == number)
     }
 
@@ -190,7 +197,7 @@ impl Kind {
             Self::Update => "update",
             Self::PauseRequest => "mfstart",
             Self::ShardPublish => "publishshard",
-            Self::Roster => "in-sync",
+            Self::InSyncSet => "in-sync",
             Self::Move => "move",
         }
     }
@@ -209,7 +216,7 @@ impl Body {
             Self::Vote => Kind::Vote,
             Self::Update(_) => Kind::Update,
             Self::PauseRequest => Kind::PauseRequest,
-            Self::Roster(_) => Kind::Roster,
+            Self::InSyncSet(_) => Kind::InSyncSet,
             Self::Move(_) => Kind::Move,
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, LazyLock};
 
-use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
+use slotwise_protocol::{Capabilities, CopyState, Epoch, NodeFlags, NodeId, SlotSet};
 
 use crate::message::{Address, Claim, Holding, Native};
 use crate::voting::Pledge;
@@ -66,8 +66,16 @@ pub(crate) struct Contact {
     pub pong_received: Millis,
     /// When any message last came.
     pub heard: Millis,
-    /// When a message last showed that it had restarted.
-    pub restart_seen: Option<Millis>,
+    /// This node itself has found it silent for the node timeout, or refusing connections, and has not heard from it
+    /// since.
+    pub is_out_of_reach: bool,
+    /// When a FAIL message about it came that this node has yet to confirm or refute.
+    pub accused_at: Option<Millis>,
+    /// Its offset, if it is a primary that has begun to shut down.
+    pub final_offset: u64,
+    /// The handovers to it that it has asked for in vain, and until when it may not ask again.
+    pub failed_handovers: u8,
+    pub handover_barred_until: Millis,
     /// The sequence number of our newest ping that it has answered.
     pub acknowledged: u64,
     /// Links that have ended since it last answered.
@@ -173,6 +181,11 @@ impl Node {
     /// Whether it is a Slotwise node that last reported this about itself.
     pub fn says(&self, fact: impl FnOnce(Native) -> bool) -> bool {
         self.native.is_some_and(fact)
+    }
+
+    /// What it last said of its copy. `None` from Redis, Valkey and Slotwise 0.1.0, which do not say.
+    pub fn copy_state(&self) -> Option<CopyState> {
+        self.native.filter(|native| native.capabilities.contains(Capabilities::COPY_STATE)).map(|native| native.copy)
     }
 
     /// A Redis follower shows only its offset, which is zero until it has synced.

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 
-use slotwise_protocol::{Epoch, NodeFlags, NodeId, NodeLine, SlotSet};
+use slotwise_protocol::{Epoch, NodeFlags, NodeId, NodeLine, SlotRange, SlotSet};
 
-use crate::Cluster;
 use crate::in_sync::{self, Register};
 use crate::membership::MAX_NODES;
 use crate::message::{Address, Holding};
 use crate::moves::Record;
 use crate::node::{Node, Role};
+use crate::{Cluster, restart};
 
 /// A variable of our own, written only while a follower has not synced with its primary. Redis skips it.
 const HOLDING: &str = "slotwiseHolding";
@@ -21,6 +21,13 @@ const SYNCS: &str = "slotwiseSyncs";
 const TERM: &str = "slotwiseTerm";
 /// Another, once for each atomic slot move that the shard has a part in.
 const MOVE: &str = "slotwiseMove";
+/// Once for each range of lost slots that may still have keys here.
+const STRAYS: &str = "slotwiseStrays";
+/// The fields of [`restart::Saved`]. The last stands once for each node.
+const RUN: &str = "slotwiseRun";
+const UNPROVEN_AT: &str = "slotwiseUnprovenAt";
+const PROMOTED_AT: &str = "slotwisePromotedAt";
+const CUT_OFF: &str = "slotwiseCutOff";
 
 /// The contents of a sound nodes.conf.
 #[derive(Clone, Debug)]
@@ -37,6 +44,8 @@ struct Variables {
     holding: Option<Holding>,
     in_sync: in_sync::Saved,
     moves: Vec<Record>,
+    strays: SlotSet,
+    restart: restart::Saved,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -131,19 +140,43 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
     };
     let epoch = |name: &str| find(name)?.map(Epoch).ok_or_else(|| format!("{name} is missing"));
     let holding = find(HOLDING)?.map(|value| if value == 0 { Holding::Nothing } else { Holding::Earlier });
-    let register = |[_, value]: &[&str; 2]| {
-        let read = value.split_once(':').and_then(|(shard, text)| shard.parse().ok().zip(Register::parse(text)));
-        read.ok_or_else(|| format!("invalid {REGISTER}"))
-    };
     let in_sync = in_sync::Saved {
-        registers: pairs.iter().filter(|[key, _]| *key == REGISTER).map(register).collect::<Result<_, _>>()?,
+        registers: read_each(pairs, REGISTER, |value| about_node(value, Register::parse))?,
         intact: find(INTACT)? == Some(1),
         syncs: find(SYNCS)? == Some(1),
         term: find(TERM)?.unwrap_or(0),
     };
-    let moves = pairs.iter().filter(|[key, _]| *key == MOVE).map(|[_, value]| Record::parse(value));
-    let moves = moves.collect::<Option<_>>().ok_or_else(|| format!("invalid {MOVE}"))?;
-    Ok(Variables { current_epoch: epoch("currentEpoch")?, last_vote: epoch("lastVoteEpoch")?, holding, in_sync, moves })
+    let restart = restart::Saved {
+        run: find(RUN)?,
+        unproven_at: find(UNPROVEN_AT)?,
+        promoted_at: find(PROMOTED_AT)?.unwrap_or(0),
+        cut_off: read_each(pairs, CUT_OFF, |value| about_node(value, |offset| offset.parse().ok()))?,
+    };
+    Ok(Variables {
+        current_epoch: epoch("currentEpoch")?,
+        last_vote: epoch("lastVoteEpoch")?,
+        holding,
+        in_sync,
+        moves: read_each(pairs, MOVE, Record::parse)?,
+        strays: read_each(pairs, STRAYS, SlotRange::parse)?,
+        restart,
+    })
+}
+
+/// The values of a variable that may stand several times.
+fn read_each<T, C: FromIterator<T>>(
+    pairs: &[[&str; 2]],
+    name: &str,
+    read: impl Fn(&str) -> Option<T>,
+) -> Result<C, String> {
+    let values = pairs.iter().filter(|[key, _]| *key == name).map(|[_, value]| read(value));
+    values.collect::<Option<C>>().ok_or_else(|| format!("invalid {name}"))
+}
+
+/// Reads `id:value`.
+fn about_node<T>(text: &str, read: impl Fn(&str) -> Option<T>) -> Option<(NodeId, T)> {
+    let (id, value) = text.split_once(':')?;
+    Some((id.parse().ok()?, read(value)?))
 }
 
 /// The client port of the bus's kind, and the other. Redis names one kind, and the address then holds the other.
@@ -169,7 +202,12 @@ impl Cluster {
         self.last_vote = variables.last_vote;
         let epochs = self.nodes().map(|node| node.config_epoch);
         self.current_epoch = epochs.fold(variables.current_epoch.max(variables.last_vote), Epoch::max);
-        self.holding = variables.holding.unwrap_or(Holding::Current);
+        self.set_holding(variables.holding.unwrap_or(Holding::Current));
+        self.strays.slots = variables.strays.into();
+        self.restart.saved = variables.restart;
+        if !self.me.is_primary() {
+            self.forget_followers();
+        }
         self.in_sync.saved = variables.in_sync;
         self.moves.ledger.records = variables.moves;
     }
@@ -206,8 +244,8 @@ impl Cluster {
             let _ = writeln!(file, "{line}");
         }
         let _ = write!(file, "vars currentEpoch {} lastVoteEpoch {}", self.current_epoch, self.last_vote);
-        if !self.me.is_primary() && self.holding != Holding::Current {
-            let _ = write!(file, " {HOLDING} {}", self.holding as u8);
+        if !self.me.is_primary() && self.saved_holding != Holding::Current {
+            let _ = write!(file, " {HOLDING} {}", self.saved_holding as u8);
         }
         let in_sync::Saved { registers, intact, syncs, term } = &self.in_sync.saved;
         for (shard, register) in registers {
@@ -217,6 +255,15 @@ impl Cluster {
             let _ = write!(file, " {INTACT} {} {SYNCS} {} {TERM} {term}", u8::from(*intact), u8::from(*syncs));
         }
         self.moves.ledger.records.iter().for_each(|record| _ = write!(file, " {MOVE} {record}"));
+        self.strays.slots.set.ranges().for_each(|range| _ = write!(file, " {STRAYS} {range}"));
+        let restart::Saved { run, unproven_at, promoted_at, cut_off } = &self.restart.saved;
+        let promoted_at = Some(*promoted_at).filter(|offset| *offset > 0);
+        for (name, value) in [(RUN, *run), (UNPROVEN_AT, *unproven_at), (PROMOTED_AT, promoted_at)] {
+            if let Some(value) = value {
+                let _ = write!(file, " {name} {value}");
+            }
+        }
+        cut_off.iter().for_each(|(id, offset)| _ = write!(file, " {CUT_OFF} {id}:{offset}"));
         file + "\n"
     }
 

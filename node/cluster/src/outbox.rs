@@ -1,6 +1,6 @@
 //! Building and sending messages.
 
-use slotwise_protocol::NodeId;
+use slotwise_protocol::{Capabilities, NodeId};
 
 use crate::links::Direction;
 use crate::message::{Address, Beat, Body, Header, Heartbeat, Holding, Message, Native, Publication};
@@ -51,22 +51,27 @@ impl Cluster {
             sequence: self.sequence,
             holding: self.holding,
             linked: self.is_linked(),
-            loading: self.loading || (self.replication.loading && !self.me.is_primary()),
+            loading: self.loading || (self.replication.is_loading() && !self.me.is_primary()),
             recovering: self.is_recovering(),
             leaving: self.departure.is_some(),
             handing_over: false,
             keepalive: false,
-            keeps_roster: self.keeps_roster(),
+            keeps_in_sync_set: self.keeps_in_sync_set(),
             in_sync: self.is_in_sync(),
+            capabilities: Capabilities::OURS,
+            copy: self.copy_state(),
+            has_stray_keys: self.strays.slots.count > 0,
+            is_migrating: !self.migrating.is_empty(),
         }
     }
 
     /// An offset into another shard's log must not pass for progress in this one.
     pub(crate) fn my_offset(&self) -> u64 {
-        match self.recovery {
-            Some(recovery) => recovery.offset,
-            None if self.is_yielding() => 0,
-            None if self.me.is_primary() || self.holding > Holding::Nothing => self.replication.offset,
+        match self.restart.loaded {
+            _ if self.is_yielding() => 0,
+            Some(loaded) => loaded.offset,
+            None if self.me.is_primary() => self.replication.offset.saturating_sub(self.replication.unwritten),
+            None if self.holding > Holding::Nothing => self.replication.offset,
             None => 0,
         }
     }
@@ -114,6 +119,7 @@ impl Cluster {
         peer.contact.ping_sent.get_or_insert(self.now);
         if unanswered.len() < MAX_UNANSWERED_PINGS {
             unanswered.push_back(self.sequence + 1);
+            self.note_ping(id);
             self.send_heartbeat(link, beat, id);
         }
     }

@@ -28,7 +28,7 @@ impl Cluster {
             Body::Vote => self.count_vote(header),
             Body::Update(claim) => self.receive_update(claim),
             Body::PauseRequest => self.receive_pause_request(header.sender),
-            Body::Roster(note) => self.receive_note(link, header.sender, note),
+            Body::InSyncSet(note) => self.receive_note(link, header.sender, note),
             Body::Move(note) => self.receive_move_note(header, note, fresh),
         }
     }
@@ -69,12 +69,17 @@ impl Cluster {
         let overtaken = runs.is_some_and(|(known, new)| known.run == new.run && new.sequence < known.sequence);
         if !overtaken {
             (peer.native, peer.offset) = (header.native, header.offset);
+            peer.note_final_offset();
             if restarted {
-                peer.contact.restart_seen = Some(self.now);
+                // What the last process answered, and what it failed at, says nothing of this one.
+                peer.contact.acknowledged = 0;
+                peer.contact.failed_handovers = 0;
+                peer.contact.handover_barred_until = 0;
             }
             if restarted && self.me.primary() == Some(header.sender) {
                 // The pause that a planned failover counts on ended with the process.
                 self.takeover = None;
+                self.forget_primarys_offsets();
             }
             self.note_pause(header);
         }
@@ -109,6 +114,7 @@ impl Cluster {
         contact.pong_received = self.now;
         contact.failed_links = 0;
         self.note_answer(sender);
+        self.sample_offset(sender);
     }
 
     fn learn_names(&mut self, header: &Header, heartbeat: &Heartbeat) {

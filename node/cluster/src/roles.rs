@@ -1,11 +1,13 @@
 //! Who follows whom, and what this node's data is worth to its shard.
 
-use slotwise_protocol::NodeId;
+use slotwise_protocol::{NodeId, SlotSet};
+use slotwise_replication::Status;
 use tracing::info;
 
+use crate::Cluster;
+use crate::completeness::Lag;
 use crate::message::{Header, Holding};
 use crate::node::{Role, Slots};
-use crate::{Cluster, Replication};
 
 impl Cluster {
     pub(crate) fn learn_role(&mut self, header: &Header, shard: Option<NodeId>) {
@@ -81,10 +83,15 @@ impl Cluster {
             let served = !self.loading && self.recovery.is_none() && !self.is_barred();
             // Whether the files hold anything is settled once they are loaded.
             let has_data = served || self.loading || self.replication.offset > 0;
-            self.holding = if has_data { Holding::Current } else { Holding::Nothing };
-            self.in_touch_at = self.handover.is_some().then_some(self.now).filter(|_| served);
+            self.set_holding(if has_data { Holding::Current } else { Holding::Nothing });
         }
-        self.holding = self.holding.min(if shard == old_shard { Holding::Earlier } else { Holding::Nothing });
+        let most = if shard == old_shard { Holding::Earlier } else { Holding::Nothing };
+        self.holding = self.holding.min(most);
+        self.saved_holding = self.saved_holding.min(most);
+        if shard != old_shard {
+            // A full sync will replace the keys, and some of these slots may be the new shard's.
+            self.forget_strays(&SlotSet::full());
+        }
         (self.me.role, self.me.shard) = (Role::Follower(Some(id)), shard);
         self.importing.clear();
         self.resign();
@@ -101,12 +108,17 @@ impl Cluster {
         self.last_vote = self.current_epoch;
         self.assign(&slots, Some(self.me.id));
         self.end_transitions();
-        self.inherit_roster(by_order);
+        self.restart.saved.promoted_at = self.replication.offset;
+        self.inherit_in_sync_set(by_order);
     }
 
     /// Whatever was under way belonged to the role that has just ended.
     pub(crate) fn end_transitions(&mut self) {
         (self.candidacy, self.takeover, self.handover, self.recovery) = (None, None, None, None);
+        self.final_pause = None;
+        self.lag = Lag::default();
+        self.end_restart();
+        self.forget_followers();
         self.set_obstacle(None);
         self.changed_myself();
     }
@@ -119,24 +131,39 @@ impl Cluster {
         self.me.primary().is_some() && self.replication.synced_with == self.me.primary()
     }
 
-    /// A follower may empty itself to make room for a full sync.
-    fn has_discarded_data(&self) -> bool {
-        !self.me.is_primary() && !self.loading && self.replication.loading && self.replication.offset == 0
+    pub(crate) fn set_holding(&mut self, holding: Holding) {
+        self.holding = holding;
+        self.saved_holding = holding;
     }
 
-    pub(crate) fn observe(&mut self, replication: Replication) {
-        self.pending.announce |= replication.loading != self.replication.loading;
+    pub(crate) fn observe(&mut self, replication: Status) {
+        self.pending.announce |= replication.is_loading() != self.replication.is_loading();
         self.replication = replication;
-        if self.has_synced() {
-            self.in_touch_at = Some(self.now.saturating_sub(replication.silence));
-            if self.holding != Holding::Current {
-                self.holding = Holding::Current;
-                self.changed_myself();
-            }
-        } else if self.has_discarded_data() && self.holding != Holding::Nothing {
-            self.holding = Holding::Nothing;
-            self.changed_myself();
+        if !self.me.is_primary() && !self.loading {
+            self.observe_holding();
+            self.measure_lag();
         }
         (self.me.native, self.me.offset) = (Some(self.native()), self.my_offset());
+    }
+
+    /// nodes.conf must tell of the files and not of memory, since it is read together with them. From a full sync until
+    /// the new AOF base is written, the files still hold the old data, which may even be another shard's.
+    fn observe_holding(&mut self) {
+        let status = self.replication;
+        let holding = match status.offset {
+            _ if self.has_synced() => Holding::Current,
+            // It has emptied itself to make room for a full sync,
+            0 if status.is_loading() => Holding::Nothing,
+            0 => self.holding,
+            // and may have gone back to its files when that failed.
+            _ => self.holding.max(self.saved_holding),
+        };
+        if std::mem::replace(&mut self.holding, holding) != holding {
+            self.pending.view = true;
+            self.pending.announce = true;
+        }
+        if status.held.is_some() && !status.is_loading() {
+            self.pending.save |= std::mem::replace(&mut self.saved_holding, holding) != holding;
+        }
     }
 }

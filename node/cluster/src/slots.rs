@@ -107,16 +107,20 @@ impl Cluster {
         let may_migrate = self.settings.allow_replica_migration && !self.moves.has_committed() && !is_expected_back;
         if (replaced && !self.me.is_voter()) || (emptied && may_migrate) {
             self.follow(claim.owner);
-        } else if self.me.is_primary() {
+        } else if !self.me.is_primary() {
+            self.note_lost_slots(&lost);
+        } else {
             debug!("Slots {lost} now belong to {}", claim.owner);
-            let all_lost = self.pending.lost_slots.get_or_insert_default();
-            **all_lost = all_lost.union(&lost);
+            self.note_lost_slots(&lost);
             if replaced {
                 // Our follower took only the slots that it knew of. With the rest we are a shard of our own,
                 // unless the voters know that those have moved since.
                 (self.me.shard, self.pending.seceded) = (self.random_id(), true);
                 self.seceded_in = Some(self.me.config_epoch);
                 self.rejoin(self.now);
+                // No follower has these slots, so there is none to wait for.
+                self.end_recovery();
+                self.forget_followers();
             }
             self.changed_myself();
         }
@@ -161,8 +165,9 @@ impl Cluster {
     /// may have been replaced waits: a new epoch would win its slots back from its successor.
     pub(crate) fn resolve_epoch_collision(&mut self, header: &Header) {
         let collides = self.me.is_primary() && header.config_epoch == self.me.config_epoch;
-        // Between a primary and its successor, a roster decides whichever of them wins here.
-        let is_mate = self.keeps_roster() && self.peers.get(&header.sender).is_some_and(|it| it.shard == self.me.shard);
+        // Between a primary and its successor, an in-sync set decides whichever of them wins here.
+        let is_mate =
+            self.keeps_in_sync_set() && self.peers.get(&header.sender).is_some_and(|it| it.shard == self.me.shard);
         if collides && self.me.id < header.sender && (is_mate || !self.may_have_been_replaced()) {
             self.take_new_epoch();
         }

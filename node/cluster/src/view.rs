@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use slotwise_protocol::{NodeId, Slot, SlotRange, SlotSet};
+use slotwise_protocol::{CopyState, NodeId, Slot, SlotRange, SlotSet};
+use slotwise_replication::Barriers;
 
 use crate::moves::Transit;
 use crate::node::Node;
@@ -56,6 +57,10 @@ pub struct View {
     one_shard: bool,
     has_peers: bool,
     id: Option<NodeId>,
+    copy: CopyState,
+    readable: SlotSet,
+    barriers: Barriers,
+    cut_off: Vec<NodeId>,
 }
 
 impl View {
@@ -121,9 +126,36 @@ impl View {
         self.primary
     }
 
-    /// This primary has restarted and may have lost data, so no follower may sync from it yet.
+    /// This primary has restarted and may have lost data.
     pub fn is_recovering(&self) -> bool {
         self.recovering
+    }
+
+    /// Whether this follower may sync from this node now. Only a Slotwise follower says who it is.
+    pub fn admits_follower(&self, id: Option<NodeId>) -> bool {
+        !self.recovering && id.is_none_or(|id| !self.cut_off.contains(&id))
+    }
+
+    pub fn copy(&self) -> CopyState {
+        self.copy
+    }
+
+    /// Whether this follower has the keys of one of its primary's slots, unless a read barrier has been raised for it
+    /// beyond [`barriers`](Self::barriers).
+    pub fn has_copy_of(&self, slot: Slot) -> bool {
+        self.readable.contains(slot)
+    }
+
+    /// The read barriers that this view is new enough for.
+    pub fn barriers(&self) -> &Barriers {
+        &self.barriers
+    }
+
+    /// Whether a deletion that was ordered for this slot may go ahead. The slot may have come back since, or be on its
+    /// way back, and a follower's keys are its primary's to delete.
+    pub fn may_drop_keys(&self, slot: Slot) -> bool {
+        let is_foreign = matches!(self.route(slot), Route::Other(_) | Route::Unassigned);
+        is_foreign && self.primary.is_none() && !self.transit.arriving.contains(slot)
     }
 
     /// The slots of this node, or of its primary.
@@ -141,10 +173,11 @@ impl View {
             || !earlier.shard_slots().difference(&self.shard_slots()).is_empty()
     }
 
-    /// The same table, for a node that must stop serving.
+    /// The same table, for a node that must stop serving because it cannot write nodes.conf.
     #[must_use]
     pub fn down(&self) -> Self {
-        Self { served: SlotSet::new(), up: false, ..self.clone() }
+        let copy = if self.primary.is_some() { CopyState::NotPersisted } else { self.copy };
+        Self { served: SlotSet::new(), up: false, copy, readable: SlotSet::new(), ..self.clone() }
     }
 }
 
@@ -159,9 +192,13 @@ impl Cluster {
             importing: self.importing.keys().copied().collect(),
             primary: self.me.primary(),
             up: self.up,
-            recovering: self.is_recovering() || self.awaits_roster(),
+            recovering: self.is_recovering() || self.awaits_in_sync_set(),
             id: Some(self.me.id),
             has_peers: !self.peers.is_empty(),
+            copy: self.copy_state(),
+            readable: self.readable_slots(),
+            barriers: self.lag.passed,
+            cut_off: self.cut_off_nodes(),
             ..View::default()
         };
         for owner in self.peers.values().filter(|peer| peer.is_voter()) {

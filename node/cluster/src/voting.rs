@@ -47,8 +47,10 @@ impl Cluster {
             Some("that epoch is over")
         } else if self.last_vote >= self.current_epoch {
             Some("the vote of that epoch is given")
-        } else if !(primary.has_failed() || request.planned || steps_down) {
+        } else if !(primary.is_replaceable() || request.planned || steps_down) {
             Some("its primary has not failed")
+        } else if !request.planned && primary.has_left_with_more_than(request.offset) {
+            Some("it lacks writes that its primary had when it shut down")
         } else if pledged_to_another {
             Some("another follower of its primary has just had the vote")
         } else {

@@ -52,7 +52,7 @@ working! {
     bind_source_addr: Option<String> = "", ANY, LIVE;
     /// The client port. 0 turns TCP off.
     port: u16 = "6379", PORT, START;
-    /// The port of the probes `/alive`, `/started` (data loaded) and `/ready` (in sync, and in a cluster its shard has slots), and of [`/metrics`](monitoring.md). 0 is off.
+    /// The port of the probes `/alive`, `/started` (data loaded) and `/ready` (a complete copy, and in a cluster its shard has slots), and of [`/metrics`](monitoring.md). 0 is off.
     http_port: u16 = "0", PORT, START;
     /// The port of the [gateway](gateway.md), which makes the cluster look like one server. 0 is off.
     gateway_port: u16 = "0", PORT, START;
@@ -95,7 +95,7 @@ working! {
     log_format: LogFormat = "legacy", Choice, LIVE;
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", FilePath, START;
-    /// The most seconds that a shutdown waits for its handover, and again for lagging replicas.
+    /// The most seconds that a shutdown waits for lagging replicas. A handover comes first, whatever this is.
     shutdown_timeout: u64 = "10", Int(0, INT), LIVE;
     /// The SHUTDOWN options that SIGINT stands for.
     shutdown_on_sigint: ShutdownFlags = "default", SHUTDOWN, LIVE;

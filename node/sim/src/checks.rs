@@ -6,11 +6,15 @@ use slotwise_cluster::message::{Body, Message, Publication};
 use slotwise_cluster::{Cluster, Millis, codec};
 use slotwise_protocol::{Epoch, NodeId, NodeLine, Slot};
 
+use crate::data::busy_slots;
 use crate::network::Host;
+use crate::process::Machine;
 use crate::world::World;
 
 /// How long a cluster may take to settle, in simulated time.
 const CONVERGENCE: Millis = 60_000;
+/// No follower is complete while it lacks a write that is this old.
+const STALE: Millis = 5500;
 
 #[derive(Default)]
 pub struct Checks {
@@ -20,6 +24,8 @@ pub struct Checks {
     pub winners: Vec<NodeLine>,
     /// Writes that a client was told had succeeded.
     pub acknowledged: BTreeSet<(Slot, u64)>,
+    /// Whether the history keeps every permanent key, so that no reader may miss one.
+    pub reads: bool,
     pub delivered: Vec<(Host, Publication)>,
     pub messages: usize,
     pub saves: usize,
@@ -58,6 +64,31 @@ impl World {
         self.machines[host].process.as_ref().map(|process| lines_of(&process.cluster)).unwrap_or_default()
     }
 
+    /// A follower that calls itself complete must be so by what its disk and its primary really hold.
+    pub(crate) fn check_copy(&self, host: Host) {
+        let machine = &self.machines[host];
+        let Some(process) = machine.running().filter(|it| it.view.primary().is_some()) else { return };
+        let Some(uplink) = process.uplink.as_ref().filter(|_| process.view.copy().is_complete()) else { return };
+        assert!(machine.disk.holds(machine.log.end()), "{host} is complete, but its files lack its data");
+        let primary = &self.machines[uplink.primary];
+        if machine.log.is_prefix_of(&primary.log)
+            && !primary.disk.has_ever_failed
+            && let Some(missing) = primary.log.0.get(machine.log.0.len())
+        {
+            assert!(self.now - missing.at < STALE, "{host} is complete, but far behind");
+        }
+    }
+
+    /// A reader of a follower finds every permanent key, or is sent elsewhere.
+    pub(crate) fn check_reads(&self, host: Host) {
+        let machine = &self.machines[host];
+        if self.checks.reads && machine.process.as_ref().is_some_and(|process| process.view.primary().is_some()) {
+            let missed =
+                busy_slots().find(|slot| !machine.log.has_permanent_key(*slot) && machine.serves_copy_of(*slot));
+            assert_eq!(missed, None, "a reader of {host} gets nil for a key of this slot");
+        }
+    }
+
     /// Waits until the running nodes serve, agree on all roles and slots, and have copied their primaries.
     #[track_caller]
     pub fn converge(&mut self) {
@@ -77,11 +108,13 @@ impl World {
             (0..self.machines.len()).filter(|host| self.machines[*host].running().is_some()).collect();
         for &host in &running {
             let (machine, process) = (&self.machines[host], self.machines[host].running().unwrap());
-            let primary = process.upstream.as_ref().and_then(|up| self.machines.iter().find(|it| it.id == up.id));
-            let copied = |primary: &crate::process::Machine| process.linked && machine.log.0 == primary.log.0;
+            let primary = self.machines.iter().find(|it| Some(it.id) == process.primary());
+            let copied = |primary: &Machine| machine.is_ready() && machine.log.is_copy_of(&primary.log);
             if !process.view.is_up() || process.paused.is_some() || !primary.is_none_or(copied) {
                 return Err(format!("{host} does not serve, or has not synced"));
-            } else if machine.nodes_conf.contains("slotwiseMove") || !process.view.transit().cues.is_empty() {
+            } else if ["slotwiseMove", "slotwiseStrays"].iter().any(|name| machine.nodes_conf.contains(name))
+                || !process.view.transit().cues.is_empty()
+            {
                 return Err(format!("{host} has not finished a move"));
             }
         }

@@ -1,8 +1,13 @@
-//! Whole clusters of the real state machine, on a simulated network, clock, disk and replication stream.
+//! Whole clusters of the real state machines, those of the cluster protocol and of replication, on a simulated network,
+//! clock and disk. It stands in for the drivers only, and has no rule of its own about what is safe.
 //!
 //! The protocol's own histories are this crate's tests. The operator's tests run its planner against the same world.
 
 mod checks;
+mod clients;
+mod data;
+mod disk;
+mod faults;
 mod network;
 mod process;
 mod replication;
@@ -15,8 +20,9 @@ mod trace;
 mod transfer;
 mod world;
 
+pub use data::{Operation, busy_slots};
 pub use network::Host;
-pub use process::{Machine, Operation};
-pub use script::{TIMEOUT, busy_slots, settings};
+pub use process::Machine;
+pub use script::{TIMEOUT, settings};
 pub use seeds::for_seeds;
 pub use world::World;

@@ -1,46 +1,17 @@
-//! A model of the server around the protocol: its files, its write log, and what the effects have told it.
+//! The server around the two state machines: its data, its links, and what their effects have told it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use slotwise_cluster::moves::MoveId;
-use slotwise_cluster::{Cluster, Files, Gate, LinkId, Millis, PauseId, Replication, Settings, Upstream, View};
-use slotwise_protocol::{NodeId, Slot, SlotSet};
+use slotwise_cluster::{AofEnd, Cluster, LinkId, Millis, Route, Settings, View};
+use slotwise_protocol::{NodeId, Slot};
+use slotwise_replication::{Durability, Feeds, Link, Offset, PauseId, Replicator, Status};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operation {
-    Put(Slot, u64),
-    Drop(Slot),
-}
-
-/// No two entries have one serial number, so two logs that share an entry share all before it.
-#[derive(Clone, Debug, Default)]
-pub struct Log(pub Vec<(u64, Operation)>);
-
-impl Log {
-    pub fn offset(&self) -> u64 {
-        self.0.len() as u64
-    }
-
-    pub fn is_prefix_of(&self, other: &Self) -> bool {
-        self.0.last().is_none_or(|last| other.0.get(self.0.len() - 1) == Some(last))
-    }
-
-    pub fn keys(&self) -> BTreeSet<(Slot, u64)> {
-        let mut keys = BTreeSet::new();
-        for (_, operation) in &self.0 {
-            match *operation {
-                Operation::Put(slot, key) => _ = keys.insert((slot, key)),
-                Operation::Drop(dropped) => keys.retain(|(slot, _)| *slot != dropped),
-            }
-        }
-        keys
-    }
-
-    pub fn occupied(&self) -> SlotSet {
-        self.keys().into_iter().map(|(slot, _)| slot).collect()
-    }
-}
+use crate::clients::Reply;
+use crate::data::Log;
+use crate::disk::{Disk, End};
+use crate::replication::{Feed, Snapshot, Uplink};
+use crate::transfer::Deletion;
 
 /// What outlives a process.
 pub struct Machine {
@@ -48,9 +19,15 @@ pub struct Machine {
     pub ip: String,
     pub settings: Settings,
     pub nodes_conf: String,
+    /// The data in memory while a process runs, and otherwise what the next one will load.
     pub log: Log,
-    /// How its last process left the log.
-    pub files: Files,
+    pub disk: Disk,
+    /// Set if its link to a primary is slow: the chance that one entry arrives in ten milliseconds.
+    pub link_speed: Option<f64>,
+    /// It cannot run the next write that it is sent, as if that came from a newer version.
+    pub fails_next_write: bool,
+    /// It has gone without closing its connections.
+    pub(crate) is_dark: bool,
     /// How far its clock is ahead.
     pub skew: Millis,
     pub process: Option<Process>,
@@ -58,80 +35,141 @@ pub struct Machine {
 
 pub struct Process {
     pub cluster: Cluster,
+    pub(crate) replicator: Replicator,
+    pub(crate) run: u64,
     pub ends: BTreeMap<LinkId, usize>,
     pub view: Arc<View>,
-    pub upstream: Option<Upstream>,
-    pub synced_with: Option<NodeId>,
-    pub linked: bool,
-    /// When the sync under way ends.
-    pub synced_at: Option<Millis>,
+    pub(crate) uplink: Option<Uplink>,
+    pub(crate) feeds: Vec<Feed>,
+    /// The oldest offset that the log was kept from.
+    pub(crate) log_start: Offset,
+    /// A snapshot that it is loading in place of the data that it has given up.
+    pub(crate) spool: Option<Snapshot>,
     pub paused: Option<PauseId>,
-    pub purges: Vec<(MoveId, Arc<SlotSet>)>,
+    pub(crate) deletions: Vec<Deletion>,
+    pub(crate) replies: Vec<Reply>,
     pub loading_until: Option<Millis>,
     pub frozen: bool,
     pub leaving: bool,
     pub tick_at: Millis,
-    pub gate: Gate,
-    /// What each follower has reported to this process.
-    pub held: BTreeMap<NodeId, u64>,
-    /// Writes that wait at the gate, each with its offset.
-    pub unanswered: Vec<(u64, (Slot, u64))>,
 }
 
 impl Process {
-    pub fn new(cluster: Cluster, loading_until: Millis) -> Self {
+    pub(crate) fn new(cluster: Cluster, replicator: Replicator, run: u64, loading_until: Millis) -> Self {
         Self {
             cluster,
+            replicator,
+            run,
             ends: BTreeMap::new(),
             view: Arc::default(),
-            upstream: None,
-            synced_with: None,
-            linked: false,
-            synced_at: None,
+            uplink: None,
+            feeds: Vec::new(),
+            log_start: Offset(0),
+            spool: None,
             paused: None,
-            purges: Vec::new(),
+            deletions: Vec::new(),
+            replies: Vec::new(),
             loading_until: Some(loading_until),
             frozen: false,
             leaving: false,
             tick_at: 0,
-            gate: Gate::Closed,
-            held: BTreeMap::new(),
-            unanswered: Vec::new(),
         }
     }
 
-    pub fn set_upstream(&mut self, upstream: Option<Upstream>) {
-        (self.upstream, self.synced_with, self.linked, self.synced_at) = (upstream, None, false, None);
-        self.held.clear();
-        self.unanswered.clear();
+    /// The node that it follows.
+    pub fn primary(&self) -> Option<NodeId> {
+        self.replicator.upstream()?.primary.id
     }
 
-    /// Takes out the writes that may now be answered.
-    pub fn pass_gate(&mut self) -> impl Iterator<Item = (Slot, u64)> {
-        let committed = match &self.gate {
-            Gate::Open => None,
-            Gate::Await(followers) => followers.iter().map(|id| self.held.get(id).copied().unwrap_or(0)).min(),
-            Gate::Closed => Some(0),
-        };
-        self.unanswered.extract_if(.., move |(offset, _)| committed.is_none_or(|it| *offset <= it)).map(|(_, key)| key)
+    pub fn is_linked(&self) -> bool {
+        self.replicator.upstream().is_some_and(|upstream| upstream.link == Link::Up)
+    }
+
+    /// Whether it answers `LOADING`.
+    pub fn is_loading(&self) -> bool {
+        self.loading_until.is_some() || self.spool.is_some()
+    }
+
+    /// What each follower with a link holds.
+    pub(crate) fn reports(&self) -> Vec<(NodeId, Offset)> {
+        self.feeds.iter().filter_map(|feed| Some((feed.node, feed.progress.held()?))).collect()
     }
 }
 
 impl Machine {
+    pub(crate) fn new(id: NodeId, ip: String, settings: Settings) -> Self {
+        Self {
+            id,
+            ip,
+            settings,
+            nodes_conf: String::new(),
+            log: Log::default(),
+            disk: Disk::default(),
+            link_speed: None,
+            fails_next_write: false,
+            is_dark: false,
+            skew: 0,
+            process: None,
+        }
+    }
+
     pub fn running(&self) -> Option<&Process> {
         self.process.as_ref().filter(|process| !process.frozen)
     }
 
     pub fn accepts_writes(&self, slot: Slot) -> bool {
-        self.running().is_some_and(|process| process.view.serves(slot) && process.paused.is_none())
+        self.running().is_some_and(|process| process.view.serves(slot)) && self.may_write()
     }
 
-    pub fn replication(&self) -> Replication {
-        let Some(process) = self.process.as_ref().filter(|process| process.loading_until.is_none()) else {
-            return Replication::default();
-        };
-        let Process { synced_with, linked, paused, .. } = *process;
-        let offset = self.log.offset();
-        Replication { offset, synced_with, linked, loading: false, silence: 0, paused, held: Some(offset) }
+    /// Whether anything may be added to its log now.
+    pub(crate) fn may_write(&self) -> bool {
+        self.running().is_some_and(|it| it.paused.is_none() && !it.is_loading()) && !self.durability().is_failing
+    }
+
+    /// Whether it answers a `READONLY` client from its copy of a primary's slot.
+    pub fn serves_copy_of(&self, slot: Slot) -> bool {
+        self.running().is_some_and(|process @ Process { view, replicator, .. }| {
+            let is_routed = view.is_up() && matches!(view.route(slot), Route::Primary(_)) && !process.is_loading();
+            is_routed && view.has_copy_of(slot) && !replicator.blocks_reads(slot, view.barriers())
+        })
+    }
+
+    /// Whether Kubernetes would take it for Ready.
+    pub fn is_ready(&self) -> bool {
+        self.running().is_some_and(|process| process.view.copy().is_complete() && !process.leaving)
+    }
+
+    pub(crate) fn durability(&self) -> Durability {
+        self.disk.durability(self.settings.syncs_every_write)
+    }
+
+    /// Where the log of the process ends. Until the files are loaded it is empty.
+    pub(crate) fn end(&self) -> Offset {
+        if self.process.as_ref().is_some_and(|it| it.loading_until.is_some()) { Offset(0) } else { self.log.end() }
+    }
+
+    /// How the AOF would end if it had all of the log.
+    pub(crate) fn file_end(&self) -> Option<End> {
+        let process = self.process.as_ref().filter(|process| !process.is_loading())?;
+        let syncs_every_write = self.settings.syncs_every_write;
+        let marks = AofEnd { run: Some(process.run), has_stopped: false, syncs_every_write };
+        Some(End { offset: self.log.end(), id: Some(process.replicator.history().id()), marks: Some(marks) })
+    }
+
+    pub(crate) fn write_aof(&mut self) {
+        if let Some(end) = self.file_end() {
+            self.disk.write(end);
+        }
+    }
+
+    pub(crate) fn status(&self, durability: &Durability) -> Option<Status> {
+        let process = self.process.as_ref()?;
+        Some(process.replicator.status(self.end(), durability, process.is_loading(), process.paused))
+    }
+
+    pub(crate) fn feeds(&self) -> Feeds {
+        let feeds = self.process.iter().flat_map(|process| &process.feeds);
+        let links = feeds.map(|feed| (feed.node, feed.progress.held().map(|held| held.0))).collect();
+        Feeds { sent: self.durability().readable().min(self.end()).0, links }
     }
 }

@@ -3,16 +3,11 @@
 use slotwise_cluster::{Change, Command, KeyCounts, LinkId, LinkUsage, Millis, Settings};
 use slotwise_protocol::Slot;
 
+use crate::data::{Operation, PERMANENT_KEY, busy_slots};
 use crate::network::Host;
-use crate::process::Operation;
 use crate::world::World;
 
 pub const TIMEOUT: Millis = 2000;
-
-/// The slots that clients write to: a few in each shard.
-pub fn busy_slots() -> impl Iterator<Item = Slot> {
-    (0..16).map(|number| Slot::new(number * 1024).unwrap())
-}
 
 pub fn settings() -> Settings {
     Settings { node_timeout: TIMEOUT, allow_replica_migration: false, ..Settings::default() }
@@ -46,6 +41,7 @@ impl World {
             }
         }
         world.converge();
+        busy_slots().for_each(|slot| world.write(world.servers(slot)[0], slot, PERMANENT_KEY));
         (shards..size).for_each(|host| world.ok(host, &format!("REPLICATE {}", world.machines[host % shards].id)));
         world.work(200);
         world.converge();
@@ -57,6 +53,9 @@ impl World {
         let words: Vec<_> = line.split(' ').map(str::as_bytes).collect();
         let Command::Change(change) = Command::parse(words[0], &words[1..], || unreachable!())? else { unreachable!() };
         self.note(|| format!("{host} CLUSTER {line}"));
+        if self.machines[host].running().is_some_and(|process| process.spool.is_some()) {
+            return Err("it is loading".into());
+        }
         let keys = self.machines[host].log.keys();
         let is_named = |slot: &Slot| matches!(change, Change::SetSlot(named, _) if named == *slot);
         let counts = KeyCounts { total: keys.len(), in_slot: keys.iter().filter(|(slot, _)| is_named(slot)).count() };
@@ -115,53 +114,12 @@ impl World {
         if moves {
             let keys = self.machines[source].log.keys().into_iter().filter(|(its, _)| *its == slot);
             keys.for_each(|(_, key)| self.append(target, Operation::Put(slot, key)));
-            self.append(source, Operation::Drop(slot));
+            self.drop_slot(source, slot);
             [target, source].into_iter().for_each(|host| _ = self.command(host, &format!("SETSLOT {slot} NODE {to}")));
         } else if opened {
             _ = self.command(target, &format!("SETSLOT {slot} STABLE"));
         }
         self.crash_at_save = crash_at_save;
         moves
-    }
-
-    pub fn terminate(&mut self, host: Host) {
-        self.note(|| format!("{host} gets SIGTERM"));
-        if let Some(process) = self.machines[host].process.as_mut().filter(|it| !it.frozen && !it.leaving) {
-            process.leaving = true;
-            self.drive(host, |cluster| cluster.leave());
-        }
-    }
-
-    pub fn set_frozen(&mut self, host: Host, frozen: bool) {
-        self.note(|| format!("{host} frozen: {frozen}"));
-        self.machines[host].process.iter_mut().for_each(|process| process.frozen = frozen);
-        self.release();
-    }
-
-    /// Cuts these hosts off from all others.
-    pub fn isolate(&mut self, hosts: &[Host]) {
-        self.note(|| format!("{hosts:?} are cut off"));
-        for (&inside, outside) in hosts.iter().flat_map(|host| (0..self.machines.len()).map(move |it| (host, it))) {
-            if !hosts.contains(&outside) {
-                self.network.cuts.extend([(inside, outside), (outside, inside)]);
-            }
-        }
-    }
-
-    pub fn reconnect(&mut self) {
-        self.note(|| "the network is whole".into());
-        self.network.cuts.clear();
-        self.release();
-    }
-
-    /// Ends every fault.
-    pub fn heal(&mut self) {
-        (self.crash_at_save, self.network.jitter) = (0.0, 2);
-        self.machines.iter_mut().flat_map(|machine| &mut machine.process).for_each(|process| process.frozen = false);
-        self.reconnect();
-        while self.machines.iter().any(|machine| machine.running().is_some_and(|process| process.leaving)) {
-            self.work(100);
-        }
-        (0..self.machines.len()).for_each(|host| self.start(host));
     }
 }

@@ -21,7 +21,7 @@ impl World {
         let machine = &self.machines[host];
         match effect {
             Effect::Save(text) if self.trace && own_part(text) != own_part(&machine.nodes_conf) => {
-                self.note(|| format!("{host} saves, at offset {}: {}", machine.log.offset(), own_part(text)));
+                self.note(|| format!("{host} saves, at offset {}: {}", machine.log.end(), own_part(text)));
             }
             Effect::Save(_) | Effect::Route(_) | Effect::Send { .. } | Effect::Connect { .. } => {}
             _ => self.note(|| format!("{host} {effect:?}")),

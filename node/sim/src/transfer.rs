@@ -1,11 +1,13 @@
-//! A model of the server's part in an atomic slot move: the data link, and deleting what is left over.
+//! The server's part in an atomic slot move: the data link, and deleting what is left over.
 
-use slotwise_cluster::Route;
+use std::sync::Arc;
+
 use slotwise_cluster::moves::{Cue, MoveId, Progress, Task, Terms};
-use slotwise_protocol::Slot;
+use slotwise_protocol::SlotSet;
 
+use crate::data::Operation;
 use crate::network::Host;
-use crate::process::Operation;
+use crate::sabotage::Sabotage;
 use crate::world::World;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +30,12 @@ pub struct Transfer {
     sent: usize,
 }
 
+/// Keys that the cluster protocol has asked to have deleted.
+pub(crate) enum Deletion {
+    LostSlots(Box<SlotSet>),
+    Move(MoveId, Arc<SlotSet>),
+}
+
 impl World {
     pub fn begin_task(&mut self, host: Host, task: Task) {
         match task {
@@ -36,7 +44,9 @@ impl World {
                 let target = self.host_at(&ip).unwrap_or(host);
                 self.transfers.push(Transfer { terms, source: host, target, phase: Phase::Dialling, sent: 0 });
             }
-            Task::Purge(id, slots) => self.machines[host].process.as_mut().unwrap().purges.push((id, slots)),
+            Task::Purge(id, slots) => {
+                self.machines[host].process.as_mut().unwrap().deletions.push(Deletion::Move(id, slots));
+            }
         }
     }
 
@@ -66,7 +76,7 @@ impl World {
     fn transfer(&mut self, transfer: &mut Transfer) -> bool {
         let Transfer { source, target, terms: Terms { id, .. }, .. } = *transfer;
         let cue = |host: Host| self.machines[host].running()?.view.transit().cues.get(&id).copied();
-        let may_write = self.machines[target].running().is_some_and(|process| process.paused.is_none());
+        let may_write = self.machines[target].may_write() && self.machines[target].durability().keeps_up();
         let (next, host, progress) = match (transfer.phase, cue(source), cue(target)) {
             (_, None, _) => return false,
             (Phase::Dialling, ..) => (Phase::Snapshot, target, Progress::Offered(transfer.terms.clone())),
@@ -79,11 +89,13 @@ impl World {
                 (Phase::Checkpoint, source, Progress::Alive(0))
             }
             (Phase::Checkpoint, _, Some(Cue::Stream)) if may_write => {
-                (Phase::CatchingUp, target, Progress::Checkpoint(self.send_writes(transfer)))
+                let Some(end) = self.send_writes(transfer) else { return false };
+                (Phase::CatchingUp, target, Progress::Checkpoint(end))
             }
             (Phase::CatchingUp, _, Some(Cue::Stream)) => (Phase::Finishing, source, Progress::CaughtUp),
             (Phase::Finishing, Some(Cue::Finish), Some(Cue::Stream)) if may_write => {
-                (Phase::Answering, target, Progress::Received(self.send_writes(transfer)))
+                let Some(end) = self.send_writes(transfer) else { return false };
+                (Phase::Answering, target, Progress::Received(end))
             }
             (Phase::Answering, ..) => (Phase::Lingering, source, Progress::Sent),
             _ => return true,
@@ -92,29 +104,37 @@ impl World {
         self.report(host, id, progress)
     }
 
-    /// Returns where the target's log then ends.
-    fn send_writes(&mut self, transfer: &mut Transfer) -> u64 {
-        let log = self.machines[transfer.source].log.0.clone();
-        for (_, operation) in &log[std::mem::replace(&mut transfer.sent, log.len())..] {
-            if matches!(operation, Operation::Put(slot, _) if transfer.terms.slots.contains(*slot)) {
-                self.append(transfer.target, *operation);
+    /// Returns where the target's log then ends, if it can be synced that far.
+    fn send_writes(&mut self, transfer: &mut Transfer) -> Option<u64> {
+        let entries = self.machines[transfer.source].log.0[transfer.sent..].to_vec();
+        transfer.sent += entries.len();
+        for entry in entries {
+            if matches!(entry.operation, Operation::Put(slot, _) if transfer.terms.slots.contains(slot)) {
+                self.append(transfer.target, entry.operation);
             }
         }
-        self.machines[transfer.target].log.offset()
+        let target = &mut self.machines[transfer.target];
+        target.disk.sync(self.now);
+        target.durability().keeps_up().then(|| target.log.end().0)
     }
 
     fn purge(&mut self, host: Host) {
-        let Some(process) = self.machines[host].process.as_mut().filter(|it| !it.frozen && it.paused.is_none()) else {
+        let Some(process) = self.machines[host].process.as_mut() else { return };
+        if process.deletions.is_empty() || process.frozen || process.paused.is_some() || self.rng.bool() {
             return;
+        }
+        let view = process.view.clone();
+        let deletion = process.deletions.remove(0);
+        let slots = match &deletion {
+            Deletion::LostSlots(_) if self.sabotage == Some(Sabotage::KeepStrays) => SlotSet::new(),
+            Deletion::LostSlots(slots) => self.machines[host].log.occupied().intersection(slots),
+            Deletion::Move(_, slots) => self.machines[host].log.occupied().intersection(slots),
         };
-        let Some((id, slots)) = process.purges.pop_if(|_| self.rng.bool()) else { return };
-        let (view, is_primary) = (process.view.clone(), process.upstream.is_none());
-        let is_foreign = |slot: &Slot| matches!(view.route(*slot), Route::Other(_) | Route::Unassigned);
-        let doomed = self.machines[host].log.occupied().intersection(&slots).difference(&view.transit().arriving);
-        doomed
-            .iter()
-            .filter(|slot| is_primary && is_foreign(slot))
-            .for_each(|it| self.append(host, Operation::Drop(it)));
-        self.report(host, id, Progress::Purged(self.machines[host].log.offset()));
+        slots.iter().filter(|slot| view.may_drop_keys(*slot)).for_each(|slot| self.drop_slot(host, slot));
+        let end = self.machines[host].end().0;
+        match deletion {
+            Deletion::LostSlots(slots) => _ = self.drive(host, |cluster| cluster.keys_dropped(&slots, end)),
+            Deletion::Move(id, _) => _ = self.report(host, id, Progress::Purged(end)),
+        }
     }
 }

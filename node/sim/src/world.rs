@@ -6,12 +6,13 @@ use std::rc::Rc;
 
 use slotwise_cluster::{Closure, Cluster, Effect, Files, LinkId, Millis, SavedState, Settings};
 use slotwise_protocol::NodeId;
+use slotwise_replication::Replicator;
 
 use crate::checks::Checks;
 use crate::network::{Host, Network, Segment, other_end};
-use crate::process::{Log, Machine, Operation, Process};
+use crate::process::{Machine, Process};
 use crate::sabotage::Sabotage;
-use crate::transfer::Transfer;
+use crate::transfer::{Deletion, Transfer};
 
 pub const START: Millis = 1_700_000_000_000;
 const REPLICATION_PERIOD: Millis = 10;
@@ -31,14 +32,17 @@ pub struct World {
     pub checks: Checks,
     pub transfers: Vec<Transfer>,
     pub sabotage: Option<Sabotage>,
-    /// How long a start spends loading, and a full sync lasts.
+    /// How long a start spends loading, a snapshot takes to arrive, and a new AOF base to be written.
     pub load_time: Millis,
     pub sync_time: Millis,
+    pub base_time: Millis,
+    /// How many entries a primary keeps for partial syncs.
+    pub backlog: u64,
     /// The chance that a node dies just before or just after it saves.
     pub crash_at_save: f64,
     pub trace: bool,
     events: BinaryHeap<Reverse<(Millis, Event)>>,
-    /// The number of the last entry in any log.
+    /// The number of the last log entry or replication link.
     pub(crate) serial: u64,
 }
 
@@ -54,6 +58,8 @@ impl World {
             sabotage: None,
             load_time: 0,
             sync_time: 20,
+            base_time: 0,
+            backlog: 1000,
             crash_at_save: 0.0,
             trace: crate::seeds::is_replay(),
             events: [Reverse((START, Event::Replication))].into(),
@@ -65,36 +71,22 @@ impl World {
         let host = self.machines.len();
         let id = NodeId::from_entropy(std::array::from_fn(|_| self.rng.u8(..)));
         let ip = format!("10.0.{}.{}", host / 256, host % 256);
-        let (nodes_conf, log) = (String::new(), Log::default());
-        self.machines.push(Machine { id, ip, settings, nodes_conf, log, files: Files::Other, skew: 0, process: None });
+        self.machines.push(Machine::new(id, ip, settings));
         self.start(host);
         host
     }
 
     pub fn start(&mut self, host: Host) {
         if self.machines[host].process.is_none() {
-            self.note(|| format!("{host} starts at offset {}", self.machines[host].log.offset()));
+            self.note(|| format!("{host} starts at offset {}", self.machines[host].log.end()));
+            let replicator = Replicator::new(self.fresh_id());
             let machine = &mut self.machines[host];
+            machine.is_dark = false;
             let saved = SavedState::parse(machine.nodes_conf.as_bytes()).expect("a node can read its own file");
             let now = self.now + machine.skew;
             let cluster = Cluster::new(machine.settings.clone(), saved, machine.id, self.rng.u64(..), now);
-            machine.process = Some(Process::new(cluster, self.now + self.load_time));
+            machine.process = Some(Process::new(cluster, replicator, self.rng.u64(..), self.now + self.load_time));
             self.drive(host, |_| ());
-        }
-    }
-
-    /// Ends the process. Unless the whole host goes `silently`, its connections are closed.
-    pub fn kill(&mut self, host: Host, silently: bool) {
-        let Some(process) = self.machines[host].process.take() else { return };
-        self.note(|| format!("{host} ends"));
-        if process.loading_until.is_none() {
-            self.machines[host].files = Files::Appended;
-        }
-        for end in process.ends.into_values() {
-            self.network.ends[end].link = None;
-            if !silently {
-                self.transmit(other_end(end), Segment::Close(Closure::Other));
-            }
         }
     }
 
@@ -136,15 +128,15 @@ impl World {
 
     /// Gives a running node an input, and carries out the effects.
     pub fn drive<T>(&mut self, host: Host, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
-        let mut replication = self.machines[host].replication();
-        self.sabotage.inspect(|sabotage| sabotage.report(&self.machines[host], &mut replication));
-        let feeds = self.feeds(host);
-        let Machine { process, log, skew, files, .. } = &mut self.machines[host];
+        let files = self.finish_loading(host);
+        let machine = &self.machines[host];
+        let status = Sabotage::status(self.sabotage, machine)?;
+        let feeds = machine.feeds();
+        let Machine { process, log, skew, .. } = &mut self.machines[host];
         let process = process.as_mut().filter(|process| !process.frozen)?;
-        process.cluster.advance(self.now + *skew, replication);
-        process.cluster.observe_feeds(&feeds);
-        if process.loading_until.take_if(|until| *until <= self.now).is_some() {
-            process.cluster.loaded(log.offset(), &log.occupied(), self.sabotage.map_or(*files, |it| it.files(*files)));
+        process.cluster.advance(self.now + *skew, status, &feeds);
+        if let Some(files) = files {
+            process.cluster.loaded(files, &log.occupied());
         }
         let output = input(&mut process.cluster);
         let mut effects = process.cluster.take_effects();
@@ -155,11 +147,29 @@ impl World {
             self.events.push(Reverse((tick_at, Event::Tick(host))));
         }
         effects.into_iter().for_each(|effect| self.carry_out(host, effect));
+        self.check_copy(host);
         Some(output)
+    }
+
+    /// Once the time for that is up, the node has its files' data. Returns what it has found.
+    fn finish_loading(&mut self, host: Host) -> Option<Files> {
+        let machine = &mut self.machines[host];
+        let process = machine.process.as_mut().filter(|process| !process.frozen)?;
+        process.loading_until.take_if(|until| *until <= self.now)?;
+        let found = machine.disk.open(self.now);
+        let files = Files { offset: found.offset.0, aof: found.marks, this_run: process.run };
+        let files = Sabotage::files(self.sabotage, files, &machine.nodes_conf);
+        self.change(host, |replicator, end, fresh_id| {
+            if let Some(id) = found.id {
+                replicator.restore(id, end, fresh_id);
+            }
+        });
+        Some(files)
     }
 
     fn carry_out(&mut self, host: Host, effect: Effect) {
         self.note_effect(host, &effect);
+        let (now, end) = (self.now, self.machines[host].end());
         let Machine { process: Some(process), nodes_conf, id, .. } = &mut self.machines[host] else { return };
         match effect {
             Effect::Save(text) => {
@@ -172,23 +182,22 @@ impl World {
                     self.kill(host, false);
                 }
             }
-            Effect::Gate(gate) => {
-                process.gate = Sabotage::gate(self.sabotage, gate);
-                self.checks.acknowledged.extend(process.pass_gate());
+            Effect::CommitRule(rule) => {
+                let reports = process.reports();
+                process.replicator.set_commit_rule(Sabotage::commit_rule(self.sabotage, rule), end, &reports);
+                self.send_replies(host);
             }
-            Effect::Disown => process.unanswered.clear(),
+            Effect::AbandonUncommitted => process.replicator.abandon_uncommitted(),
             Effect::Promote => {
-                process.set_upstream(None);
                 self.checks.promoted(*id, &process.cluster);
+                self.change(host, |replicator, end, fresh_id| replicator.lead(end, fresh_id));
             }
-            Effect::Route(view) => process.view = view,
-            Effect::Follow(upstream) => {
-                process.set_upstream(Some(upstream));
+            Effect::Route(view) => {
+                process.view = view;
+                self.check_reads(host);
             }
-            Effect::DropKeys(slots) => {
-                let lost = self.machines[host].log.occupied().intersection(&slots);
-                lost.iter().for_each(|slot| self.append(host, Operation::Drop(slot)));
-            }
+            Effect::Follow(primary) => _ = self.change(host, |replicator, end, _| replicator.follow(primary, end, now)),
+            Effect::DropKeys(slots) => process.deletions.push(Deletion::LostSlots(slots)),
             Effect::Move(task) => self.begin_task(host, task),
             Effect::PauseWrites(id) => process.paused = Some(id),
             Effect::ResumeWrites => process.paused = None,
@@ -212,13 +221,7 @@ impl World {
                 let ips: Vec<_> = named.filter_map(|machine| machine.ip.parse().ok()).collect();
                 self.drive(host, |cluster| cluster.resolved(node, &ips));
             }
-            Effect::Departed => {
-                let has_loaded = process.loading_until.is_none();
-                self.kill(host, false);
-                if has_loaded {
-                    self.machines[host].files = Files::Complete;
-                }
-            }
+            Effect::Departed => self.stop(host),
         }
     }
 
@@ -239,7 +242,7 @@ impl World {
         }
     }
 
-    fn transmit(&mut self, to: usize, segment: Segment) {
+    pub(crate) fn transmit(&mut self, to: usize, segment: Segment) {
         let time = self.network.push(to, segment, self.now + self.rng.u64(1..=self.network.jitter));
         self.events.push(Reverse((time, Event::Arrival(to))));
     }

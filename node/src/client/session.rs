@@ -16,7 +16,7 @@ use crate::call::Call;
 use crate::gateway;
 use crate::net::Stream;
 use crate::pubsub::Outbox;
-use crate::replication::Introduction;
+use crate::replication::HandshakeState;
 use crate::server::Server;
 use crate::table::Row;
 use crate::tracking::SessionTracking;
@@ -96,7 +96,7 @@ pub struct Session {
     pub tracking: SessionTracking,
     pub(crate) outbox: Outbox,
     pub suspension: Option<Suspension>,
-    pub introduction: Option<Box<Introduction>>,
+    pub handshake: Option<Box<HandshakeState>>,
     /// The connection closes once its output is sent.
     pub closing: bool,
     pub last_command: Option<&'static Row>,
@@ -134,7 +134,7 @@ impl Session {
             tracking: SessionTracking::default(),
             outbox: Outbox::default(),
             suspension: None,
-            introduction: None,
+            handshake: None,
             closing: false,
             last_command: None,
             written: Offset::default(),

@@ -28,6 +28,9 @@ use crate::net;
 use crate::server::Server;
 
 const PUBLISHER_PAUSE: Duration = Duration::from_millis(5);
+/// The cluster protocol ends a handover by itself. This is for a bus that is stuck, unless `shutdown-timeout` is
+/// longer.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// It stays empty outside cluster mode.
 pub type ClusterCell = OnceLock<Cluster>;
@@ -61,21 +64,21 @@ pub fn start(server: &'static Server) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Tells the cluster that the data is in place, and where its files' log ended. It waits for the store.
-pub fn loaded(server: &Server, offset: u64, files: Files) {
+/// Tells the cluster that the data is in place, and what it was loaded from. It waits for the store.
+pub fn loaded(server: &Server, files: Files) {
     let Some(cluster) = server.cluster.get() else { return };
     let mut access = server.store.access();
     let has_keys = |slot: &Slot| access.focus(*slot).db(0).is_some_and(|db| !db.slot(*slot).is_empty());
     let occupied: SlotSet = Slot::all().filter(has_keys).collect();
     access.release();
-    futures::executor::block_on(cluster.bus.loaded(offset, occupied, files));
+    futures::executor::block_on(cluster.bus.loaded(files, occupied));
 }
 
 /// Hands this node's slots to a follower if it can, and refuses promotion from now on.
 pub async fn leave(server: &Server) {
     if let Some(cluster) = server.cluster.get() {
-        let patience = Duration::from_secs(server.live().config.shutdown_timeout);
-        _ = tokio::time::timeout(patience, cluster.bus.leave()).await;
+        let timeout = HANDOVER_TIMEOUT.max(Duration::from_secs(server.live().config.shutdown_timeout));
+        _ = tokio::time::timeout(timeout, cluster.bus.leave()).await;
     }
 }
 
@@ -113,11 +116,6 @@ impl Cluster {
 
     pub fn shard_has_slots(&self) -> bool {
         !self.routes.view().shard_slots().is_empty()
-    }
-
-    /// Whether this primary has restarted and may have lost data, so that no follower may sync from it yet.
-    pub fn is_recovering(&self) -> bool {
-        self.routes.view().is_recovering()
     }
 }
 

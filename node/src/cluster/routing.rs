@@ -24,6 +24,7 @@ const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to 
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const STILL_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+const NO_COPY: Error = Error::fixed("LOADING This replica has no complete copy of the data yet");
 const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
 const DOWN_FOR_WRITES: Error = Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
 pub(super) const IN_DOUBT: Error =
@@ -72,6 +73,7 @@ impl Call<'_> {
         }
         check_state(view, route, flags, &self.live.config)?;
         let is_channel = flags.contains(Flags::PUBSUB);
+        let is_read = !flags.contains(Flags::WRITE);
         match route {
             Route::Mine if is_in_doubt(view, slot) && is_channel => {}
             Route::Mine if is_in_doubt(view, slot) => return Err(IN_DOUBT),
@@ -97,9 +99,15 @@ impl Call<'_> {
                     return Err(TRY_AGAIN);
                 }
             }
-            Route::Primary(_) if (self.session.reads_copies || is_channel) && !flags.contains(Flags::WRITE) => {}
-            // A client of Sentinel reads from followers unasked, and knows one by the READONLY that its writes then get.
-            Route::Primary(_) if stands_alone && self.session.door != Door::Relay => {}
+            Route::Primary(_) if is_read && is_channel => {}
+            Route::Primary(_) if is_read && self.session.reads_copies && self.has_copy_of(&view, slot) => {}
+            // A client of Sentinel reads from followers unasked, and knows one by the READONLY that its writes then
+            // get.
+            Route::Primary(_) if stands_alone && self.session.door != Door::Relay => {
+                if is_read && !self.has_copy_of(&view, slot) {
+                    return Err(NO_COPY);
+                }
+            }
             Route::Importing(owner) | Route::Primary(owner) | Route::Other(owner) => {
                 return Err(moved(slot, owner, self.session.over_tls));
             }
@@ -107,6 +115,11 @@ impl Call<'_> {
         }
         // Read after the view, since the bus sets this before it publishes one with a new role.
         Ok(!self.server.conditions.get().contains(Conditions::CHANGING_ROLE))
+    }
+
+    /// Whether this follower would answer a read of the slot as its primary lately would have.
+    fn has_copy_of(&self, view: &View, slot: Slot) -> bool {
+        view.has_copy_of(slot) && !self.server.replication.blocks_reads(slot, view.barriers())
     }
 
     /// A key that has expired counts as here: the command is the one to remove it.

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slotwise_bus::Host;
+use slotwise_cluster::View;
 use slotwise_cluster::message::Publication;
 use slotwise_cluster::moves::{MoveId, Progress, Task};
-use slotwise_cluster::{Feeds, Gate, PauseId, Replication, Route, Upstream, View};
-use slotwise_config::Address;
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{NodeId, Slot, SlotSet};
+use slotwise_protocol::{Slot, SlotSet};
+use slotwise_replication::{CommitRule, Feeds, PauseId, Primary, Status};
 use tokio::sync::oneshot;
 
 use super::routes::Routes;
@@ -19,7 +19,6 @@ use crate::call::{Call, Scope};
 use crate::client::{Origin, Session};
 use crate::conditions::Conditions;
 use crate::pause::{Extent, Pause, Purpose};
-use crate::replication::{Link, Standing};
 use crate::server::Server;
 
 /// How many keys are deleted under one hold of a lock.
@@ -30,7 +29,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 24 * 3600);
 const PAUSE_POLL: Duration = Duration::from_millis(10);
 
 enum Duty {
-    TakeRole(Option<Upstream>),
+    TakeRole(Option<Primary>),
     /// Sends away the clients that wait or listen for what is no longer here.
     Review,
     DropKeys(Box<SlotSet>),
@@ -41,19 +40,37 @@ enum Duty {
     Signal(oneshot::Sender<()>),
 }
 
+/// The deletions that are under way.
+#[derive(Default)]
+struct Deletions {
+    /// The slots that are yet to be emptied.
+    remaining: SlotSet,
+    /// Whether the followers have been warned of them all.
+    is_announced: bool,
+    /// Whom to tell once none remains: the cluster of these lost slots, and these moves.
+    lost: SlotSet,
+    moves: Vec<MoveId>,
+}
+
+impl Deletions {
+    fn add(&mut self, slots: &SlotSet) {
+        self.remaining = self.remaining.union(slots);
+        self.is_announced = false;
+    }
+}
+
 #[derive(Clone)]
 pub struct Steward {
     server: &'static Server,
     routes: Arc<Routes>,
     duties: mpsc::Sender<Duty>,
     paused: Arc<Mutex<Option<PauseId>>>,
-    following: Arc<Mutex<Option<NodeId>>>,
 }
 
 impl Steward {
     pub fn start(server: &'static Server, routes: Arc<Routes>) -> std::io::Result<Self> {
         let (duties, inbox) = mpsc::channel();
-        let steward = Self { server, routes, duties, paused: Arc::default(), following: Arc::default() };
+        let steward = Self { server, routes, duties, paused: Arc::default() };
         let worker = steward.clone();
         std::thread::Builder::new().name("cluster-steward".into()).spawn(move || worker.run(&inbox))?;
         Ok(steward)
@@ -72,16 +89,21 @@ impl Steward {
 
     fn run(&self, inbox: &mpsc::Receiver<Duty>) {
         let mut session = Session::internal(self.server, Origin::Client);
-        let (mut lost, mut purges, mut signals, mut patience) = (SlotSet::new(), Vec::new(), Vec::new(), LONGEST_PAUSE);
+        let mut deletions = Deletions::default();
+        let mut signals = Vec::new();
+        let mut timeout = LONGEST_PAUSE;
         let mut pace = slotwise_store::Pace::default();
         loop {
-            match inbox.recv_timeout(patience) {
-                Ok(Duty::TakeRole(upstream)) => self.take_role(upstream),
+            match inbox.recv_timeout(timeout) {
+                Ok(Duty::TakeRole(primary)) => self.take_role(primary),
                 Ok(Duty::Review) => self.review(),
-                Ok(Duty::DropKeys(slots)) => lost = lost.union(&slots),
+                Ok(Duty::DropKeys(slots)) => {
+                    deletions.add(&slots);
+                    deletions.lost = deletions.lost.union(&slots);
+                }
                 Ok(Duty::Purge(id, slots)) => {
-                    lost = lost.union(&slots);
-                    purges.push(id);
+                    deletions.add(&slots);
+                    deletions.moves.push(id);
                 }
                 Ok(Duty::Pause(id)) => self.pause(id),
                 Ok(Duty::Resume) => {
@@ -92,38 +114,41 @@ impl Steward {
                 Err(_) => {}
             }
             // A slot at a time, so that a change of role does not wait for them all.
-            let next = lost.iter().next();
-            patience = match next {
-                Some(slot) if self.drop_slot(&mut session, slot) => {
-                    lost.remove(slot);
+            let next = deletions.remaining.iter().next();
+            timeout = match next {
+                Some(slot) if self.drop_slot(&mut session, slot, &mut deletions) => {
+                    deletions.remaining.remove(slot);
                     pace.keep();
-                    patience = Duration::ZERO;
+                    timeout = Duration::ZERO;
                     continue;
                 }
                 Some(_) => PAUSE_POLL,
                 None => LONGEST_PAUSE,
             };
-            if let Some(cluster) = self.server.cluster.get().filter(|_| lost.is_empty()) {
-                purges
-                    .drain(..)
-                    .for_each(|id| drop(cluster.bus.progress(id, Progress::Purged(self.server.log.end().0))));
+            if deletions.remaining.is_empty() {
+                self.report(std::mem::take(&mut deletions));
             }
             signals.drain(..).for_each(|done| _ = done.send(()));
         }
     }
 
-    fn take_role(&self, upstream: Option<Upstream>) {
+    fn report(&self, done: Deletions) {
+        let Some(cluster) = self.server.cluster.get() else { return };
+        let end = self.server.log.end().0;
+        if !done.lost.is_empty() {
+            cluster.bus.keys_dropped(done.lost, end);
+        }
+        for id in done.moves {
+            drop(cluster.bus.progress(id, Progress::Purged(end)));
+        }
+    }
+
+    fn take_role(&self, primary: Option<Primary>) {
         let mut access = self.server.store.access();
-        access.lock_all();
-        match &upstream {
-            Some(Upstream { address, .. }) => {
-                let (host, port) = address.clone().unwrap_or_default();
-                self.server.follow(&mut access, Address { host, port })
-            }
+        match primary {
+            Some(primary) => self.server.follow(&mut access, primary),
             None => self.server.lead(&mut access),
         };
-        // Set only now, so that the old link's state is never reported under the new primary's id.
-        *self.following.lock() = upstream.map(|upstream| upstream.id);
         drop(access);
         self.routes.end_role_change(&self.server.conditions);
     }
@@ -148,20 +173,20 @@ impl Steward {
     }
 
     /// Deletes the keys of a lost slot, and logs that. Returns false if a pause of writes puts it off.
-    fn drop_slot(&self, session: &mut Session, slot: Slot) -> bool {
+    fn drop_slot(&self, session: &mut Session, slot: Slot, deletions: &mut Deletions) -> bool {
         loop {
             let mut unused = Reply::default();
             let mut call = Call::new(session, &mut unused);
             while !call.lock(Scope { slot: Some(slot), ..Scope::default() }) {}
-            // The slot may have come back since, and a follower's keys are its primary's to delete.
-            let view = self.routes.view();
-            let is_foreign = matches!(view.route(slot), Route::Other(_) | Route::Unassigned);
-            if !is_foreign || view.transit().arriving.contains(slot) || call.conditions.contains(Conditions::FOLLOWER) {
+            if !self.routes.view().may_drop_keys(slot) || call.conditions.contains(Conditions::FOLLOWER) {
                 return true;
             } else if call.conditions.contains(Conditions::WRITES_PAUSED) {
                 return false;
             }
             let keys = super::commands::keys_in_slot(&mut call, slot, DROP_STEP);
+            if !keys.is_empty() && !std::mem::replace(&mut deletions.is_announced, true) {
+                self.server.announce_deletions(&deletions.remaining);
+            }
             call.keyspace(|keyspace, _| {
                 let mut deletion: Vec<&[u8]> = vec![b"DEL"];
                 deletion.extend(keys.iter().map(Vec::as_slice).filter(|key| keyspace.delete(key)));
@@ -182,48 +207,37 @@ impl Steward {
         }
     }
 
-    fn change_role(&self, upstream: Option<Upstream>) {
+    fn change_role(&self, primary: Option<Primary>) {
         self.routes.begin_role_change(&self.server.conditions);
-        self.assign(Duty::TakeRole(upstream));
+        self.assign(Duty::TakeRole(primary));
     }
 }
 
 impl Host for Steward {
-    fn replication(&self) -> Replication {
+    fn replication(&self) -> Status {
         // The pause is read first: the offset is final only after it.
-        let (paused, following) = (*self.paused.lock(), *self.following.lock());
-        let Standing { offset, upstream, .. } = self.server.replication.standing(self.server);
-        let linked = upstream.as_ref().is_some_and(|upstream| upstream.link == Link::Up);
-        let silence = upstream.and_then(|upstream| upstream.down_for().map(|down| down.max(upstream.silent_for())));
-        Replication {
-            offset: offset.0,
-            synced_with: following.filter(|_| silence.is_some()),
-            linked,
-            loading: self.server.conditions.get().contains(Conditions::LOADING),
-            silence: silence.unwrap_or_default().as_millis() as u64,
-            paused,
-            held: self.server.persistence.aof.held(self.server).map(|held| held.0),
-        }
+        let paused = *self.paused.lock();
+        self.server.replication.status(self.server, paused)
     }
 
     fn feeds(&self) -> Feeds {
         self.server.replication.feeds(self.server)
     }
 
-    fn gate(&self, gate: Gate) {
-        self.server.replication.set_gate(self.server, gate);
+    fn set_commit_rule(&self, rule: CommitRule) {
+        self.server.replication.set_commit_rule(self.server, rule);
     }
 
-    fn disown(&self) {
-        self.server.replication.gate.disown_output(self.server);
+    fn abandon_uncommitted(&self) {
+        self.server.replication.abandon_uncommitted(self.server);
     }
 
     fn promote(&self) {
         self.change_role(None);
     }
 
-    fn follow(&self, upstream: Upstream) {
-        self.change_role(Some(upstream));
+    fn follow(&self, primary: Primary) {
+        self.change_role(Some(primary));
     }
 
     fn route(&self, view: Arc<View>) {

@@ -67,12 +67,12 @@ pub async fn serve(session: Session, stream: Stream) {
 impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         let gate = &self.session.server.replication.gate;
-        let (mut continuation, mut history) = (None, gate.history());
+        let (mut continuation, mut rollbacks) = (None, gate.rollbacks());
         loop {
             let earlier_output = self.output.len();
             // A command that has waited may have been served long before its reply is collected.
             if continuation.is_none() && self.session.suspension.is_none() {
-                history = gate.history();
+                rollbacks = gate.rollbacks();
             }
             let has_more = self.work(continuation.take());
             let (wrote, saw_data) = (take(&mut self.session.unsettled), take(&mut self.session.saw_data));
@@ -80,7 +80,7 @@ impl Connection {
             let outcome = if gate.is_on() && (self.session.client.took_mail() || wrote || saw_data) {
                 // Messages may tell of the writes, so other nodes get them no sooner than this client its replies,
                 // and not at all if those are taken back or the connection is closed.
-                let outcome = Box::pin(server.committed(&self.session.client, history)).await?;
+                let outcome = Box::pin(server.committed(&self.session.client, rollbacks)).await?;
                 match outcome {
                     Ok(()) => self.session.outbox.relay(server),
                     Err(_) => self.session.outbox.discard(),

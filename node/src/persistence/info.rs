@@ -3,12 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use slotwise_replication::Link;
+
 use super::runs::Runs;
 use crate::admin::info::Fields;
 use crate::call::Call;
 use crate::clock;
 use crate::conditions::Conditions;
-use crate::replication::Link;
 use crate::server::Server;
 
 macro_rules! add {
@@ -19,7 +20,7 @@ macro_rules! add {
 
 pub fn info(call: &Call, fields: &mut Fields) {
     let is_loading = call.conditions.contains(Conditions::LOADING);
-    let upstream = call.server.replication.standing(call.server).upstream;
+    let upstream = call.server.replication.upstream();
     let is_syncing =
         upstream.is_some_and(|upstream| matches!(upstream.link, Link::Syncing { received, .. } if received > 0));
     // A follower reads a full sync as it arrives, and serves its old data meanwhile.

@@ -5,12 +5,13 @@ use std::thread::Builder;
 use std::time::Instant;
 
 use anyhow::Context;
-use slotwise_cluster::Files;
+use slotwise_cluster::{AofEnd, Files};
 use slotwise_config::ShutdownFlags;
 use slotwise_persistence::Replacement;
 use slotwise_persistence::aof::{Cut, Folder};
 use slotwise_persistence::rdb::Position;
 use slotwise_protocol::resp::Reply;
+use slotwise_scripting::Restore;
 use tracing::{info, warn};
 
 use super::aof::layout;
@@ -19,8 +20,8 @@ use super::{install, rdb_path};
 use crate::call::Call;
 use crate::client::{Origin, Session};
 use crate::conditions::Conditions;
-use crate::expiry;
 use crate::server::Server;
+use crate::{expiry, replication};
 
 /// What the data files say of the data that was loaded from them.
 #[derive(Debug, Default)]
@@ -28,23 +29,31 @@ pub struct Restored {
     /// The replication id and offset at which it ends. The history may have gone further before the node stopped.
     pub position: Option<Position>,
     folder: Option<Folder>,
-    stopped_cleanly: bool,
+    aof_end: Option<AofEnd>,
 }
 
 impl Restored {
-    pub fn files(&self) -> Files {
-        match self.folder {
-            Some(_) if self.stopped_cleanly => Files::Complete,
-            Some(_) => Files::Appended,
-            None => Files::Other,
-        }
+    /// The log has been put at their position by now.
+    pub fn files(&self, server: &Server) -> Files {
+        Files { offset: server.log.end().0, aof: self.aof_end, this_run: server.persistence.aof.run }
     }
 }
 
 /// Loads the AOF if it is on and exists, and otherwise the RDB file.
 pub fn load(server: &'static Server) -> anyhow::Result<Restored> {
+    Replacement::remove_leftovers(&*server.persistence.disk, &rdb_path(server));
+    read_files(server)
+}
+
+/// Loads the files again, in a running node that has given its data up. Clients are being told that it is loading.
+pub fn reload(server: &'static Server) -> anyhow::Result<Option<Position>> {
+    let _no_rewrite = server.persistence.aof.folder.lock();
+    server.scripting.restore_libraries(&[], Restore::Flush).map_err(anyhow::Error::msg)?;
+    Ok(read_files(server)?.position)
+}
+
+fn read_files(server: &'static Server) -> anyhow::Result<Restored> {
     let (config, disk, started) = (&server.live().config, &server.persistence.disk, Instant::now());
-    Replacement::remove_leftovers(&**disk, &rdb_path(server));
     let folder = config.appendonly.then(|| Folder::open(disk.clone(), layout(config))).transpose()?.flatten();
     let (restored, source) = match folder {
         Some(folder) => (Some(load_aof(server, folder)?), "append only file"),
@@ -59,7 +68,7 @@ pub fn load(server: &'static Server) -> anyhow::Result<Restored> {
 
 fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored> {
     let (mut session, mut unused) = (Session::internal(server, Origin::Replay), Reply::default());
-    let loaded =
+    let (mut loaded, failures) =
         replay_aof(&mut Call::new(&mut session, &mut unused), &folder, server.live().config.aof_load_truncated)?;
     if let Some(Cut { file, offset, length, kept_in }) = &loaded.cut {
         let fate = match kept_in {
@@ -71,7 +80,16 @@ fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored>
     if loaded.position.is_some() && !loaded.stopped_cleanly {
         warn!("The node did not stop in good order last time");
     }
-    Ok(Restored { position: loaded.position, folder: Some(folder), stopped_cleanly: loaded.stopped_cleanly })
+    let aof_end = (loaded.position.is_some() && failures == 0).then(|| AofEnd {
+        run: loaded.writer.map(|writer| writer.run),
+        has_stopped: loaded.stopped_cleanly,
+        syncs_every_write: loaded.writer.is_none_or(|writer| writer.syncs_every_write),
+    });
+    if let Some(position) = loaded.position.as_mut().filter(|_| failures > 0) {
+        // The data is not what its replication id names, so no primary may let this node resume under that id.
+        position.id = replication::new_id().to_string();
+    }
+    Ok(Restored { position: loaded.position, folder: Some(folder), aof_end })
 }
 
 fn load_rdb(server: &Server) -> anyhow::Result<Option<Restored>> {

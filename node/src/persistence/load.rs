@@ -82,7 +82,8 @@ pub fn read_rdb_file(server: &Server, path: &Path) -> anyhow::Result<Option<(Sto
 }
 
 /// Replays an AOF into an empty store, through a call whose origin is `Replay`. A nested one holds every part already.
-pub fn replay_aof(call: &mut Call, folder: &Folder, cut_torn_tail: bool) -> anyhow::Result<Loaded> {
+/// Returns also how many of its commands failed.
+pub fn replay_aof(call: &mut Call, folder: &Folder, cut_torn_tail: bool) -> anyhow::Result<(Loaded, u64)> {
     let progress = &call.server.persistence.loading;
     progress.begin(folder.lengths()?.iter().map(|(_, length)| length).sum());
     let mut replayer = Replayer { reply_start: call.reply.len(), call, last_row: None, failures: 0 };
@@ -90,7 +91,7 @@ pub fn replay_aof(call: &mut Call, folder: &Folder, cut_torn_tail: bool) -> anyh
     if replayer.failures > 0 {
         warn!("{} commands of the AOF failed", replayer.failures);
     }
-    Ok(loaded)
+    Ok((loaded, replayer.failures))
 }
 
 /// Refuses a command that steers the node or a connection. A follower's AOF holds its primary's stream byte for byte,

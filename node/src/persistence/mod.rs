@@ -1,8 +1,9 @@
 //! The node's data files: loading them, saving the RDB file, keeping the AOF, and refusing writes while the disk fails.
 //!
-//! What replication needs is here too. [`load`] says where the files end, replication is asked for the position whenever one is
-//! written, and [`image::capture`] and [`read_snapshot`] serve a full sync. The AOF must be told of a new replication id
-//! ([`Aof::mark`]) and of replaced data ([`Aof::restart`]), and while it is on the log must stay active.
+//! What replication needs is here too. [`load`] says where the files end, replication is asked for the position
+//! whenever one is written, and [`image::capture`] and [`read_snapshot`] serve a full sync. The AOF must be told of a
+//! new replication id ([`Aof::mark`]) and of replaced data ([`Aof::restart`]), and while it is on the log must stay
+//! active.
 
 mod aof;
 mod commands;
@@ -30,7 +31,7 @@ use slotwise_store::{Access, Store};
 pub use self::aof::{Aof, Progress};
 pub use self::commands::commands;
 pub use self::info::{info, stats};
-pub use self::lifecycle::{Restored, load, start, stop};
+pub use self::lifecycle::{Restored, load, reload, start, stop};
 pub use self::load::{check_replayable, read_snapshot};
 use crate::conditions::Conditions;
 use crate::server::Server;

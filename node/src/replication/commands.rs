@@ -4,8 +4,9 @@ use slotwise_commands::spec::{Flags, group};
 use slotwise_commands::{Args, Result};
 use slotwise_config::Address;
 use slotwise_protocol::number::parse_integer;
+use slotwise_replication::Link;
 
-use super::{Link, failover, primary, role, wait};
+use super::{failover, primary, role, wait};
 use crate::call::Call;
 use crate::table::{Command, command};
 
@@ -66,7 +67,7 @@ fn replicaof(call: &mut Call, args: &Args) -> Result {
     // A transaction's writes so far belong to the role that ends here.
     call.commit();
     let is_news = match primary {
-        Some(primary) => server.follow(&mut call.access, primary),
+        Some(primary) => server.follow(&mut call.access, role::primary_at(primary)),
         None => server.lead(&mut call.access),
     };
     call.conditions = server.conditions.get();
@@ -77,11 +78,12 @@ fn replicaof(call: &mut Call, args: &Args) -> Result {
 fn show_role(call: &mut Call, _: &Args) -> Result {
     let (state, reply) = (call.server.replication.state.lock(), &mut *call.reply);
     let offset = call.server.log.end().0 as i64;
-    if let Some(upstream) = &state.upstream {
+    if let Some(upstream) = state.replicator.upstream() {
+        let (host, port) = upstream.primary.address.clone().unwrap_or_default();
         reply.array(5);
         reply.bulk("slave");
-        reply.bulk(&upstream.address.host);
-        reply.integer(upstream.address.port.into());
+        reply.bulk(host);
+        reply.integer(port.into());
         reply.bulk(match upstream.link {
             Link::Down => "connect",
             Link::Connecting => "connecting",
@@ -97,8 +99,8 @@ fn show_role(call: &mut Call, _: &Args) -> Result {
     reply.bulk("master");
     reply.integer(offset);
     reply.array(online.len());
-    for (address, acknowledged) in online {
-        reply.bulks([address.host.clone(), address.port.to_string(), acknowledged.applied().to_string()]);
+    for (address, progress) in online {
+        reply.bulks([address.host.clone(), address.port.to_string(), progress.applied().to_string()]);
     }
     Ok(())
 }

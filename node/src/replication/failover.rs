@@ -32,7 +32,7 @@ pub(super) enum Stage {
 #[derive(Default)]
 struct Plan {
     target: Option<Address>,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
     is_forced: bool,
 }
 
@@ -42,9 +42,9 @@ impl Plan {
         while let Some(option) = words.keyword() {
             match option.as_str() {
                 "to" if plan.target.is_none() => plan.target = Some(commands::address(words.value()?, words.value()?)?),
-                "timeout" if plan.patience.is_none() => {
+                "timeout" if plan.timeout.is_none() => {
                     let millis = u64::try_from(words.integer()?).ok().filter(|&millis| millis > 0);
-                    plan.patience =
+                    plan.timeout =
                         Some(Duration::from_millis(millis.ok_or("ERR FAILOVER timeout must be greater than 0")?));
                 }
                 "force" if !plan.is_forced => plan.is_forced = true,
@@ -58,9 +58,9 @@ impl Plan {
         let target = self.target.as_ref().map(|target| state.followers.iter().find(|it| it.address == *target));
         let refusal = match target {
             _ if state.failover.is_some() => "ERR FAILOVER already in progress.",
-            _ if state.upstream.is_some() => "ERR FAILOVER is not valid when server is a replica.",
+            _ if !state.is_primary() => "ERR FAILOVER is not valid when server is a replica.",
             _ if !state.followers.iter().any(|it| it.acknowledges) => "ERR FAILOVER requires connected replicas.",
-            _ if self.is_forced && (target.is_none() || self.patience.is_none()) => {
+            _ if self.is_forced && (target.is_none() || self.timeout.is_none()) => {
                 "ERR FAILOVER with force option requires both a timeout and target HOST and IP."
             }
             Some(None) => "ERR FAILOVER target HOST and PORT is not a replica.",
@@ -106,7 +106,7 @@ async fn catch_up(server: &'static Server, plan: Plan) {
         };
         server.replication.until(look).await
     };
-    let successor = tokio::time::timeout(plan.patience.unwrap_or(Duration::MAX), successor).await.ok();
+    let successor = tokio::time::timeout(plan.timeout.unwrap_or(Duration::MAX), successor).await.ok();
     let (successor, task) = (successor.or(plan.target.filter(|_| plan.is_forced)), tokio::task::id());
     tokio::task::spawn_blocking(move || {
         let _step = STEP.lock();
@@ -122,7 +122,7 @@ async fn catch_up(server: &'static Server, plan: Plan) {
         state.failover = Some(Stage::HandingOver { has_asked: false });
         drop(state);
         role::remember(server, Some(successor.clone()));
-        server.follow(&mut server.store.access(), successor);
+        server.follow(&mut server.store.access(), role::primary_at(successor));
     });
 }
 
@@ -133,11 +133,11 @@ pub(super) fn begin_asking(server: &Server) -> bool {
     true
 }
 
-/// Makes the node a primary again if the link of this term has failed before it could ask.
-pub(super) fn link_failed(server: &'static Server, term: u64) {
+/// Makes the node a primary again if the link has failed before it could ask, and the role has not changed since.
+pub(super) fn link_failed(server: &'static Server, role_changes: u64) {
     let _step = STEP.lock();
     let is_safe = matches!(server.replication.state.lock().failover, Some(Stage::HandingOver { has_asked: false }));
-    if is_safe && server.replication.term() == term {
+    if is_safe && server.replication.role_changes() == role_changes {
         end(server, Err("the replica cannot be reached"));
     }
 }

@@ -1,19 +1,18 @@
 //! What `INFO` says of replication.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
-use slotwise_replication::ReplicationId;
+use slotwise_replication::{Link, ReplicationId, Stage, Upstream};
 
-use super::primary::{Follower, Progress, Stage};
-use super::{Link, State, Upstream, failover, upkeep};
+use super::primary::Follower;
+use super::{State, failover, now, upkeep};
 use crate::admin::info::Fields;
 use crate::call::Call;
 
 pub fn info(call: &Call, fields: &mut Fields) {
     let state = call.server.replication.state.lock();
-    fields.add("role", if state.upstream.is_some() { "slave" } else { "master" });
-    if let Some(upstream) = &state.upstream {
+    fields.add("role", if state.is_primary() { "master" } else { "slave" });
+    if let Some(upstream) = state.replicator.upstream() {
         link(call, upstream, fields);
     }
     let followers: Vec<_> = state.followers.iter().filter(|follower| !follower.client.is_killed()).collect();
@@ -35,9 +34,10 @@ pub fn info(call: &Call, fields: &mut Fields) {
 
 fn link(call: &Call, upstream: &Upstream, fields: &mut Fields) {
     let (config, offset, is_up) = (&call.live.config, call.server.log.end(), upstream.link == Link::Up);
-    let silence = upstream.silent_for().as_secs() as i64;
-    fields.add("master_host", &upstream.address.host);
-    fields.add("master_port", upstream.address.port);
+    let silence = (upstream.silent_for(now()) / 1000) as i64;
+    let (host, port) = upstream.primary.address.clone().unwrap_or_default();
+    fields.add("master_host", host);
+    fields.add("master_port", port);
     fields.add("master_link_status", if is_up { "up" } else { "down" });
     fields.add("master_last_io_seconds_ago", if is_up { silence } else { -1 });
     fields.add("master_sync_in_progress", u8::from(matches!(upstream.link, Link::Syncing { .. })));
@@ -52,7 +52,7 @@ fn link(call: &Call, upstream: &Upstream, fields: &mut Fields) {
         fields.add("master_sync_last_io_seconds_ago", silence);
     }
     if !is_up {
-        fields.add("master_link_down_since_seconds", upstream.down_for().map_or(-1, |time| time.as_secs() as i64));
+        fields.add("master_link_down_since_seconds", upstream.down_for(now()).map_or(-1, |time| (time / 1000) as i64));
     }
     fields.add("slave_priority", config.replica_priority);
     fields.add("slave_read_only", u8::from(config.replica_read_only));
@@ -60,21 +60,21 @@ fn link(call: &Call, upstream: &Upstream, fields: &mut Fields) {
 }
 
 fn describe(follower: &Follower) -> String {
-    let Progress { stage, acknowledged, .. } = *follower.progress.lock();
-    let (state, lag) = match stage {
+    let progress = *follower.progress.lock();
+    let (state, lag) = match progress.stage {
         Stage::AwaitingSnapshot => ("wait_bgsave", 0),
         Stage::Receiving | Stage::Loading => ("send_bulk", 0),
-        Stage::Online => ("online", acknowledged.lag(Instant::now())),
+        Stage::Online => ("online", progress.seconds_since_report(now())),
     };
-    let (address, offset) = (&follower.address, acknowledged.applied());
+    let (address, offset) = (&follower.address, progress.applied());
     format!("ip={},port={},state={state},offset={offset},lag={lag}", address.host, address.port)
 }
 
 /// Like `PSYNC`, two of the fields count bytes from one.
 fn history(call: &Call, state: &State, fields: &mut Fields) {
-    let (log, former) = (&call.server.log, state.history.former());
+    let (log, former) = (&call.server.log, state.replicator.history().former());
     let (start, end, is_active) = (log.start(), log.end(), log.is_active());
-    fields.add("master_replid", state.history.id());
+    fields.add("master_replid", state.replicator.history().id());
     fields.add("master_replid2", former.map_or(ReplicationId::NONE, |(id, _)| id));
     fields.add("master_repl_offset", end);
     fields.add("second_repl_offset", former.map_or(-1, |(_, until)| i128::from(until.0) + 1));

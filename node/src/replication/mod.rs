@@ -1,10 +1,12 @@
 //! Replication: the node's role, the followers that it feeds (`primary`), and its link to a primary (`follower`).
 //!
-//! [`Server::follow`] and [`Server::lead`] change the role, and [`Replication::standing`] reads it with no store lock.
+//! The rules are those of [`Replicator`], and this is their driver: sockets, threads and spools. [`Server::follow`] and
+//! [`Server::lead`] change the role, and [`Replication::status`] reads it with no store lock.
 //!
 //! Whoever adds to the log holds a lock of the store, and the role and the history change only under all of them. Locks
 //! are taken in this order: the store's parts, the AOF's state, the state here, the log.
 
+mod barriers;
 mod commands;
 mod failover;
 mod follower;
@@ -16,24 +18,24 @@ pub mod spool;
 mod upkeep;
 mod wait;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::thread::Builder;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use slotwise_config::Address;
-use slotwise_replication::{History, Offset, ReplicationId};
+use slotwise_replication::{Feeds, Millis, Offset, PauseId, ReplicationId, Replicator, Status, Upstream};
 use tokio::sync::{Notify, watch};
 
 pub use self::commands::commands;
 pub use self::info::{info, stats};
-pub use self::primary::Introduction;
+pub use self::primary::HandshakeState;
 use self::primary::{Follower, Requests};
 pub use self::role::UNBLOCKED;
 pub use self::role::{position, restore};
 pub use self::upkeep::{review, review_quorum};
 pub use self::wait::await_followers;
+use crate::conditions::Conditions;
 use crate::memory;
 use crate::server::Server;
 
@@ -42,8 +44,9 @@ pub struct Replication {
     state: Mutex<State>,
     /// Signals each acknowledgement, each follower that comes or goes, and each change of role.
     changes: watch::Sender<()>,
-    /// Counts the changes of role or of primary. A link belongs to one term, and applies nothing in any other.
-    term: watch::Sender<u64>,
+    /// Copies of [`Replicator::role_changes`] and of the count of its read barriers, to be read without the lock.
+    role_changes: watch::Sender<u64>,
+    barriers_raised: AtomicU64,
     has_followers: AtomicBool,
     log_grew: Notify,
     requests: Requests,
@@ -51,63 +54,13 @@ pub struct Replication {
 }
 
 struct State {
-    history: History,
-    /// `None` on a primary.
-    upstream: Option<Upstream>,
+    replicator: Replicator,
     followers: Vec<Arc<Follower>>,
     /// Since when there has been no use for the backlog.
     alone_since: Instant,
     /// Where the last request for acknowledgements ends in the log.
     asked_until: Option<Offset>,
     failover: Option<failover::Stage>,
-    /// Whom the gate waits for.
-    rule: slotwise_cluster::Gate,
-}
-
-/// A follower's view of its primary.
-#[derive(Clone, Debug)]
-pub struct Upstream {
-    pub address: Address,
-    pub link: Link,
-    /// When the link last ceased to be up. `None` if the data has yet to be that of this primary.
-    lost_at: Option<Instant>,
-    heard_at: Instant,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Link {
-    /// It waits for the next attempt.
-    Down,
-    Connecting,
-    Handshake,
-    /// A full sync: how many bytes have come, of how many if that is known.
-    Syncing {
-        received: u64,
-        total: Option<u64>,
-    },
-    Up,
-}
-
-impl Upstream {
-    /// How long the link has been down: zero while it is up, and `None` if it has never been.
-    pub fn down_for(&self) -> Option<Duration> {
-        if self.link == Link::Up { Some(Duration::ZERO) } else { self.lost_at.map(|at| at.elapsed()) }
-    }
-
-    /// How long nothing has come from the primary.
-    pub fn silent_for(&self) -> Duration {
-        self.heard_at.elapsed()
-    }
-}
-
-/// The node's place in replication at one moment.
-#[derive(Clone, Debug)]
-pub struct Standing {
-    pub history: History,
-    /// How much of that history the data includes.
-    pub offset: Offset,
-    /// `None` on a primary.
-    pub upstream: Option<Upstream>,
 }
 
 /// They only ever rise.
@@ -125,19 +78,18 @@ pub struct Counters {
 impl Default for Replication {
     fn default() -> Self {
         let state = State {
-            history: History::fresh(new_id()),
-            upstream: None,
+            replicator: Replicator::new(new_id()),
             followers: Vec::new(),
             alone_since: Instant::now(),
             asked_until: None,
             failover: None,
-            rule: Default::default(),
         };
         Self {
             gate: Default::default(),
             state: Mutex::new(state),
             changes: watch::Sender::default(),
-            term: watch::Sender::default(),
+            role_changes: watch::Sender::default(),
+            barriers_raised: AtomicU64::new(0),
             has_followers: AtomicBool::new(false),
             log_grew: Notify::new(),
             requests: Requests::default(),
@@ -148,9 +100,24 @@ impl Default for Replication {
 
 impl Replication {
     /// It never waits for a command.
-    pub fn standing(&self, server: &Server) -> Standing {
+    pub fn status(&self, server: &Server, paused: Option<PauseId>) -> Status {
+        // The AOF is looked at last: by the time that the replicator knows of new data, the AOF knows that it lacks it.
         let state = self.state.lock();
-        Standing { history: state.history, offset: server.log.end(), upstream: state.upstream.clone() }
+        let end = server.log.end();
+        let is_loading = server.conditions.get().contains(Conditions::LOADING);
+        state.replicator.status(end, &server.persistence.aof.durability(), is_loading, paused)
+    }
+
+    pub fn feeds(&self, server: &Server) -> Feeds {
+        let state = self.state.lock();
+        let held = |follower: &Follower| follower.held().map(|held| held.0);
+        let links = state.followers.iter().filter_map(|follower| Some((follower.node?, held(follower)))).collect();
+        Feeds { sent: server.persistence.aof.durability().readable().min(server.log.end()).0, links }
+    }
+
+    /// `None` on a primary.
+    pub fn upstream(&self) -> Option<Upstream> {
+        self.state.lock().replicator.upstream().cloned()
     }
 
     pub fn has_followers(&self) -> bool {
@@ -165,8 +132,14 @@ impl Replication {
         }
     }
 
-    fn term(&self) -> u64 {
-        *self.term.borrow()
+    fn role_changes(&self) -> u64 {
+        *self.role_changes.borrow()
+    }
+}
+
+impl State {
+    fn is_primary(&self) -> bool {
+        self.replicator.upstream().is_none()
     }
 }
 
@@ -180,7 +153,13 @@ pub fn start(server: &'static Server) -> std::io::Result<()> {
     Ok(())
 }
 
-fn new_id() -> ReplicationId {
+/// The replicator's clock.
+fn now() -> Millis {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_millis() as Millis
+}
+
+pub fn new_id() -> ReplicationId {
     let mut bytes = [0; ReplicationId::LENGTH / 2];
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");
     ReplicationId::from_random(bytes)

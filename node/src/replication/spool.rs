@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use crc_fast::{CrcAlgorithm, Digest};
 use parking_lot::Mutex;
 use slotwise_persistence::disk::File as _;
 
@@ -44,6 +45,8 @@ struct Overflow {
     file: File,
     read: u64,
     written: u64,
+    /// Of all that was written.
+    checksum: Digest,
 }
 
 impl Spool {
@@ -66,8 +69,8 @@ impl Spool {
         .map_err(|cause| io::Error::other(format!("cannot write a temporary file in {}: {cause}", self.dir.display())))
     }
 
-    /// Puts the oldest bytes in `piece`, which is empty if there are none. The caller reuses it: buffers that one thread
-    /// allocates and another frees stay resident for long.
+    /// Puts the oldest bytes in `piece`, which is empty if there are none. The caller reuses it: buffers that one
+    /// thread allocates and another frees stay resident for long.
     pub fn pop(&self, piece: &mut Vec<u8>) -> io::Result<()> {
         let queue = &mut *self.queue.lock();
         match queue.files.front_mut().filter(|_| queue.memory.is_empty()) {
@@ -88,6 +91,25 @@ impl Spool {
         Ok(())
     }
 
+    /// Checks that the disk gives back what it was given, and leaves it in the queue. `after_piece` is called all
+    /// along.
+    pub fn verify(&self, mut after_piece: impl FnMut()) -> io::Result<()> {
+        let mut piece = Vec::new();
+        for Overflow { file, written, checksum, .. } in &self.queue.lock().files {
+            let mut found = new_checksum();
+            for start in (0..*written).step_by(PIECE) {
+                piece.resize((written - start).min(PIECE as u64) as usize, 0);
+                file.read_exact_at(&mut piece, start)?;
+                found.update(&piece);
+                after_piece();
+            }
+            if found.finalize() != checksum.finalize() {
+                return Err(io::Error::new(ErrorKind::InvalidData, "the disk gives other bytes than it was given"));
+            }
+        }
+        Ok(())
+    }
+
     fn overflow(&self, bytes: &[u8]) -> io::Result<Overflow> {
         if self.appetite == Appetite::Modest {
             let volume = rustix::fs::statvfs(&self.dir)?;
@@ -96,16 +118,22 @@ impl Spool {
                 return Err(io::Error::new(ErrorKind::StorageFull, "the volume is nearly full"));
             }
         }
-        let mut overflow = Overflow { file: tempfile::tempfile_in(&self.dir)?, read: 0, written: 0 };
+        let mut overflow =
+            Overflow { file: tempfile::tempfile_in(&self.dir)?, read: 0, written: 0, checksum: new_checksum() };
         overflow.append(bytes)?;
         Ok(overflow)
     }
+}
+
+fn new_checksum() -> Digest {
+    Digest::new(CrcAlgorithm::Crc32Iscsi)
 }
 
 impl Overflow {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all_at(bytes, self.written)?;
         self.written += bytes.len() as u64;
+        self.checksum.update(bytes);
         // Dirty pages count against a container's memory, and cannot be reclaimed.
         if self.written >= FILE_SIZE && self.written - self.read >= FILE_SIZE / 2 {
             self.file.release(self.read..self.written);

@@ -3,16 +3,15 @@
 use std::time::{Duration, Instant};
 
 use slotwise_config::Config;
-use slotwise_replication::History;
 
-use super::{State, new_id};
+use super::{State, new_id, now, role};
 use crate::conditions::Conditions;
 use crate::pause::Purpose;
 use crate::server::Server;
 
 /// The settings that it applies are in whole seconds.
 const PERIOD: Duration = Duration::from_secs(1);
-const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+pub(super) const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 
 /// It takes no lock of the store, so a script cannot delay it.
 pub fn review(server: &Server) {
@@ -35,8 +34,8 @@ pub fn review_quorum(server: &Server) {
 /// `None` unless the settings ask for some.
 pub(super) fn good_followers(state: &State, config: &Config) -> Option<usize> {
     (config.min_replicas_to_write > 0 && config.min_replicas_max_lag > 0).then(|| {
-        let (online, now) = (state.followers.iter().filter_map(|follower| follower.online()), Instant::now());
-        online.filter(|acknowledged| acknowledged.lag(now) <= config.min_replicas_max_lag).count()
+        let online = state.followers.iter().filter_map(|follower| follower.online());
+        online.filter(|progress| progress.seconds_since_report(now()) <= config.min_replicas_max_lag).count()
     })
 }
 
@@ -60,7 +59,7 @@ fn ping(server: &'static Server) {
         let state = server.replication.state.lock();
         // A handover waits for a follower to reach the log's end, which must then stand still.
         let is_handing_over = [Purpose::Failover, Purpose::Shutdown].into_iter().any(|it| server.pauses.includes(it));
-        state.upstream.is_none() && !state.followers.is_empty() && server.log.is_active() && !is_handing_over
+        state.is_primary() && !state.followers.is_empty() && server.log.is_active() && !is_handing_over
     };
     if is_due() {
         let mut access = server.store.access();
@@ -75,7 +74,7 @@ fn ping(server: &'static Server) {
 
 fn is_backlog_stale(server: &Server, state: &State) -> bool {
     let config = &server.live().config;
-    let is_unused = state.upstream.is_none() && state.followers.is_empty() && !config.appendonly;
+    let is_unused = state.is_primary() && state.followers.is_empty() && !config.appendonly;
     server.log.is_active()
         && is_unused
         && !server.log.has_readers()
@@ -85,11 +84,8 @@ fn is_backlog_stale(server: &Server, state: &State) -> bool {
 fn free_backlog(server: &Server) {
     let mut access = server.store.access();
     access.lock_all();
-    let mut state = server.replication.state.lock();
-    if is_backlog_stale(server, &state) {
-        // Writes no longer move the offset, so the id would come to name other data.
-        (state.history, state.asked_until) = (History::fresh(new_id()), None);
+    if is_backlog_stale(server, &server.replication.state.lock()) {
         server.log.set_active(false);
-        server.log.restart_at(server.log.end());
+        role::change(server, &mut access, |replicator, end| replicator.stop_logging(end, new_id()));
     }
 }

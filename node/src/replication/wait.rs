@@ -35,7 +35,7 @@ struct Tally {
 
 impl Demand {
     fn tally(&self, server: &Server) -> Tally {
-        let is_on_own_disk = server.persistence.aof.progress().borrow().synced >= Some(self.offset);
+        let is_on_own_disk = server.persistence.aof.durability().synced() >= Some(self.offset);
         let followers = &server.replication.state.lock().followers;
         Tally { followers: followers.iter().filter(|it| it.has(self.offset, self.level)).count(), is_on_own_disk }
     }
@@ -52,17 +52,17 @@ impl Demand {
         call.reply.count(tally.followers);
     }
 
-    /// Fails if the node ceases to be the primary of this term, or to have the AOF that is waited for.
-    async fn await_met(&self, server: &Server, term: u64, patience: Duration) -> Result<Tally> {
+    /// Fails if the node ceases to be the primary that it was, or to have the AOF that is waited for.
+    async fn await_met(&self, server: &Server, role_changes: u64, timeout: Duration) -> Result<Tally> {
         let (mut changes, mut disk) = (server.replication.changes.subscribe(), server.persistence.aof.progress());
-        let (mut time_up, mut is_late) = (std::pin::pin!(tokio::time::sleep(patience)), false);
+        let (mut time_up, mut is_late) = (std::pin::pin!(tokio::time::sleep(timeout)), false);
         loop {
             let tally = self.tally(server);
-            if server.replication.term() != term {
+            if server.replication.role_changes() != role_changes {
                 return Err(UNBLOCKED.into());
             } else if is_late || self.is_met(tally) {
                 return Ok(tally);
-            } else if self.needs_own_disk && !disk.borrow().is_on {
+            } else if self.needs_own_disk && !disk.borrow().durability.is_on {
                 return Err(NO_AOF.into());
             }
             tokio::select! {
@@ -95,12 +95,13 @@ pub(super) fn waitaof(call: &mut Call, args: &Args) -> Result {
 
 fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
     let (server, deadline) = (call.server, args::timeout_millis(timeout, call.now)?);
-    let (term, tally) = (server.replication.term(), demand.tally(server));
+    let role_changes = server.replication.role_changes();
+    let tally = demand.tally(server);
     if demand.is_met(tally) || !call.may_suspend() {
         demand.answer(call, tally);
         return Ok(());
     }
-    let patience = deadline.map_or(Duration::MAX, |deadline| Duration::from_millis(deadline.abs_diff(call.now)));
+    let timeout = deadline.map_or(Duration::MAX, |deadline| Duration::from_millis(deadline.abs_diff(call.now)));
     // While writes are paused the log stands still, and the followers' reports of each second must do.
     if call.lock(Scope { spans: true, ..Scope::default() }) && !call.conditions.contains(Conditions::WRITES_PAUSED) {
         ask_for_reports(server, demand.offset);
@@ -114,7 +115,7 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
     *call.session.client.unblocker.lock() = Some(unblocker);
     call.session.suspension = Some(Suspension::Blocked(Box::pin(async move {
         let tally = tokio::select! {
-            tally = demand.await_met(server, term, patience) => tally,
+            tally = demand.await_met(server, role_changes, timeout) => tally,
             ending = unblocked => match ending {
                 Ok(Ending::Failed(error)) => Err(error),
                 _ => Ok(demand.tally(server)),
@@ -129,7 +130,7 @@ fn block(call: &mut Call, demand: Demand, timeout: &[u8]) -> Result {
 fn ask_for_reports(server: &Server, offset: Offset) {
     let mut state = server.replication.state.lock();
     let lags = state.followers.iter().any(|follower| follower.acknowledges && !follower.has(offset, Level::Applied));
-    if lags && state.upstream.is_none() && server.log.is_active() && state.asked_until < Some(offset) {
+    if lags && state.is_primary() && server.log.is_active() && state.asked_until < Some(offset) {
         state.asked_until = Some(server.log.append_encoded(GETACK));
     }
 }
@@ -162,7 +163,7 @@ impl Replication {
 
 /// Waits, for at most `shutdown-timeout`, until every follower has the whole log. Writes are paused by now.
 pub async fn await_followers(server: &'static Server) {
-    let (replication, patience) = (&server.replication, Duration::from_secs(server.live().config.shutdown_timeout));
+    let (replication, timeout) = (&server.replication, Duration::from_secs(server.live().config.shutdown_timeout));
     let lagging = |state: &State| {
         let copies = state.followers.iter().filter(|follower| follower.acknowledges);
         copies.filter(|it| !it.has(server.log.end(), Level::Applied)).map(ToString::to_string).collect::<Vec<_>>()
@@ -175,7 +176,7 @@ pub async fn await_followers(server: &'static Server) {
         final_offset(server).await;
         replication.until(|state| lagging(state).is_empty().then_some(())).await;
     };
-    if tokio::time::timeout(patience, catching_up).await.is_err() {
+    if tokio::time::timeout(timeout, catching_up).await.is_err() {
         warn!("Shutting down though these replicas lag: {}", lagging(&replication.state.lock()).join(", "));
     }
 }

@@ -2,7 +2,7 @@
 
 use slotwise_protocol::{NodeLine, NodeReport, Slot};
 
-use crate::{Node, wait_for, wait_until};
+use crate::{Node, Program, wait_for, wait_until};
 
 pub fn id(node: &Node) -> String {
     node.run("CLUSTER MYID")
@@ -68,7 +68,7 @@ pub fn meet(node: &Node, other: &Node) {
     node.client().ok(&format!("CLUSTER MEET {} {}", other.ip(), other.port()));
 }
 
-/// Waits until these nodes are up, each sees the others as they see themselves, and the followers have synced.
+/// Waits until these nodes are up, each sees the others as they see themselves, and the followers are complete.
 #[track_caller]
 pub fn settle<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
     let nodes: Vec<_> = nodes.into_iter().collect();
@@ -83,9 +83,17 @@ pub fn settle<'a>(nodes: impl IntoIterator<Item = &'a Node>) {
             };
             truth.iter().all(agrees)
                 && cluster_info(node, "cluster_state") == "ok"
-                && (own.primary.is_none() || node.client().info("master_link_status").as_deref() == Some("up"))
+                && (own.primary.is_none() || is_complete(node))
         })
     });
+}
+
+/// Redis and Valkey say only that their link is up.
+fn is_complete(follower: &Node) -> bool {
+    match follower.program {
+        Program::Slotwise => report(follower).copy.is_complete(),
+        _ => follower.client().info("master_link_status").as_deref() == Some("up"),
+    }
 }
 
 #[track_caller]

@@ -40,7 +40,7 @@ fn a_follower_is_ready_only_while_it_is_in_sync() {
     let _follower = Node::start(&format!("--http-port {} --replicaof 127.0.0.1 {}", http.number, primary.port()));
     wait_until("it is ready", || get(&http, "/ready") == "200 ok");
     primary.kill();
-    wait_until("it is not", || get(&http, "/ready") == "503 not in sync with its primary");
+    wait_until("it is not", || get(&http, "/ready") == "503 its link to its primary is down");
     assert_eq!(get(&http, "/alive"), "200 ok");
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotSet};
+use slotwise_protocol::{Capabilities, Epoch, NodeFlags, NodeId, SlotSet};
 
 use super::*;
 use crate::message::*;
@@ -48,7 +48,7 @@ fn read(packet: &Bytes) -> Result<Option<Message>, Malformed> {
         Kind::Vote => Body::Vote,
         Kind::Update => Body::Update(Claim { epoch: reader.epoch()?, owner: reader.id()?, slots: reader.slots()? }),
         Kind::PauseRequest => Body::PauseRequest,
-        Kind::Roster => Body::Roster(Box::new(reader.note()?)),
+        Kind::InSyncSet => Body::InSyncSet(Box::new(reader.note()?)),
         Kind::Move => Body::Move(moves::Note::parse(std::mem::take(&mut reader.0)).ok_or(Malformed("slot move"))?),
     };
     if reader.0.is_empty() { Ok(Some(Message { header, body })) } else { Err(Malformed("length")) }
@@ -71,9 +71,9 @@ impl<'a> Reader<'a> {
         let primary = self.array::<{ NodeId::LEN }>()?;
         let primary = if *primary == [0; NodeId::LEN] { None } else { Some(Reader(primary).id()?) };
         let (ip, extensions) = (self.ip()?, self.u16()?);
-        self.take(NATIVE_MARGIN)?;
+        self.take(NATIVE_MARGINS.0)?;
         let native = Reader(self.take(NATIVE_LENGTH)?).native()?;
-        self.take(NATIVE_MARGIN)?;
+        self.take(NATIVE_MARGINS.1)?;
         let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
         let &[state, message_flags, _, _] = self.array()?;
         if primary == Some(sender) {
@@ -101,6 +101,7 @@ impl<'a> Reader<'a> {
     }
 
     fn native(&mut self) -> Result<Option<Native>, Malformed> {
+        let &[copy, slot_flags] = self.array()?;
         if self.array()? != NATIVE_MARK {
             return Ok(None);
         }
@@ -108,6 +109,10 @@ impl<'a> Reader<'a> {
         Ok(Some(Native {
             run: self.u32()?,
             sequence: self.u64()?,
+            capabilities: Capabilities(self.u32()?),
+            copy: COPY_STATES.get(usize::from(copy)).copied().unwrap_or(CopyState::Unknown),
+            has_stray_keys: slot_flags & slot_flag::HAS_STRAY_KEYS != 0,
+            is_migrating: slot_flags & slot_flag::MIGRATING != 0,
             holding: match holding {
                 0 => Holding::Nothing,
                 1 => Holding::Earlier,
@@ -119,20 +124,20 @@ impl<'a> Reader<'a> {
             leaving: flags & native_flag::LEAVING != 0,
             handing_over: flags & native_flag::HANDING_OVER != 0,
             keepalive: flags & native_flag::KEEPALIVE != 0,
-            keeps_roster: flags & native_flag::KEEPS_ROSTER != 0,
+            keeps_in_sync_set: flags & native_flag::KEEPS_IN_SYNC_SET != 0,
             in_sync: flags & native_flag::IN_SYNC != 0,
         }))
     }
 
     fn note(&mut self) -> Result<Note, Malformed> {
         let (shard, &[flags]) = (self.id()?, self.array()?);
-        let worth = Worth { intact: flags & note_flag::INTACT != 0, term: self.u64()?, offset: self.u64()? };
+        let position = LogPosition { intact: flags & note_flag::INTACT != 0, term: self.u64()?, offset: self.u64()? };
         let length = self.u32()? as usize;
         let register = str::from_utf8(self.take(length)?).ok().and_then(Register::parse);
         Ok(Note {
             shard,
             register: register.ok_or(Malformed("in-sync set"))?,
-            worth: (flags & note_flag::HAS_WORTH != 0).then_some(worth),
+            position: (flags & note_flag::HAS_POSITION != 0).then_some(position),
             wants_answer: flags & note_flag::WANTS_ANSWER != 0,
         })
     }

@@ -28,7 +28,7 @@ pub fn encode(message: &Message) -> Vec<u8> {
             packet.put_slice(claim.owner.as_bytes());
             packet.put_slice(&claim.slots.to_bitmap());
         }
-        Body::Roster(note) => put_note(&mut packet, note),
+        Body::InSyncSet(note) => put_note(&mut packet, note),
         Body::Move(note) => packet.put_slice(note.to_string().as_bytes()),
         Body::VoteRequest | Body::Vote | Body::PauseRequest => {}
     }
@@ -53,12 +53,12 @@ fn put_header(packet: &mut Vec<u8>, Message { header, body }: &Message) {
     packet.put_slice(&header.primary.map_or([0; NodeId::LEN], |id| *id.as_bytes()));
     put_ip(packet, &header.address.ip);
     packet.put_u16(heartbeat.map_or(0, |heartbeat| extensions(heartbeat).count() as u16));
-    packet.put_bytes(0, NATIVE_MARGIN);
+    packet.put_bytes(0, NATIVE_MARGINS.0);
     match &header.native {
         Some(native) => put_native(packet, native),
         None => packet.put_bytes(0, NATIVE_LENGTH),
     }
-    packet.put_bytes(0, NATIVE_MARGIN);
+    packet.put_bytes(0, NATIVE_MARGINS.1);
     packet.put_u16(header.address.other_port);
     packet.put_u16(header.address.bus_port);
     packet.put_u16(node_flags(sender_flags(header)));
@@ -72,6 +72,11 @@ fn put_header(packet: &mut Vec<u8>, Message { header, body }: &Message) {
 }
 
 fn put_native(packet: &mut Vec<u8>, native: &Native) {
+    packet.put_u8(COPY_STATES.iter().position(|state| *state == native.copy).map_or(u8::MAX, |number| number as u8));
+    packet.put_u8(bits([
+        (native.has_stray_keys, slot_flag::HAS_STRAY_KEYS),
+        (native.is_migrating, slot_flag::MIGRATING),
+    ]));
     packet.put_slice(NATIVE_MARK);
     packet.put_u8(bits([
         (native.linked, native_flag::LINKED),
@@ -80,24 +85,25 @@ fn put_native(packet: &mut Vec<u8>, native: &Native) {
         (native.leaving, native_flag::LEAVING),
         (native.handing_over, native_flag::HANDING_OVER),
         (native.keepalive, native_flag::KEEPALIVE),
-        (native.keeps_roster, native_flag::KEEPS_ROSTER),
+        (native.keeps_in_sync_set, native_flag::KEEPS_IN_SYNC_SET),
         (native.in_sync, native_flag::IN_SYNC),
     ]));
     packet.put_u8(native.holding as u8);
     packet.put_u32(native.run);
     packet.put_u64(native.sequence);
+    packet.put_u32(native.capabilities.0);
 }
 
 fn put_note(packet: &mut Vec<u8>, note: &Note) {
-    let (worth, register) = (note.worth.unwrap_or_default(), note.register.to_string());
+    let (position, register) = (note.position.unwrap_or_default(), note.register.to_string());
     packet.put_slice(note.shard.as_bytes());
     packet.put_u8(bits([
         (note.wants_answer, note_flag::WANTS_ANSWER),
-        (note.worth.is_some(), note_flag::HAS_WORTH),
-        (worth.intact, note_flag::INTACT),
+        (note.position.is_some(), note_flag::HAS_POSITION),
+        (position.intact, note_flag::INTACT),
     ]));
-    packet.put_u64(worth.term);
-    packet.put_u64(worth.offset);
+    packet.put_u64(position.term);
+    packet.put_u64(position.offset);
     packet.put_u32(register.len() as u32);
     packet.put_slice(register.as_bytes());
 }

@@ -8,6 +8,8 @@ mod tests;
 
 use std::fmt;
 
+use slotwise_protocol::CopyState;
+
 pub use compact::compact;
 pub use decode::{decode, packet_length};
 pub use encode::encode;
@@ -24,11 +26,23 @@ const IP_LENGTH: usize = 46;
 const MAX_NAME_LENGTH: usize = 256;
 const EXTENSION_HEADER_LENGTH: usize = 8;
 
-/// Our 16 bytes lie in the middle of the header's 30 unused ones, as Redis has taken new fields from both ends.
+/// Our 22 bytes lie in the middle of the header's 30 unused ones, as Redis has taken new fields from both ends.
 /// A message type or an extension of our own would make Redis and Valkey log a warning for each packet.
-const NATIVE_MARGIN: usize = 7;
-const NATIVE_LENGTH: usize = 16;
+const NATIVE_MARGINS: (usize, usize) = (5, 3);
+const NATIVE_LENGTH: usize = 22;
 const NATIVE_MARK: &[u8; 2] = b"SW";
+
+/// The number of a state is its place here.
+const COPY_STATES: [CopyState; 8] = [
+    CopyState::Loading,
+    CopyState::Complete,
+    CopyState::Disconnected,
+    CopyState::Recovering,
+    CopyState::NotSynced,
+    CopyState::Diverged,
+    CopyState::Behind,
+    CopyState::NotPersisted,
+];
 
 mod node_flag {
     pub const PRIMARY: u16 = 1;
@@ -55,13 +69,18 @@ mod native_flag {
     pub const LEAVING: u8 = 1 << 3;
     pub const HANDING_OVER: u8 = 1 << 4;
     pub const KEEPALIVE: u8 = 1 << 5;
-    pub const KEEPS_ROSTER: u8 = 1 << 6;
+    pub const KEEPS_IN_SYNC_SET: u8 = 1 << 6;
     pub const IN_SYNC: u8 = 1 << 7;
+}
+
+mod slot_flag {
+    pub const HAS_STRAY_KEYS: u8 = 1;
+    pub const MIGRATING: u8 = 1 << 1;
 }
 
 mod note_flag {
     pub const WANTS_ANSWER: u8 = 1;
-    pub const HAS_WORTH: u8 = 1 << 1;
+    pub const HAS_POSITION: u8 = 1 << 1;
     pub const INTACT: u8 = 1 << 2;
 }
 

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use slotwise_protocol::{Epoch, NodeFlags, NodeId, SlotRange, SlotSet};
+use slotwise_protocol::{Capabilities, Epoch, NodeFlags, NodeId, SlotRange, SlotSet};
 
 use super::*;
 use crate::message::*;
@@ -25,7 +25,16 @@ fn samples() -> Vec<Message> {
         cluster_up: false,
         paused: true,
         planned: false,
-        native: Some(Native { run: 3, sequence: 4, holding: Holding::Earlier, leaving: true, ..Native::default() }),
+        native: Some(Native {
+            run: 3,
+            sequence: 4,
+            holding: Holding::Earlier,
+            leaving: true,
+            capabilities: Capabilities::OURS,
+            copy: CopyState::Behind,
+            is_migrating: true,
+            ..Native::default()
+        }),
     };
     let flags = NodeFlags { primary: true, suspected: true, ..NodeFlags::default() };
     let heartbeat = Heartbeat {

@@ -23,7 +23,8 @@ impl Cluster {
             Change::AddSlots(ranges) => self.add_slots(ranges)?,
             Change::BumpEpoch => {
                 // A new epoch would win back the slots that its successor has given away, and delete their keys.
-                let is_in_doubt = self.keeps_roster() && (self.awaits_roster() || self.may_have_been_replaced());
+                let is_in_doubt =
+                    self.keeps_in_sync_set() && (self.awaits_in_sync_set() || self.may_have_been_replaced());
                 require(!is_in_doubt, "This primary may have been replaced, and takes no epoch until it knows")?;
                 let word = if self.bump_epoch() { "BUMPED" } else { "STILL" };
                 return Ok(format!("{word} {}", self.me.config_epoch));
@@ -101,6 +102,8 @@ impl Cluster {
             SlotAction::Importing(name) => {
                 require(!mine, &format!("I'm already the owner of hash slot {slot}"))?;
                 self.importing.insert(slot, partner(name)?);
+                // Whatever keys it has from now on may be the only copy.
+                self.forget_strays(&[slot].into_iter().collect());
             }
             SlotAction::Stable => {
                 self.migrating.remove(&slot);
@@ -159,9 +162,9 @@ impl Cluster {
     }
 
     fn fail_over(&mut self, mode: Failover) -> Outcome {
-        if mode == Failover::Force && (self.recovery.is_some() || self.waits_for_roster()) {
+        if mode == Failover::Force && (self.recovery.is_some() || self.waits_for_in_sync_set()) {
             warn!("Serving by order, whatever the followers hold");
-            self.inherit_roster(true);
+            self.inherit_in_sync_set(true);
             self.end_recovery();
             self.handover = None;
             return Ok(());
@@ -199,7 +202,7 @@ impl Cluster {
         let was_primary = self.me.is_primary();
         require(!was_primary || keys.total == 0, "CLUSTER RESET can't be called with master nodes containing keys")?;
         if !was_primary {
-            self.pending.lost_slots = Some(Box::new(SlotSet::full()));
+            self.note_lost_slots(&SlotSet::full());
         }
         self.me.role = Role::Primary;
         self.me.shard = self.random_id();

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use slotwise_protocol::resp::Reply;
-use slotwise_protocol::{Capabilities, CopyState, NodeId, NodeLine, NodeReport, SlotRange};
+use slotwise_protocol::{Capabilities, NodeId, NodeLine, NodeReport, SlotRange};
 
 use super::{LinkUsage, Query};
 use crate::fields::{number_field, text_field};
+use crate::in_sync::list;
 use crate::links::Direction;
-use crate::message::Holding;
 use crate::node::Node;
 use crate::{Cluster, EndpointKind};
 
@@ -44,24 +44,14 @@ impl Cluster {
 
     /// What `CLUSTER REPORT` says.
     pub fn report(&self) -> NodeReport {
-        let copy = match self.me.is_primary() {
-            _ if self.loading || self.replication.loading => CopyState::Loading,
-            true if self.recovery.is_some() => CopyState::Recovering,
-            true => CopyState::Complete,
-            false if !self.has_synced() => CopyState::NotSynced,
-            false if !self.is_linked() => CopyState::Disconnected,
-            false if self.replication.held.is_none() => CopyState::NotPersisted,
-            false => CopyState::Complete,
-        };
-        let followers =
-            self.followers_of(self.me.id).filter(|node| node.is_fine() && node.says(|native| native.linked));
+        let followers = self.followers_of(self.me.id).filter(|follower| self.is_complete(follower));
         NodeReport {
             node_id: self.me.id,
             hostname: self.me.hostname.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             capabilities: Capabilities::OURS,
             primary: self.me.primary(),
-            copy,
+            copy: self.copy_state(),
             offset: self.replication.offset,
             complete_followers: followers.map(|node| node.id).collect(),
         }
@@ -102,12 +92,16 @@ impl Cluster {
             field(&format!("cluster_stats_messages_{way}"), &counts.values().sum::<u64>());
         }
         field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
-        self.report_roster(&mut field);
+        self.report_in_sync_set(&mut field);
         if let running @ 1.. = self.moves.running() {
             field("cluster_slot_migrations_running", &running);
         }
         if let records @ 1.. = self.moves.ledger.records.len() {
             field("cluster_slot_migrations_recorded", &records);
+        }
+        let unheard: Vec<_> = self.unheard_followers().chain(self.unheard_copies()).collect();
+        if !unheard.is_empty() {
+            field("cluster_awaiting_followers", &list(&unheard));
         }
         if let Some(obstacle) = self.obstacle {
             field("cluster_waiting_because", &obstacle);
@@ -201,7 +195,7 @@ impl Cluster {
 fn health(node: &Node) -> &'static str {
     if node.has_failed() {
         "fail"
-    } else if !node.is_primary() && (node.holding() == Holding::Nothing || node.says(|native| native.loading)) {
+    } else if !node.is_primary() && !node.serves_reads() {
         "loading"
     } else {
         "online"

@@ -2,7 +2,7 @@
 
 use slotwise_protocol::NodeId;
 
-use super::{Note, Register, Roster, Worth};
+use super::{InSyncSet, LogPosition, Note, Register};
 use crate::membership::MAX_NODES;
 use crate::message::Body;
 use crate::{Cluster, LinkId, Millis};
@@ -13,7 +13,7 @@ const REPEAT: Millis = 100;
 /// What another node has said of this node's shard.
 pub(super) struct Answer {
     pub register: Register,
-    pub worth: Option<Worth>,
+    pub position: Option<LogPosition>,
     pub at: Millis,
 }
 
@@ -30,7 +30,7 @@ impl Cluster {
             self.pending.view |= changed;
             let is_news = |known: &Answer| known.register.age() <= note.register.age();
             if self.in_sync.answers.get(&sender).is_none_or(is_news) {
-                let answer = Answer { register: note.register.clone(), worth: note.worth, at: self.now };
+                let answer = Answer { register: note.register.clone(), position: note.position, at: self.now };
                 self.in_sync.answers.insert(sender, answer);
             }
         }
@@ -41,8 +41,8 @@ impl Cluster {
 
     fn send_note(&mut self, links: Vec<LinkId>, shard: NodeId, wants_answer: bool) {
         let Some(register) = self.in_sync.saved.registers.get(&shard).cloned() else { return };
-        let worth = if shard == self.shard() { self.worth() } else { Some(Worth::default()) };
-        self.send(links, Body::Roster(Box::new(Note { shard, register, worth, wants_answer })));
+        let position = if shard == self.shard() { self.position() } else { Some(LogPosition::default()) };
+        self.send(links, Body::InSyncSet(Box::new(Note { shard, register, position, wants_answer })));
     }
 
     /// Sends our shard's register to those of these nodes that have not just been sent it.
@@ -64,26 +64,26 @@ impl Cluster {
         self.send_note(links, shard, true);
     }
 
-    /// The newest roster of our shard that we have seen, whether or not our promise lets us accept it.
-    pub(super) fn newest_roster(&self) -> Option<&Roster> {
-        let seen = self.in_sync.answers.values().filter_map(|answer| answer.register.roster.as_ref());
-        seen.chain(self.roster()).max_by_key(|roster| roster.age())
+    /// The newest in-sync set of our shard that we have seen, whether or not our promise lets us accept it.
+    pub(super) fn newest_in_sync_set(&self) -> Option<&InSyncSet> {
+        let seen = self.in_sync.answers.values().filter_map(|answer| answer.register.set.as_ref());
+        seen.chain(self.in_sync_set()).max_by_key(|set| set.age())
     }
 
-    /// Whether a node has saved exactly this roster.
-    pub(super) fn has_accepted(&self, id: NodeId, roster: &Roster) -> bool {
+    /// Whether a node has saved exactly this in-sync set.
+    pub(super) fn has_accepted(&self, id: NodeId, set: &InSyncSet) -> bool {
         let register = self.in_sync.answers.get(&id).map(|answer| &answer.register);
-        id == self.me.id || register.and_then(|register| register.age().1) == Some(roster.age())
+        id == self.me.id || register.and_then(|register| register.age().1) == Some(set.age())
     }
 
     /// The shards whose running primaries still count on this node, as a copy or as a witness, with those primaries.
     fn dependants(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
         self.in_sync.saved.registers.iter().filter_map(|(shard, register)| {
-            let roster = register.roster.as_ref()?;
+            let set = register.set.as_ref()?;
             let head = self.head_of(self.peers.get(&register.promised.author)?);
-            let is_leading = head.is_primary() && head.shard == *shard && head.says(|native| native.keeps_roster);
+            let is_leading = head.is_primary() && head.shard == *shard && head.says(|native| native.keeps_in_sync_set);
             let counts = is_leading && head.is_fine() && self.open_link(head).is_some();
-            (counts && roster.named().any(|id| *id == self.me.id)).then_some((*shard, head.id))
+            (counts && set.named().any(|id| *id == self.me.id)).then_some((*shard, head.id))
         })
     }
 
@@ -92,7 +92,7 @@ impl Cluster {
         self.dependants().next().is_some()
     }
 
-    /// Its copy of a roster may be out of date, so it asks.
+    /// Its copy of an in-sync set may be out of date, so it asks.
     pub(super) fn hear_of_successors(&mut self) {
         if self.departure.is_some() && !self.me.is_voter() {
             let dependants: Vec<_> = self.dependants().collect();

@@ -1,4 +1,4 @@
-//! The roster and what is said of it, with the one text form that nodes.conf and the bus share.
+//! The in-sync set and what is said of it, with the one text form that nodes.conf and the bus share.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -15,7 +15,7 @@ pub struct Term {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Roster {
+pub struct InSyncSet {
     pub term: Term,
     /// Counts its author's changes within the term.
     pub version: u64,
@@ -31,31 +31,31 @@ pub struct Roster {
 /// What one node knows of one shard.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Register {
-    /// It accepts no roster of an earlier term.
+    /// It accepts no in-sync set of an earlier term.
     pub promised: Term,
-    pub roster: Option<Roster>,
+    pub set: Option<InSyncSet>,
 }
 
-/// What a node's data is worth to a shard.
+/// How far a node's data goes in its shard's log, and whether it has kept all that it reported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Worth {
+pub struct LogPosition {
     pub intact: bool,
     pub term: u64,
     pub offset: u64,
 }
 
-/// The one message about rosters. It is a proposal of the roster, and then a request for the promise.
+/// The one message about in-sync sets. It is a proposal of the in-sync set, and then a request for the promise.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {
     pub shard: NodeId,
     pub register: Register,
     /// `None` while the sender is loading.
-    pub worth: Option<Worth>,
+    pub position: Option<LogPosition>,
     pub wants_answer: bool,
 }
 
-impl Roster {
-    /// Of two rosters, the one with the greater age is the newer.
+impl InSyncSet {
+    /// Of two in-sync sets, the one with the greater age is the newer.
     pub fn age(&self) -> (Term, u64) {
         (self.term, self.version)
     }
@@ -82,17 +82,17 @@ impl Roster {
 impl Register {
     /// It only ever grows.
     pub fn age(&self) -> (Term, Option<(Term, u64)>) {
-        (self.promised, self.roster.as_ref().map(Roster::age))
+        (self.promised, self.set.as_ref().map(InSyncSet::age))
     }
 
     /// Takes in another node's register, and says whether that is a change.
     pub fn merge(&mut self, other: &Self) -> bool {
         let before = self.age();
-        if let Some(roster) = &other.roster
-            && roster.term >= self.promised
-            && Some(roster.age()) > before.1
+        if let Some(set) = &other.set
+            && set.term >= self.promised
+            && Some(set.age()) > before.1
         {
-            self.roster = Some(roster.clone());
+            self.set = Some(set.clone());
         }
         self.promised = self.promised.max(other.promised);
         self.age() != before
@@ -108,17 +108,17 @@ impl Register {
             let ids = text.split_terminator(',').enumerate();
             ids.map(|(index, id)| id.parse().ok().filter(|_| index < MAX_NODES)).collect()
         };
-        let (promised, roster) = match text.splitn(8, '/').collect::<Vec<_>>()[..] {
+        let (promised, set) = match text.splitn(8, '/').collect::<Vec<_>>()[..] {
             [promised] => (term(promised)?, None),
             [promised, its_term, version, members, leaving, witnesses, former] => {
                 let (members, leaving, witnesses, former) =
                     (ids(members)?, ids(leaving)?, ids(witnesses)?, ids(former)?);
                 let (its_term, version) = (term(its_term)?, version.parse().ok()?);
-                (term(promised)?, Some(Roster { term: its_term, version, members, leaving, witnesses, former }))
+                (term(promised)?, Some(InSyncSet { term: its_term, version, members, leaving, witnesses, former }))
             }
             _ => return None,
         };
-        roster.as_ref().is_none_or(|roster| roster.term <= promised).then_some(Self { promised, roster })
+        set.as_ref().is_none_or(|set| set.term <= promised).then_some(Self { promised, set })
     }
 }
 
@@ -131,9 +131,9 @@ impl fmt::Display for Term {
 impl fmt::Display for Register {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.promised)?;
-        let Some(roster) = &self.roster else { return Ok(()) };
-        write!(f, "/{}/{}", roster.term, roster.version)?;
-        let lists = [&roster.members, &roster.leaving, &roster.witnesses, &roster.former];
+        let Some(set) = &self.set else { return Ok(()) };
+        write!(f, "/{}/{}", set.term, set.version)?;
+        let lists = [&set.members, &set.leaving, &set.witnesses, &set.former];
         lists.into_iter().try_for_each(|ids| write!(f, "/{}", list(ids)))
     }
 }

@@ -1,5 +1,5 @@
-//! A primary's care of its roster: members follow the followers' pace, and witnesses the voters. One change is under way
-//! at a time.
+//! A primary's care of its in-sync set: members follow the followers' pace, and witnesses the voters. One change is
+//! under way at a time.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -7,9 +7,9 @@ use std::fmt::Display;
 use slotwise_protocol::NodeId;
 use tracing::warn;
 
-use super::Roster;
-use super::bid::{self, Verdict};
+use super::InSyncSet;
 use super::pace::POLL;
+use super::prepare::{self, Verdict};
 use super::record::list;
 use crate::failure::MIN_VOTERS_TO_FAIL_OVER;
 use crate::health::Standing;
@@ -34,147 +34,150 @@ pub(super) struct Change {
 
 impl Cluster {
     pub(super) fn lead(&mut self) {
-        let Some(roster) = self.newest_roster().filter(|_| self.keeps_roster()).cloned() else {
+        let Some(set) = self.newest_in_sync_set().filter(|_| self.keeps_in_sync_set()).cloned() else {
             if self.recovery.is_none() && (self.standing == Standing::Member || !self.me.is_voter()) {
                 self.decree(false);
             }
             return;
         };
-        let is_expected = self.handover.as_ref().is_some_and(|handover| handover.successor == roster.term.author);
-        if roster.term.author != self.me.id && self.in_sync.tenure.is_some() && !is_expected {
-            warn!("Node {} has written a newer in-sync set, so this node stops serving", roster.term.author);
+        let is_expected = self.handover.as_ref().is_some_and(|handover| handover.successor == set.term.author);
+        if set.term.author != self.me.id && self.in_sync.leadership.is_some() && !is_expected {
+            warn!("Node {} has written a newer in-sync set, so this node stops serving", set.term.author);
             self.resign();
         }
-        if self.in_sync.tenure.is_none() {
-            self.in_sync.bid.offset.get_or_insert(self.replication.offset);
+        if self.in_sync.leadership.is_none() {
+            let offset = self.restart.loaded.map_or(self.replication.offset, |loaded| loaded.offset);
+            self.in_sync.prepare.offset.get_or_insert(offset);
         }
         self.dismiss_laggards();
-        let term = self.in_sync.bid.term;
-        if term == Some(roster.term) && self.register().is_some_and(|register| register.promised == roster.term) {
-            return self.keep_up(roster);
-        } else if self.in_sync.tenure.is_some() && self.handover.is_some() {
+        let term = self.in_sync.prepare.term;
+        if term == Some(set.term) && self.register().is_some_and(|register| register.promised == set.term) {
+            return self.keep_up(set);
+        } else if self.in_sync.leadership.is_some() && self.handover.is_some() {
             // The rival is its own successor.
             return;
         }
-        let verdict = self.pursue_bid();
-        let heir = match verdict {
+        let verdict = self.pursue_prepare();
+        let candidate = match verdict {
             Verdict::Yield(id) => self.peers.get(&id).filter(|peer| peer.primary() == Some(self.me.id)),
             _ => None,
         };
-        self.in_sync.bid.is_yielding = heir.is_some();
-        if let Some(heir) = heir {
-            self.hand_over(heir.id, true);
-        } else if let (Verdict::Entitled, Some(term)) = (verdict, self.in_sync.bid.term) {
+        self.in_sync.prepare.is_yielding = candidate.is_some();
+        if let Some(candidate) = candidate {
+            self.hand_over(candidate.id, true);
+        } else if let (Verdict::Entitled, Some(term)) = (verdict, self.in_sync.prepare.term) {
             // The others have yet to join this node's history, unless it has been leading them all along.
-            let kept = self.in_sync.tenure.as_ref().map_or(BTreeSet::new(), |_| roster.members.clone());
+            let kept = self.in_sync.leadership.as_ref().map_or(BTreeSet::new(), |_| set.members.clone());
             let members: BTreeSet<_> = kept.into_iter().chain([self.me.id]).collect();
-            let leaving = roster.copies().filter(|id| !members.contains(id)).copied().collect();
-            self.propose(Roster { term, version: 0, members, leaving, ..roster });
+            let leaving = set.copies().filter(|id| !members.contains(id)).copied().collect();
+            self.propose(InSyncSet { term, version: 0, members, leaving, ..set });
         }
     }
 
-    /// A follower has just taken over. Without a bid behind it, that was by order or before there was a roster.
-    pub(crate) fn inherit_roster(&mut self, by_order: bool) {
-        if self.settings.replica_acks && (by_order || self.in_sync.bid.term.is_none()) {
+    /// A follower has just taken over. Without a prepare phase behind it, that was by order or before there was an
+    /// in-sync set.
+    pub(crate) fn inherit_in_sync_set(&mut self, by_order: bool) {
+        if self.settings.replica_acks && (by_order || self.in_sync.prepare.term.is_none()) {
             self.decree(by_order);
         }
     }
 
-    /// Starts a roster without asking anyone.
+    /// Starts an in-sync set without asking anyone.
     pub(crate) fn decree(&mut self, by_order: bool) {
         let (term, members) = (self.term_after(by_order.into()), BTreeSet::from([self.me.id]));
         let witnesses = self.wanted_witnesses(&members).unwrap_or_else(|| members.clone());
-        let roster = Roster { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: BTreeSet::new() };
+        let set = InSyncSet { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: BTreeSet::new() };
         self.resign();
-        self.in_sync.bid.term = Some(term);
+        self.in_sync.prepare.term = Some(term);
         self.in_sync.shard = Some(self.shard());
-        self.propose(roster.clone());
-        self.take_effect(&roster);
+        self.propose(set.clone());
+        self.take_effect(&set);
         self.changed_myself();
     }
 
-    fn propose(&mut self, roster: Roster) {
+    fn propose(&mut self, set: InSyncSet) {
         // Those that it no longer names hear of it once, so that they need not stay for its sake.
-        let named: BTreeSet<_> = self.roster().into_iter().chain([&roster]).flat_map(Roster::named).copied().collect();
+        let named: BTreeSet<_> =
+            self.in_sync_set().into_iter().chain([&set]).flat_map(InSyncSet::named).copied().collect();
         self.in_sync.change = Change::default();
-        self.set_register(roster.term, Some(roster));
+        self.set_register(set.term, Some(set));
         self.tell(named);
         self.wake_at(self.now + POLL);
     }
 
-    fn keep_up(&mut self, roster: Roster) {
+    fn keep_up(&mut self, set: InSyncSet) {
         let followers = self.followers_of(self.me.id).map(|follower| follower.id);
-        let audience = roster.named().copied().chain(followers).filter(|id| !self.has_accepted(*id, &roster));
+        let audience = set.named().copied().chain(followers).filter(|id| !self.has_accepted(*id, &set));
         self.tell(audience.collect::<Vec<_>>());
-        if let Some(obstacle) = self.hindrance(&roster) {
+        if let Some(obstacle) = self.hindrance(&set) {
             let since = *self.in_sync.change.since.get_or_insert(self.now);
-            let holds_writes_up = !roster.leaving.is_empty() || self.in_sync.tenure.is_none();
+            let holds_writes_up = !set.leaving.is_empty() || self.in_sync.leadership.is_none();
             return self.set_obstacle((holds_writes_up && self.now - since > QUIET_WAIT).then_some(obstacle));
         }
-        self.take_effect(&roster);
-        let (members, version) = (self.wanted_members(), roster.version + 1);
-        let leaving: BTreeSet<_> = roster.members.difference(&members).copied().collect();
+        self.take_effect(&set);
+        let (members, version) = (self.wanted_members(), set.version + 1);
+        let leaving: BTreeSet<_> = set.members.difference(&members).copied().collect();
         // A follower that holds writes up does not wait for new witnesses to answer.
-        let wanted =
-            self.wanted_witnesses(&roster.witnesses).filter(|it| *it != roster.witnesses && leaving.is_empty());
-        if members != roster.members || wanted.is_some() || !roster.is_settled() {
+        let wanted = self.wanted_witnesses(&set.witnesses).filter(|it| *it != set.witnesses && leaving.is_empty());
+        if members != set.members || wanted.is_some() || !set.is_settled() {
             let (witnesses, former) = match wanted {
-                Some(wanted) => (wanted, roster.witnesses),
-                None => (roster.witnesses, BTreeSet::new()),
+                Some(wanted) => (wanted, set.witnesses),
+                None => (set.witnesses, BTreeSet::new()),
             };
-            self.propose(Roster { term: roster.term, version, members, leaving, witnesses, former });
+            self.propose(InSyncSet { term: set.term, version, members, leaving, witnesses, former });
         }
     }
 
-    /// Why the roster has not taken effect. A node that has been forgotten will answer no rival either.
-    fn hindrance(&self, roster: &Roster) -> Option<&'static str> {
+    /// Why the in-sync set has not taken effect. A node that has been forgotten will answer no rival either.
+    fn hindrance(&self, set: &InSyncSet) -> Option<&'static str> {
         if self.in_sync.change.has_taken_effect {
             None
-        } else if !roster.has_quorum(|id| self.has_accepted(id, roster) || self.bans.contains_key(&id)) {
+        } else if !set.has_quorum(|id| self.has_accepted(id, set) || self.bans.contains_key(&id)) {
             Some(NO_WITNESSES)
         } else {
-            self.unreleased(roster).next().map(|_| NO_ARBITER)
+            self.unreleased(set).next().map(|_| NO_ARBITER)
         }
     }
 
-    /// Where the voters cannot replace a primary an arbiter does, which must know who has left. It also asks the heir,
-    /// so one that knows of its own leaving needs no release.
-    fn unreleased<'a>(&'a self, roster: &'a Roster) -> impl Iterator<Item = &'a NodeId> {
+    /// Where the voters cannot replace a primary an arbiter does, which must know who has left. It also asks the
+    /// candidate, so one that knows of its own leaving needs no release.
+    fn unreleased<'a>(&'a self, set: &'a InSyncSet) -> impl Iterator<Item = &'a NodeId> {
         let is_few = self.voters().count() < MIN_VOTERS_TO_FAIL_OVER;
-        let applies = self.settings.has_arbiter && is_few && !self.in_sync.bid.is_ordered;
-        roster.leaving.iter().filter(move |id| {
+        let applies = self.settings.has_arbiter && is_few && !self.in_sync.prepare.is_ordered;
+        set.leaving.iter().filter(move |id| {
             let is_released = self.in_sync.change.released.contains(id) || self.bans.contains_key(id);
-            applies && !is_released && !self.has_accepted(**id, roster)
+            applies && !is_released && !self.has_accepted(**id, set)
         })
     }
 
     /// Whether `CLUSTER FAILOVER FORCE` has a wait of this primary's to end.
-    pub(crate) fn waits_for_roster(&self) -> bool {
-        self.awaits_roster() || (self.in_sync.tenure.is_some() && self.obstacle.is_some())
+    pub(crate) fn waits_for_in_sync_set(&self) -> bool {
+        self.awaits_in_sync_set() || (self.in_sync.leadership.is_some() && self.obstacle.is_some())
     }
 
     /// The arbiter's word that it will not promote this follower.
     pub(crate) fn release(&mut self, id: NodeId) -> Result<(), String> {
-        let roster = self.roster().filter(|roster| Some(roster.term) == self.in_sync.bid.term);
-        if !roster.is_some_and(|roster| roster.leaving.contains(&id)) {
+        let set = self.in_sync_set().filter(|set| Some(set.term) == self.in_sync.prepare.term);
+        if !set.is_some_and(|set| set.leaving.contains(&id)) {
             return Err(format!("ERR Node {id} is not leaving this node's in-sync set"));
         }
         self.in_sync.change.released.insert(id);
         Ok(())
     }
 
-    fn take_effect(&mut self, roster: &Roster) {
+    fn take_effect(&mut self, set: &InSyncSet) {
         if std::mem::replace(&mut self.in_sync.change.has_taken_effect, true) {
             return;
         }
-        if self.in_sync.tenure.is_none() && self.departure.is_none() {
-            // Any offer that it has made is void, since the follower's bid would now fail.
+        if self.in_sync.leadership.is_none() && self.departure.is_none() {
+            // Any offer that it has made is void, since the follower's prepare phase would now fail.
             self.handover = None;
         }
-        self.seat_members(roster);
-        let bid = &mut self.in_sync.bid;
-        (bid.is_ordered, bid.is_yielding, bid.offset, bid.began) = (false, false, None, None);
-        self.set_worth(true, roster.term.number);
+        self.adopt_members(set);
+        self.end_restart();
+        let prepare = &mut self.in_sync.prepare;
+        (prepare.is_ordered, prepare.is_yielding, prepare.offset, prepare.began) = (false, false, None, None);
+        self.set_position(true, set.term.number);
         self.set_obstacle(None);
     }
 
@@ -197,19 +200,19 @@ impl Cluster {
     }
 
     /// The lines of `CLUSTER INFO`.
-    pub(crate) fn report_roster(&self, field: &mut impl FnMut(&str, &dyn Display)) {
-        let Some(roster) = self.roster().filter(|_| self.settings.replica_acks) else { return };
+    pub(crate) fn report_in_sync_set(&self, field: &mut impl FnMut(&str, &dyn Display)) {
+        let Some(set) = self.in_sync_set().filter(|_| self.settings.replica_acks) else { return };
         field("cluster_in_sync", &u8::from(self.is_in_sync()));
-        if let Some(tenure) = &self.in_sync.tenure {
-            let followers: Vec<_> = tenure.in_sync.intersection(&roster.members).collect();
+        if let Some(leadership) = &self.in_sync.leadership {
+            let followers: Vec<_> = leadership.in_sync.intersection(&set.members).collect();
             field("cluster_in_sync_followers", &followers.len());
             field("cluster_in_sync_follower_ids", &list(followers));
         }
-        if Some(roster.term) == self.in_sync.bid.term && !self.in_sync.change.has_taken_effect {
-            field("cluster_awaiting_release_of", &list(self.unreleased(roster)));
+        if Some(set.term) == self.in_sync.prepare.term && !self.in_sync.change.has_taken_effect {
+            field("cluster_awaiting_release_of", &list(self.unreleased(set)));
         }
-        let lacks_only_witnesses = matches!(self.obstacle, Some(NO_WITNESSES | bid::NO_WITNESSES));
-        if let Some(newest) = self.newest_roster().filter(|_| lacks_only_witnesses) {
+        let lacks_only_witnesses = matches!(self.obstacle, Some(NO_WITNESSES | prepare::NO_WITNESSES));
+        if let Some(newest) = self.newest_in_sync_set().filter(|_| lacks_only_witnesses) {
             field("cluster_awaiting_witnesses", &list(&newest.witnesses));
             field("cluster_awaiting_former_witnesses", &list(&newest.former));
         }

@@ -1,7 +1,7 @@
 //! Keeping a shard's ledger on its followers.
 //!
 //! It travels on the bus, so the replication stream holds only ordinary writes. A follower takes a version over only
-//! once it has the log up to where that was written, which orders the two as if they were one.
+//! once it is complete and has the log up to where that was written, which orders the two as if they were one.
 
 use std::collections::BTreeSet;
 
@@ -28,15 +28,14 @@ pub(super) struct Sharing {
 
 impl Cluster {
     /// The nodes that could succeed this primary, and so must know what it is about to rely on. Under `write-ack
-    /// replica` a failed one counts until it is off the roster.
-    fn heirs(&self) -> impl Iterator<Item = &Node> {
-        let is_of_shard = |peer: &&Node| peer.shard == self.me.shard || peer.primary() == Some(self.me.id);
-        self.peers.values().filter(is_of_shard).filter(|peer| !peer.has_failed() || self.roster_lists(peer.id))
+    /// replica` a failed one counts until it is off the in-sync set.
+    fn possible_successors(&self) -> impl Iterator<Item = &Node> {
+        self.shard_peers().filter(|peer| !peer.has_failed() || self.in_sync_set_lists(peer.id))
     }
 
     /// Whether the followers have saved the ledger, and hold the log up to its offset.
     pub(super) fn followers_hold_ledger(&self) -> bool {
-        self.heirs().all(|heir| self.holds_ledger(heir))
+        self.possible_successors().all(|candidate| self.holds_ledger(candidate))
     }
 
     /// A Redis or Valkey follower can hold only the keys.
@@ -79,7 +78,11 @@ impl Cluster {
         if !matters || self.now < moves.sharing.remind_at {
             return;
         }
-        let lacking: Vec<_> = self.heirs().filter(|heir| !self.holds_ledger(heir)).map(|heir| heir.id).collect();
+        let lacking: Vec<_> = self
+            .possible_successors()
+            .filter(|candidate| !self.holds_ledger(candidate))
+            .map(|candidate| candidate.id)
+            .collect();
         self.moves.sharing.is_owed &= !lacking.is_empty();
         self.moves.sharing.remind_at = self.now + REMINDER;
         self.send_move_note(|peer| lacking.contains(&peer.id), Note::Ledger(self.moves.ledger.clone()));
@@ -106,10 +109,12 @@ impl Cluster {
     pub(super) fn copy_ledger(&mut self) {
         let Some(primary) = self.me.primary() else { return };
         // One that holds nothing is not elected, and its first sync will reach past the offset.
-        let (is_empty, is_linked) = (self.holding == Holding::Nothing && !self.loading, self.is_linked());
-        let is_reached = |ledger: &mut Ledger| is_empty || (is_linked && self.replication.offset >= ledger.offset);
+        let is_empty = self.holding == Holding::Nothing && !self.loading;
+        let is_complete = self.copy_state().is_complete();
+        let is_reached =
+            |ledger: &mut Ledger| is_empty || (is_complete && self.replication.held >= Some(ledger.offset));
         let reached = self.moves.sharing.awaited.take_if(is_reached);
-        if reached.is_none() && self.moves.sharing.awaited.is_some() && is_linked {
+        if reached.is_none() && self.moves.sharing.awaited.is_some() && is_complete {
             self.wake_at(self.now + POLL);
         }
         let is_due = !self.moves.ledger.records.is_empty() && self.now >= self.moves.sharing.remind_at;

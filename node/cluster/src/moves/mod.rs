@@ -34,7 +34,7 @@ const MAX_MOVES: usize = 64;
 /// How often something that has had no answer is said again.
 const REMINDER: Millis = 100;
 /// How long a step may take while the slots are served.
-const PATIENCE: Millis = 30_000;
+const STEP_TIMEOUT: Millis = 30_000;
 
 /// Work on the keys, for the server.
 #[derive(Clone, Debug)]
@@ -225,8 +225,8 @@ impl Cluster {
         state(&self.moves) != before
     }
 
-    /// A primary whose successor did not claim the slots that were on the move is left with them, as a shard of its own.
-    /// Once they have gone where they belong, it follows that successor.
+    /// A primary whose successor did not claim the slots that were on the move is left with them, as a shard of its
+    /// own. Once they have gone where they belong, it follows that successor.
     fn return_to_shard(&mut self) {
         if self.me.is_primary()
             && !self.me.is_voter()
@@ -262,7 +262,7 @@ impl Cluster {
     /// Whether this primary is sure of its place. One that may have been replaced would decide for a shard that is no
     /// longer its own, and a new epoch would win its slots back from its successor.
     fn is_steady(&self) -> bool {
-        self.standing == Standing::Member && self.handover.is_none() && !self.awaits_roster()
+        self.standing == Standing::Member && self.handover.is_none() && !self.awaits_in_sync_set()
     }
 
     fn may_decide(&self) -> bool {

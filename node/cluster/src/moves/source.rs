@@ -5,7 +5,7 @@ use std::sync::Arc;
 use slotwise_protocol::SlotSet;
 
 use super::job::{Job, Outcome, Step};
-use super::{MAX_MOVES, PATIENCE, Stage, Task, Terms, Word};
+use super::{MAX_MOVES, STEP_TIMEOUT, Stage, Task, Terms, Word};
 use crate::{Cluster, Effect, Millis, NodeName};
 
 /// Each export takes one of the store's few snapshots, so the others wait their turn.
@@ -127,7 +127,7 @@ impl Cluster {
             Some(target) if target.native.is_none() && target.contact.heard > 0 => NOT_OURS,
             _ if job.step == Step::Flushing && waited > MAX_PAUSE => "The target did not take the last writes in time",
             _ if job.step == Step::Flushed && waited > MAX_PAUSE => "The source's replicas did not note the pause",
-            _ if job.step == Step::CaughtUp && waited > PATIENCE => {
+            _ if job.step == Step::CaughtUp && waited > STEP_TIMEOUT => {
                 "The source is not sure of its place in the cluster"
             }
             _ => return None,

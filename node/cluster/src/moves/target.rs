@@ -5,7 +5,7 @@ use tracing::info;
 
 use super::job::{Job, Step};
 use super::source::MAX_PAUSE;
-use super::{MAX_MOVES, PATIENCE, Stage, Terms, Word};
+use super::{MAX_MOVES, STEP_TIMEOUT, Stage, Terms, Word};
 use crate::Cluster;
 
 /// The offset of a committed import whose keys a restart has lost some of.
@@ -64,11 +64,13 @@ impl Cluster {
             _ if self.departure.is_some() => "The target is shutting down",
             _ if self.importing.keys().any(|slot| terms.slots.contains(*slot)) => "Slots are being manually imported",
             _ if self.me.slots.set.overlaps(&terms.slots) => "The target owns some of the slots already",
-            Step::Queued if waited > PATIENCE => "The target does not know the source, or is ending another migration",
+            Step::Queued if waited > STEP_TIMEOUT => {
+                "The target does not know the source, or is ending another migration"
+            }
             Step::Queued => return None,
             _ if source.is_none_or(|source| source.has_failed()) => "The source has failed",
             _ if job.heard.is_some_and(|word| word != Word::Ready) => "The source has restarted or been replaced",
-            Step::Copying if waited > PATIENCE => "The target's replicas do not keep up",
+            Step::Copying if waited > STEP_TIMEOUT => "The target's replicas do not keep up",
             Step::Received if waited > 2 * MAX_PAUSE => "The slots were not handed over in time",
             _ => return None,
         })
@@ -90,8 +92,8 @@ impl Cluster {
         }
     }
 
-    /// Claims the slots only on a word from the source, so a record that is out of date takes nothing from a source that
-    /// has resumed. Until the source has let go, every epoch that it gains is outbid.
+    /// Claims the slots only on a word from the source, so a record that is out of date takes nothing from a source
+    /// that has resumed. Until the source has let go, every epoch that it gains is outbid.
     fn pursue_claim(&mut self, at: usize, terms: &Terms) {
         let Some(word) = self.last_word(at).filter(|_| self.may_decide()) else {
             return self.tell_partner(at, Word::Committed);

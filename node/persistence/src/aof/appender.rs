@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use memchr::memmem::Finder;
 use slotwise_protocol::resp::encode_request;
 
-use super::annotation::Annotation;
+use super::annotation::{Annotation, Writer};
 use super::increment::Guarded;
 use super::{Acknowledgement, Increment};
 use crate::rdb::Position;
@@ -27,6 +27,7 @@ pub struct Appender {
     /// Why the files can no longer be trusted.
     broken: Option<String>,
     second: Option<i64>,
+    writer: Writer,
 }
 
 /// A sync that can run while the appender takes more.
@@ -45,9 +46,10 @@ impl SyncJob {
 
 impl Appender {
     /// Goes on in an increment. The AOF up to its end must hold the data of this position.
-    pub fn new(current: Increment, position: &Position) -> Self {
+    pub fn new(current: Increment, position: &Position, writer: Writer) -> Self {
         let (end, closing) = (position.offset, VecDeque::new());
-        let mut appender = Self { current, closing, end, written: end, synced: end, broken: None, second: None };
+        let mut appender =
+            Self { current, closing, end, written: end, synced: end, broken: None, second: None, writer };
         appender.mark(position);
         appender
     }
@@ -106,6 +108,13 @@ impl Appender {
         // Each file starts in database 0, and the stream selects one only when it changes.
         encode_request(&mut self.current.queue, &["SELECT", &position.db.to_string()]);
         Annotation::Position(position.clone()).put(&mut self.current.queue);
+        self.set_writer(self.writer);
+    }
+
+    /// Records how the stream is written from here on.
+    pub fn set_writer(&mut self, writer: Writer) {
+        self.writer = writer;
+        Annotation::Writer(writer).put(&mut self.current.queue);
     }
 
     /// Goes on in another increment from this position. It does no I/O, so the store may be locked meanwhile.

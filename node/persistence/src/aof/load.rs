@@ -8,7 +8,7 @@ use slotwise_protocol::number::parse_integer;
 use slotwise_store::DbIndex;
 
 use super::Folder;
-use super::annotation::Annotation;
+use super::annotation::{Annotation, Writer};
 use super::error::{Cause, LoadError, about};
 use super::scanner::{Record, Scanner};
 use crate::Replacement;
@@ -32,6 +32,8 @@ pub struct Loaded {
     pub position: Option<Position>,
     /// Whether the last thing written was an orderly stop.
     pub stopped_cleanly: bool,
+    /// Who wrote the end. Redis, Valkey and version 0.1.0 do not say.
+    pub writer: Option<Writer>,
     pub cut: Option<Cut>,
 }
 
@@ -46,7 +48,8 @@ pub struct Cut {
 }
 
 impl Folder {
-    /// Replays every part. With `cut_torn_tail`, an unfinished last command or transaction is moved to a file beside it.
+    /// Replays every part. With `cut_torn_tail`, an unfinished last command or transaction is moved to a file beside
+    /// it.
     pub fn load(
         &self,
         replay: &mut dyn Replay,
@@ -68,7 +71,7 @@ impl Folder {
             cut = Some(Cut { file: path.clone(), offset, length: length - offset, kept_in });
         }
         let stopped_cleanly = state.stopped && cut.is_none();
-        Ok(Loaded { position: state.position.filter(|_| !state.in_doubt), stopped_cleanly, cut })
+        Ok(Loaded { position: state.position.filter(|_| !state.in_doubt), stopped_cleanly, writer: state.writer, cut })
     }
 
     /// A full disk is a common cause of a torn tail, so the start does not depend on the copy fitting.
@@ -148,6 +151,7 @@ struct State {
     /// See `Annotation::Counted`.
     in_doubt: bool,
     stopped: bool,
+    writer: Option<Writer>,
 }
 
 impl State {
@@ -163,7 +167,9 @@ impl State {
             Record::Annotation(line) => match Annotation::parse(line) {
                 Some(Annotation::Position(position)) => {
                     (self.position, self.in_doubt, self.stopped) = (Some(position), false, false);
+                    self.writer = None;
                 }
+                Some(Annotation::Writer(writer)) => self.writer = Some(writer),
                 Some(Annotation::Counted) => self.in_doubt = false,
                 Some(Annotation::Stopped) => self.stopped = true,
                 Some(Annotation::Time(_)) | None => {}

@@ -20,6 +20,7 @@ mod load;
 mod manifest;
 mod scanner;
 
+pub use annotation::Writer;
 pub use appender::{Appender, SyncJob};
 pub use base::{BaseFormat, Commands};
 pub use error::LoadError;

@@ -57,7 +57,7 @@ impl Node {
         assert!(loaded.and_then(|loaded| loaded.position).is_none_or(|found| found == position(writes)));
         let (exists, mut folder) = (folder.is_some(), folder.unwrap_or_else(|| Folder::new(disk, layout())));
         let increment = exists.then(|| folder.resume().ok()).flatten();
-        let appender = increment.map(|increment| Appender::new(increment, &position(writes)));
+        let appender = increment.map(|increment| Appender::new(increment, &position(writes), Default::default()));
         let (is_listed, acknowledged) = (appender.is_some(), if appender.is_some() { writes } else { durable });
         Ok(Self { folder, appender, is_listed, rewrite: None, writes, acknowledged, written: acknowledged })
     }
@@ -94,7 +94,7 @@ impl Node {
 
     fn restart(&mut self) -> io::Result<()> {
         (self.appender, self.is_listed, self.written) = (None, false, self.acknowledged);
-        self.appender = Some(Appender::new(self.folder.restart()?, &position(self.writes)));
+        self.appender = Some(Appender::new(self.folder.restart()?, &position(self.writes), Default::default()));
         self.rewrite = Some(self.writes);
         Ok(())
     }

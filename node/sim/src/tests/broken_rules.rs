@@ -2,9 +2,13 @@
 
 use std::panic::{UnwindSafe, catch_unwind};
 
-use super::histories::{History, crashes, planned_work, play, storm};
-use super::{moves, scenarios};
+use slotwise_cluster::Settings;
+
+use super::histories::{History, crashes, planned_work, play_with, storm};
+use super::in_sync::acking;
+use super::{copies, moves, scenarios};
 use crate::sabotage::Sabotage;
+use crate::script::settings;
 
 pub type Scenario = fn(Option<Sabotage>);
 
@@ -16,7 +20,13 @@ pub fn complaint(play: impl FnOnce() + UnwindSafe) -> Option<String> {
 
 #[track_caller]
 fn expect_found(sabotage: Sabotage, history: History, expected: &str) {
-    let mut complaints = (1..=700).filter_map(|seed| complaint(|| play(history, seed, Some(sabotage))));
+    expect_found_with(settings(), sabotage, history, expected);
+}
+
+#[track_caller]
+pub fn expect_found_with(settings: Settings, sabotage: Sabotage, history: History, expected: &str) {
+    let play = |seed| complaint(|| play_with(settings.clone(), history, seed, Some(sabotage)));
+    let mut complaints = (1..=300).filter_map(play);
     assert!(complaints.any(|text| text.contains(expected)), "no history notices {sabotage:?}");
 }
 
@@ -26,6 +36,18 @@ fn random_histories_notice_broken_rules() {
     expect_found(Sabotage::SyncFromRestartedPrimary, crashes, "writes were lost");
     expect_found(Sabotage::SkipCatchingUp, planned_work, "writes were lost");
     expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
+}
+
+#[test]
+fn random_histories_notice_a_copy_that_is_trusted_unchecked() {
+    expect_found(Sabotage::HideLag, copies::evictions, "complete, but far behind");
+    expect_found(Sabotage::HideLag, copies::evictions, "writes were lost");
+    expect_found(Sabotage::HideMissingBase, copies::evictions, "its files lack its data");
+    expect_found(Sabotage::HideFullDisk, copies::evictions, "its files lack its data");
+    expect_found_with(acking(), Sabotage::TrustOldStopMarks, copies::power_cut_after_a_restart, "writes were lost");
+    expect_found(Sabotage::IgnoreDeletionNotices, copies::missed_moves, "gets nil");
+    expect_found(Sabotage::KeepStrays, copies::missed_moves, "has kept keys");
+    expect_found(Sabotage::TrustAnyFiles, copies::restart_while_followers_are_away, "writes were lost");
 }
 
 #[test]

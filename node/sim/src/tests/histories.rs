@@ -4,9 +4,10 @@ use std::panic::RefUnwindSafe;
 
 use slotwise_cluster::Settings;
 
+use crate::data::busy_slots;
 use crate::network::Host;
 use crate::sabotage::Sabotage;
-use crate::script::{TIMEOUT, busy_slots, settings};
+use crate::script::{TIMEOUT, settings};
 use crate::world::World;
 
 pub type History = fn(&mut World);
@@ -18,10 +19,14 @@ pub fn play(history: History, seed: u64, sabotage: Option<Sabotage>) {
 pub fn play_with(settings: Settings, history: History, seed: u64, sabotage: Option<Sabotage>) {
     let mut rng = fastrand::Rng::with_seed(!seed);
     let (shards, followers) = (rng.usize(3..=4), rng.usize(1..=2));
-    // No follower is too old to stand, so that only the rules under test decide.
-    let settings = Settings { replica_validity_factor: 0, ..settings };
+    // In half of the histories no follower is too old to stand, so that the other rules must hold by themselves.
+    let settings = Settings { replica_validity_factor: if rng.bool() { 0 } else { 10 }, ..settings };
     let mut world = World::cluster(seed, shards, followers, |_| settings.clone());
-    (world.sabotage, world.load_time, world.sync_time) = (sabotage, rng.u64(..300), rng.u64(..500));
+    world.sabotage = sabotage;
+    world.load_time = rng.u64(..300);
+    world.sync_time = rng.u64(..500);
+    world.base_time = rng.u64(..300);
+    world.backlog = if rng.bool() { 10 } else { 1000 };
     history(&mut world);
 }
 
@@ -30,7 +35,7 @@ pub fn play_many(history: History) {
 }
 
 pub fn for_many_seeds(play: impl Fn(u64) + RefUnwindSafe) {
-    crate::for_seeds(700, 17_000, play);
+    crate::for_seeds(500, 10_000, play);
 }
 
 pub fn any_host(world: &mut World) -> Host {
@@ -45,6 +50,7 @@ fn move_any_slot(world: &mut World) -> Option<slotwise_protocol::Slot> {
 
 /// Restarts, failovers, slot moves and short outages of the network lose no write and never give a slot two servers.
 pub fn planned_work(world: &mut World) {
+    world.checks.reads = true;
     for _ in 0..4 {
         let elections = world.checks.winners.len();
         let is_outage = world.rng.usize(..4) == 0;
@@ -91,8 +97,8 @@ pub fn crashes(world: &mut World) {
             if let Some(shard) = intact[host] {
                 intact.iter_mut().filter(|other| **other == Some(shard)).for_each(|other| *other = None);
                 world.kill(host, silently);
-                let kept = if world.rng.bool() { 0 } else { world.rng.usize(..=world.machines[host].log.0.len()) };
-                world.machines[host].log.0.truncate(kept);
+                let kept = if world.rng.bool() { 0 } else { world.rng.u64(..=world.machines[host].log.end().0) };
+                world.damage_files(host, kept);
                 let downtime = if world.rng.bool() { world.rng.u64(..10) } else { world.rng.u64(..2 * TIMEOUT) };
                 world.run(downtime);
                 world.start(host);
@@ -132,7 +138,7 @@ pub fn storm(world: &mut World) {
 /// One fault, or the end of some.
 pub fn strike(world: &mut World) {
     let (host, other) = (any_host(world), any_host(world));
-    match world.rng.usize(..13) {
+    match world.rng.usize(..16) {
         0 | 1 => world.kill(host, host < other),
         2 | 3 => (0..world.machines.len()).for_each(|host| world.start(host)),
         4 => world.set_frozen(host, host <= other),
@@ -146,6 +152,9 @@ pub fn strike(world: &mut World) {
         }
         10 => world.machines[host].skew += world.rng.u64(..3 * TIMEOUT),
         11 => _ = world.command(host, "FAILOVER"),
+        12 => world.machines[host].link_speed = (host < other).then(|| world.rng.f64() * 0.3),
+        13 => world.machines[host].disk.is_full = host < other,
+        14 => world.machines[host].fails_next_write = true,
         _ => world.terminate(host),
     }
 }

@@ -2,19 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use slotwise_cluster::{Files, Gate, Settings};
+use slotwise_cluster::Settings;
 use slotwise_protocol::Slot;
 
-use super::broken_rules::{complaint, expect_rule_matters};
+use super::broken_rules::{expect_found_with, expect_rule_matters};
 use super::histories::{any_host, for_many_seeds, planned_work, play_with, strike, work_a_while};
+use crate::data::busy_slots;
 use crate::network::Host;
 use crate::sabotage::Sabotage;
-use crate::script::{TIMEOUT, busy_slots, settings};
+use crate::script::{TIMEOUT, settings};
 use crate::world::World;
 
 const LOST: &str = "writes were lost";
 
-fn acking() -> Settings {
+pub fn acking() -> Settings {
     Settings { replica_acks: true, ..settings() }
 }
 
@@ -31,7 +32,7 @@ impl World {
     }
 
     /// Converges, and waits until every follower is in sync.
-    fn settle(&mut self) {
+    pub(super) fn settle(&mut self) {
         self.converge();
         for _ in 0..200 {
             if (0..self.machines.len()).all(|host| self.is_in_sync(host)) {
@@ -42,24 +43,17 @@ impl World {
         panic!("a follower never joins the in-sync set");
     }
 
-    fn is_in_sync(&self, host: Host) -> bool {
+    pub(super) fn is_in_sync(&self, host: Host) -> bool {
         self.machines[host].running().is_some() && self.info(host).contains("cluster_in_sync:1")
     }
 
     /// The primary that goes on with nothing unless this follower has it.
-    fn awaited_by(&self, follower: Host) -> Option<Host> {
-        let id = self.machines[follower].id;
-        let awaits = |gate: &Gate| matches!(gate, Gate::Await(followers) if followers.contains(&id));
-        let upstream = self.machines[follower].running()?.upstream.as_ref()?.id;
-        self.machines.iter().position(|it| it.id == upstream && it.running().is_some_and(|it| awaits(&it.gate)))
-    }
-
-    /// The host loses power, and returns with this much of its log.
-    fn lose_power(&mut self, host: Host, kept: usize) {
-        self.note(|| format!("{host} loses power, and keeps {kept}"));
-        self.kill(host, true);
-        self.machines[host].log.0.truncate(kept);
-        self.machines[host].files = if kept == 0 { Files::Other } else { Files::Appended };
+    pub(super) fn awaited_by(&self, follower: Host) -> Option<Host> {
+        let upstream = self.machines[follower].running()?.primary()?;
+        let primary = self.machines.iter().position(|it| it.id == upstream && it.running().is_some())?;
+        let info = self.info(primary);
+        let in_sync = info.lines().find(|line| line.starts_with("cluster_in_sync_follower_ids"))?;
+        in_sync.contains(self.machines[follower].id.as_str()).then_some(primary)
     }
 
     #[track_caller]
@@ -71,7 +65,7 @@ impl World {
     }
 
     #[track_caller]
-    fn expect_nothing_lost(&mut self) {
+    pub(super) fn expect_nothing_lost(&mut self) {
         self.heal();
         self.converge();
         self.expect_kept(&self.checks.acknowledged);
@@ -90,8 +84,9 @@ fn storm(world: &mut World) {
             match (world.rng.usize(..8), world.awaited_by(follower).filter(|_| world.is_in_sync(follower))) {
                 (0 | 1, Some(primary)) if damaged.insert(shard_of(world, primary)) => {
                     let host = if world.rng.bool() { primary } else { follower };
-                    let kept = if world.rng.bool() { 0 } else { world.rng.usize(..=world.machines[host].log.0.len()) };
-                    world.lose_power(host, kept);
+                    world.lose_power(host);
+                    let kept = world.rng.u64(..=2 * world.machines[host].log.end().0) * world.rng.u64(..2);
+                    world.damage_files(host, kept);
                 }
                 (2, _) => _ = world.command(follower, "BUMPEPOCH"),
                 (3, _) => _ = world.migrate_any_slot(),
@@ -108,13 +103,9 @@ fn shard_of(world: &World, primary: Host) -> Option<Slot> {
     world.lines(primary)[&world.machines[primary].id].slots.iter().find(|slot| busy_slots().all(|busy| busy != *slot))
 }
 
-fn play_storm(seed: u64, sabotage: Option<Sabotage>) {
-    play_with(acking(), storm, seed, sabotage);
-}
-
 #[test]
 fn no_storm_loses_an_acknowledged_write() {
-    for_many_seeds(|seed| play_storm(seed, None));
+    for_many_seeds(|seed| play_with(acking(), storm, seed, None));
 }
 
 #[test]
@@ -124,9 +115,8 @@ fn planned_work_loses_nothing() {
 
 #[test]
 fn storms_notice_broken_rules() {
-    for sabotage in [Sabotage::OpenGate, Sabotage::TrustAnyFiles, Sabotage::HideWriteAck] {
-        let mut complaints = (1..=700).filter_map(|seed| complaint(|| play_storm(seed, Some(sabotage))));
-        assert!(complaints.any(|text| text.contains(LOST)), "no history notices {sabotage:?}");
+    for sabotage in [Sabotage::CommitAtOnce, Sabotage::TrustAnyFiles, Sabotage::HideWriteAck] {
+        expect_found_with(acking(), sabotage, storm, LOST);
     }
 }
 
@@ -150,7 +140,7 @@ fn lose_the_primary_after_dropping(sabotage: Option<Sabotage>, meanwhile: fn(&mu
 #[test]
 fn a_follower_that_was_dropped_is_not_elected() {
     let scenario = |sabotage| lose_the_primary_after_dropping(sabotage, |_| {});
-    expect_rule_matters(scenario, Sabotage::HideRosters, LOST);
+    expect_rule_matters(scenario, Sabotage::HideInSyncSets, LOST);
 }
 
 #[test]
@@ -164,7 +154,7 @@ fn voters_that_restart_remember_who_was_dropped() {
             }
         });
     };
-    expect_rule_matters(restart_voters, Sabotage::ForgetRosters, LOST);
+    expect_rule_matters(restart_voters, Sabotage::ForgetInSyncSets, LOST);
 }
 
 #[test]
@@ -177,14 +167,15 @@ fn voters_that_are_all_replaced_pass_on_who_was_dropped() {
             [1, 2].into_iter().for_each(|voter| world.start(voter));
         });
     };
-    expect_rule_matters(replace_voters, Sabotage::HideRosters, LOST);
+    expect_rule_matters(replace_voters, Sabotage::HideInSyncSets, LOST);
 }
 
 /// The follower reboots with less than it had acknowledged, and its primary dies before it notices.
 fn lose_the_primary_as_the_follower_reboots(sabotage: Option<Sabotage>) {
     let mut world = World::acking(3, 1, Settings { replica_validity_factor: 0, ..acking() }, sabotage);
     world.expect_acknowledging(first_slot(), true);
-    world.lose_power(3, 1);
+    world.lose_power(3);
+    world.damage_files(3, 1);
     world.kill(0, false);
     world.start(3);
     world.work(5 * TIMEOUT);
@@ -206,6 +197,14 @@ fn a_copy_that_syncs_every_write_survives_a_crash() {
     world.expect_nothing_lost();
 }
 
+#[test]
+fn a_primary_whose_disk_has_lost_synced_writes_yields_to_its_follower() {
+    let mut world = World::acking(1, 1, Settings { syncs_every_write: true, ..acking() }, None);
+    world.kill(0, false);
+    world.damage_files(0, 1);
+    world.expect_nothing_lost();
+}
+
 /// A firewall refuses the others' connections to a primary that lives on, and takes writes.
 fn cut_the_primary_off(sabotage: Option<Sabotage>) {
     let mut world = World::acking(3, 1, acking(), sabotage);
@@ -218,7 +217,7 @@ fn cut_the_primary_off(sabotage: Option<Sabotage>) {
 
 #[test]
 fn a_primary_that_is_cut_off_acknowledges_nothing() {
-    expect_rule_matters(cut_the_primary_off, Sabotage::OpenGate, LOST);
+    expect_rule_matters(cut_the_primary_off, Sabotage::CommitAtOnce, LOST);
 }
 
 #[test]
@@ -259,7 +258,7 @@ fn all_primaries_can_leave_at_once() {
         (0..shards).for_each(|primary| world.terminate(primary));
         world.work(TIMEOUT);
         assert!((0..shards).all(|primary| world.machines[primary].process.is_none()));
-        crate::script::busy_slots().for_each(|slot| world.expect_acknowledging(slot, true));
+        busy_slots().for_each(|slot| world.expect_acknowledging(slot, true));
         world.expect_nothing_lost();
     }
 }

@@ -8,8 +8,9 @@ use std::fmt::Write;
 use slotwise_cluster::{Millis, Route, Settings};
 use slotwise_protocol::Slot;
 
+use crate::data::busy_slots;
 use crate::network::Host;
-use crate::script::{busy_slots, settings};
+use crate::script::settings;
 use crate::seeds::is_soak;
 use crate::world::{START, World};
 
@@ -54,8 +55,8 @@ fn agrees(world: &World, shards: usize) -> bool {
     let is_sound = |host: Host| {
         let Some(process) = world.machines[host].running() else { return false };
         let mate = &world.machines[(host + shards) % (2 * shards)];
-        let copied = process.linked && world.machines[host].log.0 == mate.log.0;
-        process.view.is_up() && (process.upstream.is_none() || copied)
+        let copied = world.machines[host].is_ready() && world.machines[host].log.is_copy_of(&mate.log);
+        process.view.is_up() && (process.primary().is_none() || copied)
     };
     let is_agreed = |slot: Slot| {
         let [server] = world.servers(slot)[..] else { return false };
@@ -97,7 +98,7 @@ fn a_very_large_cluster_survives_crashes_handovers_and_a_slot_move() {
     crashed.iter().for_each(|(_, primary)| world.kill(*primary, false));
     for (slot, primary) in crashed {
         assert!(world.time_until_served(primary + shards, *slot) < 1000);
-        world.machines[*primary].log.0.clear();
+        world.damage_files(*primary, 0);
         world.start(*primary);
     }
     converge(&mut world, shards);

@@ -1,6 +1,7 @@
 //! A failure names its seed, and `SLOTWISE_SEED=N` replays that history alone.
 
 mod broken_rules;
+mod copies;
 mod histories;
 mod in_sync;
 mod large;

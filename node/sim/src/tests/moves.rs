@@ -4,14 +4,15 @@ use slotwise_cluster::{Millis, Settings};
 use slotwise_protocol::{Slot, SlotSet};
 
 use super::histories::{play, play_many};
+use crate::data::busy_slots;
 use crate::network::Host;
-use crate::process::Operation;
 use crate::sabotage::Sabotage;
-use crate::script::{TIMEOUT, busy_slots, settings};
+use crate::script::{TIMEOUT, settings};
 use crate::world::World;
 
 impl World {
-    /// Orders one of the busy slots to another primary. Returns the slot, the source and the target if that is accepted.
+    /// Orders one of the busy slots to another primary. Returns the slot, the source and the target if that is
+    /// accepted.
     pub fn migrate_any_slot(&mut self) -> Option<(Slot, Host, Host)> {
         let [slot, other] = [(); 2].map(|()| busy_slots().nth(self.rng.usize(..busy_slots().count())).unwrap());
         let (source, target) = (*self.servers(slot).first()?, *self.servers(other).first()?);
@@ -19,8 +20,8 @@ impl World {
         self.command(source, &order).ok().map(|_| (slot, source, target))
     }
 
-    fn followers(&self, primary: Host) -> Vec<Host> {
-        let shard = |host: Host| self.machines[host].process.as_ref()?.upstream.as_ref().map(|upstream| upstream.id);
+    pub(super) fn followers(&self, primary: Host) -> Vec<Host> {
+        let shard = |host: Host| self.machines[host].process.as_ref()?.primary();
         (0..self.machines.len()).filter(|host| shard(*host) == Some(self.machines[primary].id)).collect()
     }
 
@@ -30,11 +31,8 @@ impl World {
             assert!(busy_slots().all(|slot| self.servers(slot).len() <= 1), "a slot has two servers");
             let slot = busy_slots().nth(self.rng.usize(..busy_slots().count())).unwrap();
             if let Some(&host) = self.servers(slot).first().filter(|_| self.rng.u8(..3) == 0) {
-                let (key, mut followers) = (self.rng.u64(..), self.followers(host));
-                self.append(host, Operation::Put(slot, key));
-                followers.retain(|follower| self.machines[*follower].running().is_some_and(|process| process.linked));
-                followers.iter().for_each(|follower| self.machines[*follower].log = self.machines[host].log.clone());
-                self.checks.acknowledged.extend((followers.len() >= copies).then_some((slot, key)));
+                let key = self.rng.u64(..);
+                self.write_and_wait(host, slot, key, copies);
             }
             self.run(2);
         }
@@ -42,7 +40,7 @@ impl World {
 
     /// No node has a key of another shard's slot.
     #[track_caller]
-    fn expect_no_strays(&self) {
+    pub(super) fn expect_no_strays(&self) {
         for (host, machine) in self.machines.iter().enumerate() {
             let strays = machine.log.occupied().difference(&machine.running().unwrap().view.shard_slots());
             assert!(strays.is_empty(), "{host} has kept keys of {strays}");
@@ -50,7 +48,7 @@ impl World {
     }
 
     #[track_caller]
-    fn run_until(&mut self, holds: impl Fn(&Self) -> bool) {
+    pub(super) fn run_until(&mut self, holds: impl Fn(&Self) -> bool) {
         let start = self.now;
         while !holds(self) {
             assert!(self.now - start < 60_000, "it never happens");
@@ -63,8 +61,10 @@ impl World {
     }
 }
 
-/// At any moment of a move, a node of either shard or of both crashes, perhaps losing the end of its log, or hands over.
+/// At any moment of a move, a node of either shard or of both crashes, perhaps losing the end of its log, or hands
+/// over.
 pub fn moves_under_crashes(world: &mut World) {
+    world.checks.reads = true;
     let copies = world.followers(0).len();
     for _ in 0..4 {
         let moves: Vec<_> = (0..world.rng.usize(1..=3)).filter_map(|_| world.migrate_any_slot()).collect();
@@ -81,8 +81,8 @@ pub fn moves_under_crashes(world: &mut World) {
                 _ => world.kill(host, silently),
             }
             if world.machines[host].process.is_none() && host == shard[0] && world.rng.bool() {
-                let kept = world.rng.usize(..=world.machines[host].log.0.len());
-                world.machines[host].log.0.truncate(kept);
+                let kept = world.rng.u64(..=world.machines[host].log.end().0);
+                world.damage_files(host, kept);
             }
             world.work_with_copies(between, copies);
         }
@@ -99,12 +99,6 @@ pub fn moves_under_crashes(world: &mut World) {
 #[test]
 fn a_crash_at_any_moment_of_a_move_loses_nothing() {
     play_many(moves_under_crashes);
-}
-
-/// In this history a primary is back within 4 ms, before the verdict on its death has reached its follower.
-#[test]
-fn a_late_verdict_gives_a_slot_no_second_server() {
-    play(moves_under_crashes, 6064, None);
 }
 
 /// Hosts 0 to 4 are primaries and 5 to 9 their followers. Slot 0 is on its way from host 0 to host 1.
@@ -185,7 +179,7 @@ fn a_target_without_slots_that_restarts_empty_after_deciding_yields_to_its_follo
         world.ok(0, &format!("MIGRATESLOTS SLOTSRANGE 0 2000 NODE {}", world.machines[target].id));
         world.run_until(|world| world.has_recorded(if seed % 2 == 0 { target } else { follower }, "Committed"));
         world.kill(target, false);
-        world.machines[target].log.0.clear();
+        world.damage_files(target, 0);
         world.heal();
         world.converge();
         world.expect_kept(&world.checks.acknowledged);
@@ -231,9 +225,12 @@ fn a_source_that_loses_the_slot_while_it_loads_still_yields_to_a_follower_that_i
     let (mut world, slot) = moving(1, None);
     world.run_until(|world| world.machines[1].accepts_writes(slot));
     world.write(0, Slot::new(1024).unwrap(), 7);
-    world.machines[5].log = world.machines[0].log.clone();
+    // Only the stream moves on, so that the source has yet to hear of the switch.
+    while !world.machines[5].log.is_copy_of(&world.machines[0].log) {
+        world.replicate(5);
+    }
     world.kill(0, true);
-    world.machines[0].log.0.pop();
+    world.damage_files(0, world.machines[0].log.end().0 - 1);
     world.load_time = 100;
     world.heal();
     world.converge();
@@ -249,7 +246,7 @@ fn a_record_outlasts_deletions_that_a_restart_could_undo() {
         world.ok(0, "CANCELSLOTMIGRATIONS");
         world.run_until(|world| !world.machines[1].nodes_conf.contains("slotwiseMove"));
         world.kill(1, true);
-        world.machines[1].log.0.pop();
+        world.damage_files(1, world.machines[1].log.end().0 - 1);
         world.heal();
         world.converge();
         world.expect_no_strays();

@@ -1,7 +1,7 @@
 //! Short histories, each about one rule. Times are simulated, with a network delay of 1 or 2 ms.
 
 use slotwise_cluster::Settings;
-use slotwise_cluster::message::{Body, Message, Publication};
+use slotwise_cluster::message::{Body, Header, Message, Native, Publication};
 use slotwise_protocol::Slot;
 
 use crate::sabotage::Sabotage;
@@ -155,7 +155,7 @@ fn a_primary_that_restarts_empty_yields_even_where_nobody_could_call_it_failed()
     for shards in 1..=3 {
         let mut world = World::cluster(1, shards, 1, |_| settings());
         world.kill(0, true);
-        world.machines[0].log.0.clear();
+        world.damage_files(0, 0);
         world.start(0);
         world.time_until_served(shards, first_slot());
         world.converge();
@@ -164,13 +164,38 @@ fn a_primary_that_restarts_empty_yields_even_where_nobody_could_call_it_failed()
 }
 
 #[test]
-fn a_restarted_primary_waits_the_node_timeout_for_an_absent_follower() {
+fn after_an_orderly_stop_a_primary_waits_only_the_node_timeout_for_an_absent_follower() {
     let mut world = three_pairs(1);
-    [3, 0].into_iter().for_each(|host| world.kill(host, false));
+    [3, 0].into_iter().for_each(|host| world.stop(host));
     world.start(0);
     world.run(1000);
     assert!(world.info(0).contains("has not answered"));
     assert!(world.time_until_served(0, first_slot()) <= TIMEOUT);
+}
+
+/// Each node gets the message while the primary is too slow to refute it, and the follower cannot reach the primary at
+/// all.
+#[test]
+fn a_fail_message_about_a_primary_that_serves_elects_nobody_at_any_delay() {
+    for delay in [0, 400, 600, 5000] {
+        let mut world = three_pairs(1);
+        let header = world.drive(1, |cluster| cluster.keepalive().header).unwrap();
+        let header = Header { native: header.native.map(|it| Native { keepalive: false, ..it }), ..header };
+        let verdict = Message { header, body: Body::Fail(world.machines[0].id) };
+        world.run(delay);
+        world.network.cuts.extend([(0, 3), (3, 0)]);
+        world.run(2 * TIMEOUT);
+        world.set_frozen(0, true);
+        for host in 2..6 {
+            let ip = world.machines[1].ip.clone();
+            world.drive(host, |cluster| {
+                let link = cluster.accepted(ip, String::new());
+                cluster.receive(link, &verdict);
+            });
+        }
+        world.run(TIMEOUT / 2);
+        assert!(world.checks.winners.is_empty());
+    }
 }
 
 #[test]

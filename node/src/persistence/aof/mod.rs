@@ -13,9 +13,9 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use slotwise_commands::Result;
 use slotwise_config::{AppendFsync, Config};
-use slotwise_persistence::aof::{Acknowledgement, Appender, Folder, Increment, Layout};
+use slotwise_persistence::aof::{Acknowledgement, Appender, Folder, Increment, Layout, Writer};
 use slotwise_persistence::rdb::Position;
-use slotwise_replication::{Offset, Reader};
+use slotwise_replication::{Durability, Offset, OnDisk, Reader};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
@@ -32,6 +32,8 @@ pub struct Aof {
     /// Held for the whole of a rewrite.
     pub(super) folder: Mutex<Option<Folder>>,
     pub(super) state: Mutex<State>,
+    /// Tells the files of this process from those of any other.
+    pub(super) run: u64,
     wake_syncer: Condvar,
     wake_rewriter: Condvar,
     /// Rises when the files cease to follow the data, which ends a running rewrite.
@@ -68,13 +70,9 @@ pub(super) struct Tail {
     is_listed: bool,
 }
 
-/// How much of the log is on disk. Both offsets are `None` while the AOF is off, and until its first base is written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
-    pub is_on: bool,
-    pub written: Option<Offset>,
-    pub synced: Option<Offset>,
-    released: u64,
+    pub durability: Durability,
     failure: Option<String>,
     replacements: u64,
 }
@@ -84,12 +82,13 @@ impl Default for Aof {
         Self {
             folder: Mutex::default(),
             state: Mutex::default(),
+            run: getrandom::u64().expect("the system has a source of randomness"),
             wake_syncer: Condvar::new(),
             wake_rewriter: Condvar::new(),
             generation: AtomicU64::new(0),
             taken: UNLIMITED.into(),
             released: UNLIMITED.into(),
-            progress: watch::Sender::new(Progress { released: UNLIMITED, ..Progress::default() }),
+            progress: watch::Sender::default(),
         }
     }
 }
@@ -108,9 +107,8 @@ impl Aof {
         }
     }
 
-    /// How far followers may read the log: they get nothing that the end of this process would lose.
-    pub fn readable(&self) -> Offset {
-        self.progress.borrow().written.unwrap_or(Offset(UNLIMITED))
+    pub fn durability(&self) -> Durability {
+        self.progress.borrow().durability
     }
 
     pub fn progress(&self) -> watch::Receiver<Progress> {
@@ -123,14 +121,6 @@ impl Aof {
         offset.0 <= self.released.load(Ordering::Acquire)
     }
 
-    /// How much of the log is as safe as `appendfsync` asks. `None` while the files do not lead up to the data.
-    pub fn held(&self, server: &Server) -> Option<Offset> {
-        // The end is read first: after a replacement, the AOF has no base by the time that the log has its new end.
-        let end = server.log.end();
-        let Progress { written, released, .. } = *self.progress.borrow();
-        (written.is_some() || !server.live().config.appendonly).then_some(end.min(Offset(released)))
-    }
-
     /// Waits until the log is as safe up to here as `appendfsync` asks. Someone must have called `write`.
     pub async fn settled(&self, offset: Offset) -> Result {
         if self.has_released(offset) {
@@ -139,12 +129,12 @@ impl Aof {
         let mut progress = self.progress();
         let before = progress.borrow().replacements;
         let has_ended =
-            |now: &Progress| offset.0 <= now.released || now.failure.is_some() || now.replacements != before;
+            |now: &Progress| offset <= now.durability.released() || now.failure.is_some() || now.replacements != before;
         match progress.wait_for(has_ended).await.expect("the sender outlives this").clone() {
             Progress { replacements, .. } if replacements != before => {
                 Err("ERR The command ran, but the node's data was replaced before it reached the AOF".into())
             }
-            Progress { released, failure: Some(cause), .. } if released < offset.0 => {
+            Progress { durability, failure: Some(cause), .. } if durability.released() < offset => {
                 Err(format!("MISCONF Errors writing to the AOF file: {cause}. The command ran, but may be lost").into())
             }
             _ => Ok(()),
@@ -169,14 +159,15 @@ impl Aof {
 
     pub(super) fn configure(&self, server: &Server, config: &Config) {
         let mut state = self.state.lock();
-        (state.policy, state.timestamps) = (config.appendfsync, config.aof_timestamp_enabled);
+        self.change_policy(server, &mut state, config);
+        state.timestamps = config.aof_timestamp_enabled;
         if state.is_on != config.appendonly {
             _ = self.sync_locked(server, &mut state);
             self.abandon(&mut state);
             (state.is_on, state.failure) = (config.appendonly, None);
             state.rewrites.retry_now();
-            // Only a write that is logged passes the gate. No reader starts before the next snapshot, so it does no harm
-            // if a running command is logged in part.
+            // Only a write that is logged passes the gate. No reader starts before the next snapshot, so it does no
+            // harm if a running command is logged in part.
             if state.is_on {
                 server.log.set_active(true);
             }
@@ -184,6 +175,23 @@ impl Aof {
         self.publish(server, &state);
         self.wake_syncer.notify_one();
         self.wake_rewriter.notify_one();
+    }
+
+    /// After a crash, the file's last word on `appendfsync always` is taken for proof that it lacks nothing. So that
+    /// word is taken back, durably, before the first reply that does not wait for a sync.
+    fn change_policy(&self, server: &Server, state: &mut State, config: &Config) {
+        let syncs_every_write = config.appendonly && config.appendfsync == AppendFsync::Always;
+        if state.durability().syncs_every_write != syncs_every_write {
+            self.take_log(state);
+            state
+                .tail
+                .iter_mut()
+                .for_each(|tail| tail.appender.set_writer(Writer { run: self.run, syncs_every_write }));
+            if let Err(cause) = self.sync_locked(server, state) {
+                self.fail(state, &cause);
+            }
+        }
+        state.policy = config.appendfsync;
     }
 
     /// Writes and syncs all that is left, and marks an orderly stop. Nothing is acknowledged while the guard lives.
@@ -205,7 +213,8 @@ impl Aof {
         server.log.set_active(true);
         let position = crate::replication::position(server);
         let reader = server.log.reader(Offset(position.offset)).expect("the log has its own end");
-        state.tail = Some(Tail { appender: Appender::new(increment, &position), reader, is_listed });
+        let writer = Writer { run: self.run, syncs_every_write: state.durability().syncs_every_write };
+        state.tail = Some(Tail { appender: Appender::new(increment, &position, writer), reader, is_listed });
         self.publish(server, state);
         position
     }
@@ -260,35 +269,35 @@ impl Aof {
     }
 
     fn publish(&self, server: &Server, state: &State) {
-        let listed = state.tail.as_ref().filter(|tail| tail.is_listed).map(|tail| &tail.appender);
-        let released = match (listed, state.policy) {
-            (Some(appender), AppendFsync::Always) => appender.synced(),
-            (Some(appender), _) => appender.written(),
-            (None, policy) if state.is_on && (policy == AppendFsync::Always || state.failure.is_some()) => 0,
-            (None, _) => UNLIMITED,
-        };
-        let (written, synced) = listed.map(|it| (Offset(it.written()), Offset(it.synced()))).unzip();
+        let durability = state.durability();
         self.taken.store(state.tail.as_ref().map_or(UNLIMITED, |tail| tail.appender.end()), Ordering::Release);
-        self.released.store(released, Ordering::Release);
+        self.released.store(durability.released().0, Ordering::Release);
         // Before any client hears of a failure, so that its next write is refused.
         if server.conditions.get().contains(Conditions::AOF_FAILING) != state.failure.is_some() {
             server.conditions.set(Conditions::AOF_FAILING, state.failure.is_some());
         }
-        let progress = Progress {
-            is_on: state.is_on,
-            written,
-            synced,
-            released,
-            failure: state.failure.clone(),
-            replacements: state.replacements,
-        };
-        self.progress.send_if_modified(|current| std::mem::replace(current, progress) != *current);
+        let progress = Progress { durability, failure: state.failure.clone(), replacements: state.replacements };
+        self.progress.send_if_modified(|current| {
+            if current.durability.keeps_up() != durability.keeps_up() {
+                server.cluster.get().inspect(|cluster| cluster.bus.look());
+            }
+            std::mem::replace(current, progress) != *current
+        });
     }
 }
 
 impl State {
-    /// Whether the AOF is on, but the files on disk do not lead up to the data.
+    fn durability(&self) -> Durability {
+        let listed = self.tail.as_ref().filter(|tail| tail.is_listed).map(|tail| &tail.appender);
+        Durability {
+            is_on: self.is_on,
+            syncs_every_write: self.is_on && self.policy == AppendFsync::Always,
+            is_failing: self.failure.is_some(),
+            on_disk: listed.map(|it| OnDisk { written: Offset(it.written()), synced: Offset(it.synced()) }),
+        }
+    }
+
     pub fn lacks_base(&self) -> bool {
-        self.is_on && !self.tail.as_ref().is_some_and(|tail| tail.is_listed)
+        self.durability().lacks_base()
     }
 }

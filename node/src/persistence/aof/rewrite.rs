@@ -86,7 +86,11 @@ impl Aof {
         let sizes = sizes(slot.insert(folder));
         state.rewrites.base_size = sizes.first().copied().unwrap_or(0);
         state.rewrites.closed_size = sizes.iter().rev().skip(1).sum();
-        self.write_locked(server, &mut state);
+        // A power cut must not bring back the last process's stop mark, nor lose this one's run id.
+        if let Err(cause) = self.sync_locked(server, &mut state) {
+            self.fail(&mut state, &cause);
+        }
+        self.publish(server, &state);
     }
 
     /// Says whether the request was taken: not while another is being served.

@@ -44,11 +44,18 @@ impl Aof {
         }
     }
 
-    /// Syncs what is written, whatever `appendfsync` says. The error is why the AOF is failing.
+    /// Waits until a restart after a power cut would find all that the log holds now, whatever `appendfsync` says. The
+    /// error is why it would not. The caller holds no lock of the store, which writing a first base needs.
     pub fn sync_now(&self, server: &Server) -> Result<(), String> {
+        self.await_base()?;
         let mut state = self.state.lock();
+        self.write_locked(server, &mut state);
         self.sync(server, &mut state);
-        state.failure.clone().map_or(Ok(()), Err)
+        match &state.failure {
+            Some(cause) => Err(cause.clone()),
+            None if state.lacks_base() => Err("the data was replaced meanwhile".into()),
+            None => Ok(()),
+        }
     }
 
     /// Syncs what is written, while writes go on: one sync serves all who wrote during the last. Says whether there was

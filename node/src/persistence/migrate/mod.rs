@@ -10,6 +10,7 @@ use std::time::Duration;
 use slotwise_commands::args::{self, Words};
 use slotwise_commands::spec::{Flags, KeyUse, Keys, group};
 use slotwise_commands::{Args, Error, Result};
+use slotwise_protocol::Slot;
 use slotwise_store::Entry;
 
 pub use self::link::Links;
@@ -140,6 +141,9 @@ fn transfer<'e>(
 }
 
 fn remove(call: &mut Call, keys: &[&[u8]]) {
+    if call.live.config.cluster_enabled && !keys.is_empty() {
+        call.server.announce_deletions(&keys.iter().map(|key| Slot::of_key(key)).collect());
+    }
     call.keyspace(|keyspace, _| {
         let mut deletion: Vec<&[u8]> = vec![b"DEL"];
         deletion.extend(keys.iter().filter(|key| keyspace.delete(key)));

@@ -2,60 +2,56 @@
 //!
 //! A batch runs and enters the log under the spanning lock, and a transaction only once all of it has come. So whenever
 //! a snapshot starts or the role changes, the data is exactly that of the log's end.
+//!
+//! A command that fails here is neither logged nor passed over: the link ends, and a full sync follows.
 
-use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use slotwise_commands::args::{Keyword, shown};
-use slotwise_commands::{Args, Error, Result};
+use slotwise_commands::{Args, Error};
 use slotwise_config::PropagationErrorBehavior;
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
+use slotwise_replication::{Offset, parse_deletion_notice};
 use smallvec::SmallVec;
-use tracing::{error, warn};
+use tracing::error;
 
-use super::Term;
+use super::Following;
 use crate::call::{Call, Request, Scope};
 use crate::client::Session;
 use crate::conditions::Conditions;
 use crate::eviction;
 use crate::net::{Input, MAX_BATCH};
 use crate::persistence::{check_replayable, image};
+use crate::replication::{new_id, role};
+use crate::table::Row;
 
-/// Failed commands are logged no more often.
-const WARNING_PERIOD: Duration = Duration::from_secs(1);
 /// A larger buffer is not kept for the next batch.
 const MAX_KEPT: usize = 256 * 1024;
 
 /// The stream is not RESP.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("its stream is damaged: {0}")]
 pub(super) struct Garbled(pub String);
 
 /// The stream needs a database that this node lacks.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("it writes to database {0}, which does not exist here")]
 pub(super) struct Unfit(String);
 
-impl fmt::Display for Garbled {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "its stream is damaged: {}", self.0)
-    }
+/// A command of the stream has failed here.
+#[derive(Debug, thiserror::Error)]
+#[error("its command '{name}' has failed here, so this node needs a full sync: {cause}")]
+pub(super) struct Diverged {
+    name: String,
+    cause: String,
 }
-
-impl fmt::Display for Unfit {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "it writes to database {}, which does not exist here", self.0)
-    }
-}
-
-impl std::error::Error for Garbled {}
-impl std::error::Error for Unfit {}
 
 pub(super) struct Applier<'r> {
     pub session: Session,
     /// Whether the primary has asked for an acknowledgement.
     pub is_asked: bool,
-    term: Term<'r>,
+    following: Following<'r>,
     reply: Reply,
     batch: Batch,
 }
@@ -67,12 +63,11 @@ struct Batch {
     applied: usize,
     /// The commands since `MULTI`.
     transaction: Option<Vec<Vec<Vec<u8>>>>,
-    warned_at: Option<Instant>,
 }
 
 impl<'r> Applier<'r> {
-    pub fn new(term: Term<'r>, session: Session) -> Self {
-        Self { session, is_asked: false, term, reply: Reply::default(), batch: Batch::default() }
+    pub fn new(following: Following<'r>, session: Session) -> Self {
+        Self { session, is_asked: false, following, reply: Reply::default(), batch: Batch::default() }
     }
 
     /// Applies the requests that are parsed, unless they have to wait. Says whether it did.
@@ -85,7 +80,8 @@ impl<'r> Applier<'r> {
             if call.live.config.maxmemory > 0 && !call.live.config.replica_ignore_maxmemory {
                 eviction::make_room(&mut call);
             }
-            if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.term.is_current() || must_wait(&call) {
+            if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.following.is_current() || must_wait(&call)
+            {
                 return 0;
             }
             let gate = &call.server.replication.gate;
@@ -102,6 +98,9 @@ impl<'r> Applier<'r> {
             });
             self.batch.commit(&call);
             gate.foresee(call.server, 0);
+            if outcome.as_ref().is_err_and(anyhow::Error::is::<Diverged>) {
+                role::change(call.server, &mut call.access, |replicator, _| replicator.diverge(new_id()));
+            }
             requests.len()
         });
         outcome
@@ -138,20 +137,30 @@ impl Batch {
             ("replconf", _) => match commit_in(&next) {
                 // It is no part of the log.
                 Some(commit) => {
-                    call.server.replication.learn_commit(commit);
+                    call.server.replication.learn_commit(call.server, commit);
                     return Ok(());
                 }
                 None => *is_asked = true,
             },
+            ("ping", None) => {
+                if let Some(slots) = next.args.get(1).and_then(|message| parse_deletion_notice(message)) {
+                    let end = call.server.log.end().0 + (self.bytes.len() + sent.len()) as u64;
+                    call.server.replication.note_deletions(call.server, &slots, Offset(end));
+                }
+            }
             ("multi", None) => self.transaction = Some(Vec::new()),
             ("exec", Some(_)) => {
                 for words in self.transaction.take().unwrap_or_default() {
                     let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
-                    self.run(call, request(call, &args));
+                    run(call, request(call, &args))?;
                 }
             }
-            (_, Some(queue)) => queue.push(next.args.iter().map(|arg| arg.to_vec()).collect()),
-            (_, None) => self.run(call, next),
+            (_, Some(queue)) => {
+                // A command that is unknown here is found before any of its transaction has run.
+                check(next).map_err(|cause| diverged(call, next, &cause))?;
+                queue.push(next.args.iter().map(|arg| arg.to_vec()).collect());
+            }
+            (_, None) => run(call, next)?,
         }
         self.bytes.extend_from_slice(sent);
         if self.transaction.is_none() {
@@ -159,28 +168,6 @@ impl Batch {
             call.finish();
         }
         Ok(())
-    }
-
-    fn run(&mut self, call: &mut Call, request: Request) {
-        let outcome = invoke(call, request);
-        call.reply.truncate(0);
-        if let Err(cause) = outcome {
-            self.report(call, request.args[0], &cause);
-        }
-    }
-
-    #[cold]
-    fn report(&mut self, call: &Call, name: &[u8], cause: &Error) {
-        call.server.replication.counters.failed_commands.fetch_add(1, Relaxed);
-        let message =
-            format!("The primary's command '{}' has failed here, so the data may differ: {cause}", shown(name));
-        if call.live.config.propagation_error_behavior != PropagationErrorBehavior::Ignore {
-            error!("{message}. Exiting, as propagation-error-behavior asks");
-            std::process::exit(1);
-        } else if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_PERIOD) {
-            warn!("{message}");
-            self.warned_at = Some(Instant::now());
-        }
     }
 
     fn commit(&mut self, call: &Call) {
@@ -193,9 +180,9 @@ impl Batch {
 }
 
 /// The offset of `REPLCONF COMMIT offset`.
-fn commit_in(request: &Request) -> Option<u64> {
+fn commit_in(request: &Request) -> Option<Offset> {
     match request.args {
-        [b"REPLCONF", b"COMMIT", offset] => str::from_utf8(offset).ok()?.parse().ok(),
+        [b"REPLCONF", b"COMMIT", offset] => str::from_utf8(offset).ok()?.parse().ok().map(Offset),
         _ => None,
     }
 }
@@ -206,16 +193,38 @@ fn has_database(call: &Call, args: &Args) -> bool {
 }
 
 #[inline]
-fn invoke(call: &mut Call, Request { args, row, key }: Request) -> Result {
+fn run(call: &mut Call, request: Request) -> Result<(), Diverged> {
+    let outcome = check(request).and_then(|row| {
+        let Some(row) = row else { return Ok(()) };
+        call.session.last_command = Some(row);
+        call.invoke(row, request.args, request.key)
+    });
+    call.reply.truncate(0);
+    outcome.map_err(|cause| diverged(call, request, &cause))
+}
+
+/// The command to run, or `None` for one that changes nothing here.
+#[inline]
+fn check(Request { args, row, key }: Request) -> Result<Option<&'static Row>, Error> {
     // Valkey tells its replicas of slot moves this way. We learn of them from the bus.
     if key.is_none() && Keyword::of(args[0]).as_str() == "cluster" {
-        return Ok(());
+        return Ok(None);
     }
     let row = row.ok_or("ERR unknown command")?;
     if !row.spec.takes(args.len()) {
         return Err(Error::arity(row.spec.name));
     }
     check_replayable(row)?;
-    call.session.last_command = Some(row);
-    call.invoke(row, args, key)
+    Ok(Some(row))
+}
+
+#[cold]
+fn diverged(call: &Call, request: Request, cause: &Error) -> Diverged {
+    call.server.replication.counters.failed_commands.fetch_add(1, Relaxed);
+    let name = shown(request.args[0]);
+    if call.live.config.propagation_error_behavior != PropagationErrorBehavior::Ignore {
+        error!("The primary's command '{name}' has failed here: {cause}. Exiting, as propagation-error-behavior asks");
+        std::process::exit(1);
+    }
+    Diverged { name: name.into(), cause: cause.to_string() }
 }

@@ -8,17 +8,17 @@ mod wire;
 
 use std::convert::Infallible;
 use std::io::BufReader;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::ensure;
 use slotwise_config::Address;
-use slotwise_replication::Answer;
+use slotwise_replication::{Answer, Link, Replicator};
 use tokio::runtime::Runtime;
 use tracing::{info, warn};
 
 use self::wire::Wire;
 use super::spool::PIECE;
-use super::{Link, Upstream, failover, role};
+use super::{failover, now, role};
 use crate::conditions::Conditions;
 use crate::server::Server;
 
@@ -26,33 +26,34 @@ use crate::server::Server;
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE_AFTER_TRANSFER: Duration = Duration::from_secs(16);
+/// A follower that keeps meeting a write that it cannot run asks for a snapshot each time, so it pauses longer still.
+const MAX_PAUSE_AFTER_DIVERGING: Duration = Duration::from_secs(60);
 
-/// The time during which the node follows one primary.
+/// The time during which the node follows one primary at one address.
 #[derive(Clone, Copy)]
-struct Term<'r> {
+struct Following<'r> {
     server: &'static Server,
     runtime: &'r Runtime,
-    number: u64,
+    role_changes: u64,
 }
 
 pub(super) fn run(server: &'static Server, runtime: &Runtime) {
     loop {
         let state = server.replication.state.lock();
-        let term = Term { server, runtime, number: server.replication.term() };
-        let address = state.upstream.as_ref().map(|upstream| upstream.address.clone());
+        let following = Following { server, runtime, role_changes: state.replicator.role_changes() };
+        let address = state.replicator.upstream().and_then(|upstream| upstream.primary.address.clone());
         drop(state);
-        // In a cluster, a primary has no address while it is not known or may not be copied.
-        match address.filter(|address| !address.host.is_empty()) {
-            Some(address) => term.follow(&address),
-            None => runtime.block_on(term.ended()),
+        match address {
+            Some((host, port)) => following.keep_linked(&Address { host, port }),
+            None => runtime.block_on(following.ended()),
         }
     }
 }
 
-impl Term<'_> {
+impl Following<'_> {
     /// The answer holds for as long as the caller holds a lock of the store.
     fn is_current(&self) -> bool {
-        self.server.replication.term() == self.number
+        self.server.replication.role_changes() == self.role_changes
     }
 
     fn check(&self) -> anyhow::Result<()> {
@@ -61,10 +62,10 @@ impl Term<'_> {
     }
 
     async fn ended(&self) {
-        _ = self.server.replication.term.subscribe().wait_for(|&term| term != self.number).await;
+        _ = self.server.replication.role_changes.subscribe().wait_for(|&count| count != self.role_changes).await;
     }
 
-    /// Runs `work`, unless the time is up or the term ends first.
+    /// Runs `work`, unless the time is up or the node stops following first.
     fn within<T>(&self, time: Duration, work: impl Future<Output = T>) -> Option<T> {
         self.runtime.block_on(async {
             tokio::select! {
@@ -76,18 +77,17 @@ impl Term<'_> {
         })
     }
 
-    fn update<R>(&self, change: impl FnOnce(&mut Upstream) -> R) -> Option<R> {
-        self.server.replication.state.lock().upstream.as_mut().filter(|_| self.is_current()).map(change)
+    /// Does nothing once the node no longer follows this primary.
+    fn update<R>(&self, change: impl FnOnce(&mut Replicator) -> R) -> Option<R> {
+        let mut state = self.server.replication.state.lock();
+        self.is_current().then(|| change(&mut state.replicator))
     }
 
     /// Returns the state that the link had.
     fn set_link(&self, link: Link) -> Option<Link> {
-        let before = self.update(|upstream| {
-            if upstream.link == Link::Up {
-                upstream.lost_at = Some(Instant::now());
-            }
+        let before = self.update(|replicator| {
             self.server.conditions.set(Conditions::LINK_DOWN, link != Link::Up);
-            std::mem::replace(&mut upstream.link, link)
+            replicator.set_link(link, now())
         });
         if link == Link::Up || before == Some(Link::Up) {
             self.server.cluster.get().inspect(|cluster| cluster.bus.look());
@@ -95,14 +95,21 @@ impl Term<'_> {
         before
     }
 
-    fn follow(&self, address: &Address) {
-        let (mut pause, mut last_cause, mut may_resume) = (FIRST_PAUSE, String::new(), true);
+    fn keep_linked(&self, address: &Address) {
+        let mut pause = FIRST_PAUSE;
+        let mut pause_after_diverging = FIRST_PAUSE;
+        let mut last_cause = String::new();
         loop {
-            let Err(cause) = self.attempt(address, may_resume);
+            let Err(cause) = self.attempt(address);
             let Some(reached) = self.set_link(Link::Down) else { return };
-            // Resuming would bring the same bytes again.
-            may_resume = !cause.is::<apply::Garbled>() && (may_resume || reached == Link::Up);
+            if cause.is::<apply::Garbled>() {
+                self.update(Replicator::note_damaged_stream);
+            }
             pause = match reached {
+                Link::Up if cause.is::<apply::Diverged>() => {
+                    pause_after_diverging = (pause_after_diverging * 4).min(MAX_PAUSE_AFTER_DIVERGING);
+                    pause_after_diverging
+                }
                 Link::Up if !cause.is::<apply::Unfit>() => FIRST_PAUSE,
                 Link::Syncing { .. } => (pause * 4).min(MAX_PAUSE_AFTER_TRANSFER),
                 _ => (pause * 2).min(MAX_PAUSE),
@@ -112,24 +119,24 @@ impl Term<'_> {
                 warn!("The link to the primary {}:{} is down: {cause}", address.host, address.port);
             }
             last_cause = cause;
-            failover::link_failed(self.server, self.number);
+            failover::link_failed(self.server, self.role_changes);
             self.within(pause, std::future::pending::<()>());
         }
     }
 
-    fn attempt(&self, address: &Address, may_resume: bool) -> anyhow::Result<Infallible> {
+    fn attempt(&self, address: &Address) -> anyhow::Result<Infallible> {
         self.check()?;
         self.set_link(Link::Connecting);
         let mut source = BufReader::with_capacity(PIECE, Wire::connect(*self, address)?);
         self.set_link(Link::Handshake);
-        match handshake::run(&mut source, may_resume)? {
+        match handshake::run(&mut source)? {
             Answer::Full(id, offset) => transfer::receive(&mut source, id, offset)?,
             Answer::Continue(id) => {
                 let mut access = self.server.store.access();
                 access.lock_all();
                 self.check()?;
                 if let Some(id) = id {
-                    role::change_history(self.server, |history, end| history.continue_as(id, end));
+                    role::change(self.server, &mut access, |replicator, end| replicator.resume(id, end));
                 }
                 info!("Successful partial resynchronization with the primary, from offset {}", self.server.log.end());
             }

@@ -4,15 +4,13 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use slotwise_protocol::resp::{Limits, Protocol, encode_request};
-use slotwise_replication::Offset;
+use slotwise_replication::{ALL_COMMITTED, Link, Offset};
 
 use super::apply::{Applier, Garbled};
 use super::wire::{HEARTBEAT, Wire};
 use crate::client::{Class, Origin, Session};
 use crate::clock;
 use crate::net::Input;
-use crate::replication::Link;
-use crate::replication::gate::ALL_COMMITTED;
 
 /// How long to wait before asking again whether the stream may be applied.
 const BREATHER: Duration = Duration::from_millis(1);
@@ -27,18 +25,18 @@ struct Stream<'r> {
 }
 
 pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallible> {
-    let (term, server) = (wire.term, wire.term.server);
-    term.check()?;
+    let (following, server) = (wire.following, wire.following.server);
+    following.check()?;
     let mut session = Session::new(server, server.clients.add(Some(wire.ends), wire.descriptor), Origin::Replay);
     (session.class, session.db) = (Class::Primary, server.log.selected());
     wire.client = Some(session.client.clone());
-    let applier = Applier::new(term, session);
+    let applier = Applier::new(following, session);
     let mut stream = Stream { wire, input: Input::new(unread), applier, reported_synced: None, reported_held: None };
     if !stream.wire.tells_commits {
-        server.replication.learn_commit(ALL_COMMITTED);
+        server.replication.learn_commit(server, ALL_COMMITTED);
     }
     stream.describe();
-    term.set_link(Link::Up);
+    following.set_link(Link::Up);
     stream.acknowledge(true)?;
     let mut disk = server.persistence.aof.progress();
     loop {
@@ -49,7 +47,7 @@ pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallib
         let waiting_since = Instant::now();
         loop {
             stream.acknowledge(false)?;
-            let has_synced = disk.wait_for(|progress| progress.synced != stream.reported_synced);
+            let has_synced = disk.wait_for(|progress| progress.durability.synced() != stream.reported_synced);
             if stream.wire.receive(stream.input.room(), waiting_since, has_synced)? {
                 break;
             }
@@ -62,7 +60,7 @@ impl Stream<'_> {
         // What the primary has accepted is not refused here for its size.
         while self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| Garbled(cause.to_string()))? {
             if !self.applier.apply_batch(&mut self.input)? {
-                self.wire.term.server.log_grew();
+                self.wire.following.server.log_grew();
                 self.wire.check()?;
                 self.acknowledge(false)?;
                 std::thread::sleep(BREATHER);
@@ -73,15 +71,17 @@ impl Stream<'_> {
 
     /// Reports if it was asked to, if the AOF has synced more, if the primary's clients wait for it, and once a second.
     fn acknowledge(&mut self, is_wanted: bool) -> anyhow::Result<()> {
-        let server = self.wire.term.server;
-        let (applied, synced) = (server.log.end(), server.persistence.aof.progress().borrow().synced);
-        let held = server.persistence.aof.held(server).filter(|_| self.wire.tells_commits);
+        let server = self.wire.following.server;
+        let applied = server.log.end();
+        let durability = server.persistence.aof.durability();
+        let synced = durability.synced();
+        let held = durability.held(applied).filter(|_| self.wire.tells_commits);
         let is_awaited = held != self.reported_held && server.replication.gate.is_limited();
         let is_wanted = is_wanted | is_awaited | std::mem::take(&mut self.applier.is_asked);
         if !is_wanted && synced == self.reported_synced && self.wire.spoke_at.elapsed() < HEARTBEAT {
             return Ok(());
         }
-        // Looked at after the offsets were read: in another term they count bytes that are not this primary's.
+        // Looked at after the offsets were read: after a change of role they count bytes that are not this primary's.
         self.wire.check()?;
         let mut words = vec!["REPLCONF".into(), "ACK".into(), applied.to_string()];
         words.extend(synced.into_iter().flat_map(|synced| ["FACK".into(), synced.to_string()]));

@@ -1,7 +1,8 @@
 //! Receiving the primary's data in a full sync.
 //!
 //! The old data goes only once all the new has arrived and is known to load. Where the old is small, the new is loaded
-//! beside it straight from the socket. Otherwise the two might not fit, so the new is checked and spooled first.
+//! beside it straight from the socket. Otherwise the two might not fit, so the new is checked and spooled first,
+//! and the spool is read back once. If it still fails to load, the node goes back to its own files.
 
 use std::io::{self, BufReader, Cursor, Read};
 use std::sync::Arc;
@@ -11,11 +12,11 @@ use slotwise_commands::args::shown;
 use slotwise_persistence::rdb::{Reader, Summary};
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
-use slotwise_replication::{Framing, History, Offset, ReplicationId};
+use slotwise_replication::{Framing, Link, Offset, ReplicationId};
 use slotwise_store::{DbIndex, Store, reaper};
-use tracing::info;
+use tracing::{error, info, warn};
 
-use super::Term;
+use super::Following;
 use super::wire::{TICK, Wire, read_line};
 use crate::call::Call;
 use crate::client::{Origin, Session};
@@ -23,32 +24,32 @@ use crate::conditions::Conditions;
 use crate::memory;
 use crate::persistence::{self, image};
 use crate::replication::spool::{Appetite, PIECE, Spool};
-use crate::replication::{Link, new_id, role};
+use crate::replication::{new_id, role};
 use crate::server::Server;
 
 /// With no more memory in use than this, the new data is loaded beside the old.
 const SMALL: u64 = 16 << 20;
 
 pub(super) fn receive(source: &mut BufReader<Wire>, id: ReplicationId, offset: Offset) -> anyhow::Result<()> {
-    let term = source.get_ref().term;
+    let following = source.get_ref().following;
     info!("Full resync from the primary: {id}:{offset}");
-    term.set_link(Link::Syncing { received: 0, total: None });
+    following.set_link(Link::Syncing { received: 0, total: None });
     let line = read_line(source)?;
     let framing = Framing::parse(&line).with_context(|| format!("in place of its data it sends {}", shown(&line)))?;
     let total = if let Framing::Sized(length) = framing { Some(length) } else { None };
-    term.set_link(Link::Syncing { received: source.buffer().len() as u64, total });
+    following.set_link(Link::Syncing { received: source.buffer().len() as u64, total });
     source.get_mut().is_syncing = true;
-    let arrival = Arrival { term, framing, id, offset };
+    let arrival = Arrival { following, framing, id, offset };
     if memory::used() <= SMALL { arrival.load_beside(source) } else { arrival.load_instead(source) }?;
     source.get_mut().is_syncing = false;
     // So that the RDB file does not keep data that the node has given up.
-    persistence::flushing_all(term.server);
+    persistence::flushing_all(following.server);
     info!("The full sync has finished with success");
     Ok(())
 }
 
 struct Arrival<'r> {
-    term: Term<'r>,
+    following: Following<'r>,
     framing: Framing,
     id: ReplicationId,
     offset: Offset,
@@ -56,14 +57,14 @@ struct Arrival<'r> {
 
 impl Arrival<'_> {
     fn load_beside(&self, source: &mut BufReader<Wire>) -> anyhow::Result<()> {
-        let server = self.term.server;
+        let server = self.following.server;
         let (store, summary) = persistence::read_snapshot(server, source).map_err(anyhow::Error::msg)?;
         let db = self.check_end(source, &summary)?;
         when_free(source.get_mut(), |call| self.install(call, store, &summary, db))
     }
 
     fn load_instead(&self, source: &mut BufReader<Wire>) -> anyhow::Result<()> {
-        let server = self.term.server;
+        let server = self.following.server;
         let spool = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::WholeVolume));
         spool.push(source.buffer())?;
         source.get_mut().copy = Some(spool.clone());
@@ -74,6 +75,7 @@ impl Arrival<'_> {
         let db = self.check_end(source, &summary)?;
 
         let wire = source.get_mut();
+        spool.verify(|| _ = wire.show_life()).context("its data cannot be read back from the temporary file")?;
         when_free(wire, |call| self.discard_old(call, &summary))?;
         // From here on it goes to the end, whatever becomes of the link or the role: this is the only data there is.
         while reaper::pending() > 0 {
@@ -85,6 +87,10 @@ impl Arrival<'_> {
         let loaded = persistence::read_snapshot(server, &mut spooled).map_err(anyhow::Error::msg);
         let outcome =
             loaded.and_then(|(store, summary)| exclusively(server, |call| self.install(call, store, &summary, db)));
+        if let Err(cause) = &outcome {
+            warn!("The primary's data cannot be loaded, so this node reads its own files again: {cause:#}");
+            go_back_to_files(server);
+        }
         server.conditions.set(Conditions::LOADING, false);
         outcome
     }
@@ -102,7 +108,7 @@ impl Arrival<'_> {
             }
         }
         let db = summary.aux("repl-stream-db").and_then(parse_integer).and_then(|db| db.try_into().ok()).unwrap_or(0);
-        let databases = image::read_options(self.term.server).databases;
+        let databases = image::read_options(self.following.server).databases;
         ensure!(db < databases, "it writes to database {db}, but there are only {databases} here");
         Ok(db)
     }
@@ -114,16 +120,28 @@ impl Arrival<'_> {
         server.conditions.set(Conditions::LOADING, true);
         replace(call, Store::new(server.workers.len()), summary)
             .inspect_err(|_| server.conditions.set(Conditions::LOADING, false))?;
-        role::restart_log(server, History::fresh(new_id()), Offset(0), 0);
-        self.term.update(|upstream| upstream.lost_at = None);
+        role::replace_data(server, &mut call.access, 0, |replicator| replicator.discard(new_id()));
         Ok(())
     }
 
     fn install(&self, call: &mut Call, store: Store, summary: &Summary, db: DbIndex) -> anyhow::Result<()> {
         replace(call, store, summary)?;
-        role::restart_log(call.server, History::inherited(self.id), self.offset, db);
+        role::replace_data(call.server, &mut call.access, db, |replicator| {
+            replicator.install(self.id, self.offset, new_id())
+        });
         call.lane.changes.add(summary.keys);
         Ok(())
+    }
+}
+
+/// Once loading ends, the files are written anew from memory. So the node must not get that far while it is empty.
+fn go_back_to_files(server: &'static Server) {
+    match persistence::reload(server) {
+        Ok(position) => role::restore_position(server, &mut server.store.access(), position.as_ref()),
+        Err(cause) => {
+            error!("Exiting, so that the data files stay as they are. They cannot be read: {cause:#}");
+            std::process::exit(1);
+        }
     }
 }
 
@@ -150,9 +168,9 @@ fn exclusively<R>(server: &'static Server, work: impl FnOnce(&mut Call) -> R) ->
 
 /// Does the work under every lock, once writes are not paused, and only if the node still follows this primary.
 fn when_free(wire: &mut Wire, work: impl FnOnce(&mut Call) -> anyhow::Result<()>) -> anyhow::Result<()> {
-    let (term, mut work) = (wire.term, Some(work));
+    let (following, mut work) = (wire.following, Some(work));
     loop {
-        let outcome = exclusively(term.server, |call| match term.check() {
+        let outcome = exclusively(following.server, |call| match following.check() {
             Ok(()) => work.take_if(|_| !call.conditions.contains(Conditions::WRITES_PAUSED)).map(|work| work(call)),
             ended => Some(ended),
         });
@@ -160,7 +178,7 @@ fn when_free(wire: &mut Wire, work: impl FnOnce(&mut Call) -> anyhow::Result<()>
             return outcome;
         }
         wire.show_life()?;
-        term.within(TICK, term.server.conditions.cleared(Conditions::WRITES_PAUSED));
+        following.within(TICK, following.server.conditions.cleared(Conditions::WRITES_PAUSED));
     }
 }
 
@@ -180,7 +198,7 @@ impl Read for Spooled<'_, '_> {
             self.piece.set_position(0);
         }
         let count = self.piece.read(buffer)?;
-        let progress = &self.wire.term.server.persistence.loading;
+        let progress = &self.wire.following.server.persistence.loading;
         progress.loaded_bytes.fetch_add(count as u64, std::sync::atomic::Ordering::Relaxed);
         Ok(count)
     }

@@ -9,11 +9,11 @@ use anyhow::{Context, ensure};
 use slotwise_config::Address;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Term;
+use super::Following;
 use crate::client::{Client, Ends};
 use crate::net::{self, Dialled, Purpose, Stream};
 use crate::replication::spool::Spool;
-use crate::replication::{Link, timeout};
+use crate::replication::{now, timeout};
 
 /// How often a wait looks up from the socket.
 pub(super) const TICK: Duration = Duration::from_millis(100);
@@ -22,7 +22,7 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_LINE: u64 = 4096;
 
 pub(super) struct Wire<'r> {
-    pub term: Term<'r>,
+    pub following: Following<'r>,
     pub ends: Ends,
     pub descriptor: i32,
     /// Whether a full sync is under way, during which nothing but line ends may be sent.
@@ -38,12 +38,12 @@ pub(super) struct Wire<'r> {
 }
 
 impl<'r> Wire<'r> {
-    pub fn connect(term: Term<'r>, address: &Address) -> anyhow::Result<Self> {
-        let dialling = net::dial(term.server, &address.host, address.port, Purpose::Replication);
-        let dialled = term.within(Duration::MAX, dialling).context("the node no longer follows it")?;
+    pub fn connect(following: Following<'r>, address: &Address) -> anyhow::Result<Self> {
+        let dialling = net::dial(following.server, &address.host, address.port, Purpose::Replication);
+        let dialled = following.within(Duration::MAX, dialling).context("the node no longer follows it")?;
         let (Dialled { stream, ends, descriptor }, spoke_at) = (dialled?, Instant::now());
         Ok(Self {
-            term,
+            following,
             ends,
             descriptor,
             is_syncing: false,
@@ -57,7 +57,7 @@ impl<'r> Wire<'r> {
 
     pub fn check(&self) -> anyhow::Result<()> {
         ensure!(!self.client.as_ref().is_some_and(|client| client.is_killed()), "it was closed by this node");
-        self.term.check()
+        self.following.check()
     }
 
     pub fn send(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
@@ -65,7 +65,7 @@ impl<'r> Wire<'r> {
             self.stream.write_all(bytes).await?;
             self.stream.flush().await
         };
-        let sent = self.term.within(timeout(self.term.server), sending);
+        let sent = self.following.within(timeout(self.following.server), sending);
         self.spoke_at = Instant::now();
         Ok(sent.context("it takes nothing for longer than repl-timeout")??)
     }
@@ -89,24 +89,22 @@ impl<'r> Wire<'r> {
                 _ = other_work => None,
             }
         };
-        let outcome = self.term.within(TICK, reading).flatten();
+        let outcome = self.following.within(TICK, reading).flatten();
         Ok(self.account(outcome, waiting_since)?.is_some())
     }
 
     fn account(&self, outcome: Option<io::Result<usize>>, waiting_since: Instant) -> anyhow::Result<Option<usize>> {
         self.check()?;
         let Some(count) = outcome.transpose()? else {
-            ensure!(waiting_since.elapsed() < timeout(self.term.server), "it is silent for longer than repl-timeout");
+            ensure!(
+                waiting_since.elapsed() < timeout(self.following.server),
+                "it is silent for longer than repl-timeout"
+            );
             return Ok(None);
         };
         ensure!(count > 0, "it has closed the connection");
-        self.term.server.replication.counters.input_bytes.fetch_add(count as u64, Relaxed);
-        self.term.update(|upstream| {
-            upstream.heard_at = Instant::now();
-            if let Link::Syncing { received, .. } = &mut upstream.link {
-                *received += count as u64;
-            }
-        });
+        self.following.server.replication.counters.input_bytes.fetch_add(count as u64, Relaxed);
+        self.following.update(|replicator| replicator.note_input(count as u64, now()));
         Ok(Some(count))
     }
 
@@ -114,7 +112,7 @@ impl<'r> Wire<'r> {
         let waiting_since = Instant::now();
         loop {
             self.show_life()?;
-            let outcome = self.term.within(TICK, self.stream.read(buffer));
+            let outcome = self.following.within(TICK, self.stream.read(buffer));
             if let Some(count) = self.account(outcome, waiting_since)? {
                 self.copy.iter().try_for_each(|copy| copy.push(&buffer[..count]))?;
                 return Ok(count);

@@ -12,12 +12,12 @@ use slotwise_replication::{Answer, Offset, Reader};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tracing::info;
 
-use super::{Follower, Introduction, Seat, Stage, announce, full_sync};
+use super::{Follower, FollowerGuard, HandshakeState, announce, full_sync};
 use crate::client::Session;
 use crate::clock;
 use crate::net::{Input, Stream};
 use crate::replication::spool::PIECE;
-use crate::replication::timeout;
+use crate::replication::{now, timeout};
 use crate::server::Server;
 
 /// How long `repl-disable-tcp-nodelay` lets small writes gather.
@@ -26,7 +26,7 @@ pub(super) const DISMISSED: &str = "it was closed by this node";
 
 pub(super) enum Start {
     Resume(Answer, Reader),
-    Full { introduction: Introduction, is_psync: bool },
+    Full { handshake: HandshakeState, is_psync: bool },
 }
 
 /// The sending half of the connection.
@@ -38,8 +38,8 @@ pub(super) struct Outlet {
     socket: WriteHalf<Stream>,
 }
 
-pub(super) async fn run(seat: Seat, start: Start, session: Session, stream: Stream, unread: Vec<u8>) {
-    let (server, follower) = (seat.server, &seat.follower);
+pub(super) async fn run(guard: FollowerGuard, start: Start, session: Session, stream: Stream, unread: Vec<u8>) {
+    let (server, follower) = (guard.server, &guard.follower);
     session.client.status().suspended = false;
     announce(server);
     let (reading, socket) = tokio::io::split(stream);
@@ -59,7 +59,7 @@ impl Outlet {
     async fn serve(&mut self, start: Start) -> anyhow::Result<()> {
         let reader = match start {
             Start::Resume(answer, reader) => self.send(format!("{answer}\r\n").as_bytes()).await.map(|()| Some(reader)),
-            Start::Full { introduction, is_psync } => full_sync::run(self, &introduction, is_psync).await,
+            Start::Full { handshake, is_psync } => full_sync::run(self, &handshake, is_psync).await,
         };
         match reader? {
             Some(reader) => self.stream(reader).await,
@@ -81,7 +81,7 @@ impl Outlet {
             self.follower.read_log_until(server, &mut reader, stop, &mut piece).context(DISMISSED)?;
             let has_all = piece.len() < PIECE && (is_latest || reader.position() < stop);
             if self.follower.node.is_some() && reader.position() == stop {
-                let commit = server.replication.gate.for_followers(server, stop);
+                let commit = server.replication.gate.for_follower(server, stop);
                 if told.replace(commit) != Some(commit) {
                     encode_request(&mut piece, &["REPLCONF", "COMMIT", &commit.to_string()]);
                 }
@@ -115,7 +115,7 @@ impl Outlet {
                     bytes = &bytes[count..];
                 }
                 // On a slow link the kernel reports room only once much of its buffer is sent.
-                Err(_) if self.follower.progress.lock().heard_at.elapsed() < timeout(self.server) => {}
+                Err(_) if self.follower.heard_at.lock().elapsed() < timeout(self.server) => {}
                 Err(_) => bail!("it has taken nothing for longer than repl-timeout"),
             }
         }
@@ -136,18 +136,12 @@ async fn listen(
             input.consume(|requests| requests.map(|(args, _)| report = parse_report(args).or(report)).count());
         }
         if let Some((applied, [synced, held])) = report {
-            let mut progress = follower.progress.lock();
             let sent = Offset(follower.taken.load(Relaxed));
-            if matches!(progress.stage, Stage::Loading | Stage::Online) {
-                progress.acknowledged.record(applied, synced, sent, Instant::now());
-                progress.held = held.map(|held| held.min(progress.acknowledged.applied()));
-                progress.stage = Stage::Online;
-            }
-            drop(progress);
+            follower.progress.lock().record(applied, synced, held, sent, now());
             announce(server);
         }
         ensure!(socket.read_buf(input.room()).await? > 0, "it has closed the connection");
-        follower.progress.lock().heard_at = Instant::now();
+        *follower.heard_at.lock() = Instant::now();
         follower.client.status().last_active = clock::now();
     }
 }

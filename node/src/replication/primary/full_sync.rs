@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
-use slotwise_replication::{Answer, Reader};
+use slotwise_replication::{Answer, Reader, Stage};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use super::feed::{DISMISSED, Outlet};
 use super::snapshot::{Started, Written};
-use super::{Follower, Introduction, Stage};
+use super::{Follower, HandshakeState};
 use crate::replication::new_id;
 use crate::replication::spool::{Appetite, PIECE, Spool};
 use crate::server::Server;
@@ -28,15 +28,15 @@ const FAILED: &str = "its snapshot has failed";
 /// Returns where the stream goes on, unless the follower wants none.
 pub(super) async fn run(
     outlet: &mut Outlet,
-    introduction: &Introduction,
+    handshake: &HandshakeState,
     is_psync: bool,
 ) -> anyhow::Result<Option<Reader>> {
     let (server, follower) = (outlet.server, outlet.follower.clone());
-    let is_marked = introduction.takes_mark && server.live().config.repl_diskless_sync;
-    let request = server.replication.requests.add(follower.clone(), introduction.content(), is_marked);
+    let is_marked = handshake.takes_mark && server.live().config.repl_diskless_sync;
+    let request = server.replication.requests.add(follower.clone(), handshake.content(), is_marked);
     let Started { id, reader, data, mut written } = keeping_alive(outlet, request).await?.context(FAILED)?;
     let answer = Answer::Full(id, reader.position());
-    let pump = (!introduction.only_data).then(move || Pump::start(server, follower, reader));
+    let pump = (!handshake.only_data).then(move || Pump::start(server, follower, reader));
     if is_psync {
         outlet.send(format!("{answer}\r\n").as_bytes()).await?;
     }

@@ -11,22 +11,23 @@ use slotwise_config::Address;
 use slotwise_persistence::rdb::Dialect;
 use slotwise_protocol::NodeId;
 use slotwise_protocol::number::parse_integer;
-use slotwise_replication::{Acknowledged, Answer, Offset, Reader, Refusal, ReplicationId};
+use slotwise_replication::{Answer, Denial, Offset, Progress, Reader, Refusal, ReplicationId, Stage, SyncKind};
 use tracing::info;
 
 use super::feed::{self, Start};
 use super::snapshot::Content;
-use super::{Follower, NOT_READING, Progress, Seat, Stage};
+use super::{Follower, FollowerGuard, NOT_READING};
 use crate::call::Call;
 use crate::client::{Class, Suspension};
-use crate::replication::{Link, State, role};
+use crate::cluster::Cluster;
+use crate::replication::{State, now, role};
 use crate::server::Server;
 
 const MAX_HOST: usize = 255;
 
 /// What a connection has said of itself with `REPLCONF`.
 #[derive(Clone, Debug, Default)]
-pub struct Introduction {
+pub struct HandshakeState {
     host: Option<String>,
     port: u16,
     /// It takes RDB data of unknown length.
@@ -40,7 +41,7 @@ pub struct Introduction {
     only_functions: Option<bool>,
 }
 
-impl Introduction {
+impl HandshakeState {
     pub(super) fn content(&self) -> Content {
         match self.only_functions {
             Some(functions) => Content::NoKeys { functions },
@@ -93,7 +94,12 @@ pub(in crate::replication) fn replconf(call: &mut Call, args: &Args) -> Result {
         if matches!(option.as_str(), "ack" | "getack") {
             return if call.may_suspend() { Ok(()) } else { Err(Error::SYNTAX) };
         }
-        call.session.introduction.get_or_insert_default().note(option, words.value()?)?;
+        let value = words.value()?;
+        if option.as_str() != "slotwise-primary" {
+            call.session.handshake.get_or_insert_default().note(option, value)?;
+        } else if call.server.cluster.get().and_then(Cluster::id).is_none_or(|id| id.as_bytes() != value) {
+            return Err("WRONGNODE Another node answers at the address of this replica's primary".into());
+        }
     }
     call.reply.ok();
     Ok(())
@@ -113,14 +119,15 @@ pub(in crate::replication) fn psync(call: &mut Call, args: &Args) -> Result {
 
 /// Our primary is running `FAILOVER`, and now follows us.
 fn take_over(call: &mut Call, id: Option<ReplicationId>) -> Result {
-    let (server, standing) = (call.server, call.server.replication.standing(call.server));
+    let server = call.server;
+    let history = *server.replication.state.lock().replicator.history();
     if call.live.config.cluster_enabled {
         return Err("ERR PSYNC FAILOVER not allowed in cluster mode.".into());
-    } else if standing.upstream.is_none() {
+    } else if server.replication.upstream().is_none() {
         // It asks again if our first answer was lost. A refusal would make it a primary beside us.
-        let is_repeated = id.is_some() && standing.history.former().map(|(former, _)| former) == id;
+        let is_repeated = id.is_some() && history.former().map(|(former, _)| former) == id;
         return if is_repeated { Ok(()) } else { Err("ERR PSYNC FAILOVER can't be sent to a master.".into()) };
-    } else if id != Some(standing.history.id()) {
+    } else if id != Some(history.id()) {
         return Err("ERR PSYNC FAILOVER replid must match my replid.".into());
     }
     role::remember(server, None);
@@ -131,68 +138,82 @@ fn take_over(call: &mut Call, id: Option<ReplicationId>) -> Result {
 /// `claim` is the id and the offset of `PSYNC`.
 fn admit(call: &mut Call, claim: Option<[&[u8]; 2]>) -> Result {
     let (server, client) = (call.server, call.session.client.clone());
-    let introduction = call.session.introduction.as_deref().cloned().unwrap_or_default();
+    let handshake = call.session.handshake.as_deref().cloned().unwrap_or_default();
     if !call.may_suspend() {
         return Err("ERR a transaction or a script cannot become a replica".into());
-    } else if introduction.only_functions.is_some() && !introduction.only_data {
+    } else if handshake.only_functions.is_some() && !handshake.only_data {
         return Err("ERR rdb-filter-only needs rdb-only".into());
-    } else if server.cluster.get().is_some_and(|cluster| cluster.is_recovering()) {
-        return Err("LOADING This primary has restarted, and a replica may hold more data".into());
     }
     let mut state = server.replication.state.lock();
     if state.failover.is_some() {
         return Err("NOMASTERLINK Can't SYNC while failing over".into());
-    } else if state.upstream.as_ref().is_some_and(|upstream| upstream.link != Link::Up) {
-        return Err("NOMASTERLINK Can't SYNC while not connected with my master".into());
     }
-    let resumption = claim.filter(|[id, _]| *id != b"?" && !introduction.only_data);
-    let resumption = resumption.map(|claim| resume(server, &state, claim, introduction.takes_id));
+    let resumption = choose_sync(server, &mut state, claim, &handshake)?;
     let peer = client.ends.map_or_else(|| "?".into(), |ends| ends.peer.ip().to_canonical().to_string());
-    let (now, reader) = (Instant::now(), resumption.as_ref().and_then(|outcome| outcome.as_ref().ok()));
+    let reader = resumption.as_ref().ok();
     let stage = if reader.is_some() { Stage::Online } else { Stage::AwaitingSnapshot };
     let follower = Follower {
         client,
-        address: Address { host: introduction.host.clone().unwrap_or(peer), port: introduction.port },
-        acknowledges: claim.is_some() && !introduction.only_data,
-        node: introduction.node,
-        progress: Mutex::new(Progress { stage, acknowledged: Acknowledged::new(now), held: None, heard_at: now }),
+        address: Address { host: handshake.host.clone().unwrap_or(peer), port: handshake.port },
+        acknowledges: claim.is_some() && !handshake.only_data,
+        node: handshake.node,
+        progress: Mutex::new(Progress::new(stage, now())),
+        heard_at: Mutex::new(Instant::now()),
         taken: reader.map_or(NOT_READING, |reader| reader.position().0).into(),
     };
-    let (seat, id) = (Seat::take(server, &mut state, follower), state.history.id());
+    let guard = FollowerGuard::take(server, &mut state, follower);
+    let id = state.replicator.history().id();
     drop(state);
 
-    let (counters, follower) = (&server.replication.counters, &seat.follower);
+    let (counters, follower) = (&server.replication.counters, &guard.follower);
     let start = match resumption {
-        Some(Ok(reader)) => {
+        Ok(reader) => {
             info!("The replica {follower} resumes from offset {}", reader.position());
             counters.partial_syncs.fetch_add(1, Relaxed);
-            Start::Resume(Answer::Continue(introduction.takes_id.then_some(id)), reader)
+            Start::Resume(Answer::Continue(handshake.takes_id.then_some(id)), reader)
         }
-        refused => {
-            let refusal = refused.and_then(std::result::Result::err);
+        Err(refusal) => {
             let cause = refusal.map_or_else(|| "it has asked for one".into(), |refusal| refusal.to_string());
             info!("The replica {follower} gets a full sync: {cause}");
             counters.refused_partial_syncs.fetch_add(refusal.is_some().into(), Relaxed);
             counters.full_syncs.fetch_add(1, Relaxed);
-            Start::Full { introduction, is_psync: claim.is_some() }
+            Start::Full { handshake, is_psync: claim.is_some() }
         }
     };
     call.session.class = Class::Follower;
-    let takeover = move |session, stream, unread| feed::run(seat, start, session, stream, unread).boxed();
+    let takeover = move |session, stream, unread| feed::run(guard, start, session, stream, unread).boxed();
     call.session.suspension = Some(Suspension::Leaving(Box::new(takeover)));
     Ok(())
 }
 
-fn resume(
+/// Where in the log a follower goes on, or else why it gets a snapshot though it has asked to resume.
+type Resumption = std::result::Result<Reader, Option<Refusal>>;
+
+fn choose_sync(
     server: &Server,
-    state: &State,
-    [id, next]: [&[u8]; 2],
-    takes_id: bool,
-) -> std::result::Result<Reader, Refusal> {
-    // It asks for the first byte that it lacks, and counts from one.
-    let offset = parse_integer(next).and_then(|next| u64::try_from(next).ok()?.checked_sub(1)).map(Offset);
-    let id = ReplicationId::parse(id).filter(|&id| server.log.is_active() && (takes_id || id == state.history.id()));
-    let (id, offset) = id.zip(offset).ok_or(Refusal::OtherHistory)?;
-    state.history.admits(id, offset, server.log.start()..=server.log.end())?;
-    server.log.reader(offset).ok_or_else(|| Refusal::Behind { start: server.log.start() })
+    state: &mut State,
+    claim: Option<[&[u8]; 2]>,
+    handshake: &HandshakeState,
+) -> Result<Resumption> {
+    let position = claim.filter(|[id, _]| *id != b"?" && !handshake.only_data).map(|[id, next]| {
+        // It asks for the first byte that it lacks, and counts from one.
+        let offset = parse_integer(next).and_then(|next| u64::try_from(next).ok()?.checked_sub(1)).map(Offset);
+        // Without `capa psync2` it could not be told of a new id.
+        let id = ReplicationId::parse(id).filter(|&id| handshake.takes_id || id == state.replicator.history().id());
+        id.zip(offset).unwrap_or((ReplicationId::NONE, Offset(0)))
+    });
+    let backlog = server.log.is_active().then(|| server.log.start()..=server.log.end());
+    // The view is read under the lock, so a follower that it admits is listed before the cluster next asks for the
+    // links.
+    let is_cleared = server.cluster.get().is_none_or(|cluster| cluster.view().admits_follower(handshake.node));
+    match state.replicator.admit(position, backlog, is_cleared) {
+        Ok(SyncKind::Partial(offset)) => {
+            Ok(server.log.reader(offset).ok_or_else(|| Some(Refusal::Behind { start: server.log.start() })))
+        }
+        Ok(SyncKind::Full(refusal)) => Ok(Err(refusal)),
+        Err(Denial::Barred) => {
+            Err("LOADING This primary has restarted, or has yet to hear from this replica on the cluster bus".into())
+        }
+        Err(Denial::NoLinkToPrimary) => Err("NOMASTERLINK Can't SYNC while not connected with my master".into()),
+    }
 }

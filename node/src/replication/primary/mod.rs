@@ -13,9 +13,9 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use slotwise_config::Address;
 use slotwise_protocol::NodeId;
-use slotwise_replication::{Acknowledged, Level, Offset, Reader};
+use slotwise_replication::{Level, Offset, Progress, Reader, Stage};
 
-pub use self::handshake::Introduction;
+pub use self::handshake::HandshakeState;
 pub(super) use self::handshake::{host, psync, replconf, sync};
 pub(super) use self::snapshot::{Requests, serve_snapshots};
 use super::{State, review_quorum};
@@ -32,48 +32,32 @@ pub(super) struct Follower {
     /// Its id, if it is a Slotwise node of this cluster. Only those can be in the in-sync set.
     pub node: Option<NodeId>,
     pub progress: Mutex<Progress>,
+    heard_at: Mutex<Instant>,
     /// How far it has read the log, or `NOT_READING`.
     taken: AtomicU64,
 }
 
 const NOT_READING: u64 = u64::MAX;
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Progress {
-    pub stage: Stage,
-    pub acknowledged: Acknowledged,
-    /// How much of the log is as safe there as its `appendfsync` asks.
-    pub held: Option<Offset>,
-    heard_at: Instant,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stage {
-    AwaitingSnapshot,
-    Receiving,
-    /// It has been sent the data, and has yet to say that it has loaded it.
-    Loading,
-    Online,
-}
-
 impl Follower {
     /// What it has acknowledged, if it counts as a copy of the data.
-    pub fn online(&self) -> Option<Acknowledged> {
-        let Progress { stage, acknowledged, .. } = *self.progress.lock();
-        (stage == Stage::Online && self.acknowledges && !self.client.is_killed()).then_some(acknowledged)
+    pub fn online(&self) -> Option<Progress> {
+        let progress = *self.progress.lock();
+        (progress.stage == Stage::Online && self.acknowledges && !self.client.is_killed()).then_some(progress)
     }
 
     pub fn has(&self, offset: Offset, level: Level) -> bool {
-        self.online().is_some_and(|acknowledged| acknowledged.covers(offset, level))
+        self.online().is_some_and(|progress| progress.covers(offset, level))
     }
 
-    pub fn held(&self) -> Option<(NodeId, Offset)> {
-        self.node.zip(self.progress.lock().held).filter(|_| !self.client.is_killed())
+    pub fn held(&self) -> Option<Offset> {
+        self.online()?.held()
     }
 
     /// Drops it if it has gone silent, or holds too much of the log in memory.
     pub fn review(&self, server: &Server) {
-        let Progress { stage, heard_at, .. } = *self.progress.lock();
+        let stage = self.progress.lock().stage;
+        let heard_at = *self.heard_at.lock();
         let should_talk = self.acknowledges && matches!(stage, Stage::Loading | Stage::Online);
         if should_talk && heard_at.elapsed() > super::timeout(server) && !self.client.is_killed() {
             tracing::warn!("The replica {self} has been silent for longer than repl-timeout");
@@ -87,8 +71,8 @@ impl Follower {
     }
 
     fn enter(&self, stage: Stage) {
-        let mut progress = self.progress.lock();
-        (progress.stage, progress.heard_at) = (stage, Instant::now());
+        *self.heard_at.lock() = Instant::now();
+        self.progress.lock().stage = stage;
     }
 
     /// Adds to `out` the next bytes of the log that the AOF has written. Returns `None` once it is dismissed.
@@ -98,7 +82,7 @@ impl Follower {
 
     fn read_log_until(&self, server: &Server, reader: &mut Reader, until: Offset, out: &mut Vec<u8>) -> Option<()> {
         let most = Offset(reader.position().0 + super::spool::PIECE as u64).min(until);
-        reader.read(server.persistence.aof.readable().min(most), out)?;
+        reader.read(server.persistence.aof.durability().readable().min(most), out)?;
         self.taken.store(reader.position().0, Ordering::Relaxed);
         // Looked at after the read: followers are dismissed before the log gains a byte under another id.
         (!self.client.is_killed()).then_some(())
@@ -112,22 +96,21 @@ impl fmt::Display for Follower {
 }
 
 /// A follower's place in the list, which it leaves when this is dropped.
-struct Seat {
+struct FollowerGuard {
     server: &'static Server,
     follower: Arc<Follower>,
 }
 
-impl Seat {
+impl FollowerGuard {
     fn take(server: &'static Server, state: &mut State, follower: Follower) -> Self {
         let follower = Arc::new(follower);
         state.followers.push(follower.clone());
-        state.history.share();
         server.replication.has_followers.store(true, Ordering::SeqCst);
         Self { server, follower }
     }
 }
 
-impl Drop for Seat {
+impl Drop for FollowerGuard {
     fn drop(&mut self) {
         self.follower.client.kill();
         let replication = &self.server.replication;
@@ -143,6 +126,6 @@ impl Drop for Seat {
 /// Tells all who count followers to count again.
 fn announce(server: &Server) {
     review_quorum(server);
-    server.replication.recount();
+    server.replication.recount(server);
     server.replication.changes.send_replace(());
 }

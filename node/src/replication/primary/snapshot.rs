@@ -13,6 +13,7 @@ use tracing::warn;
 use super::Follower;
 use crate::memory;
 use crate::persistence::image;
+use crate::replication::role;
 use crate::replication::spool::{Appetite, PIECE, Spool};
 use crate::server::Server;
 
@@ -111,14 +112,14 @@ fn begin(server: &Server, mut group: Vec<Request>, sinks: &mut Vec<Sink>) -> Opt
         // Whoever replaces the data or the history dismisses the followers under these locks.
         group.retain(|request| !request.follower.client.is_killed());
         group.first()?;
-        server.log.set_active(true);
+        role::start_log(server);
         if let Ok(image) = image::capture(server, &mut access) {
             break image;
         }
         access.release();
         std::thread::sleep(RETRY);
     };
-    let id = server.replication.state.lock().history.id();
+    let id = server.replication.state.lock().replicator.history().id();
     for Request { follower, is_streamed, reply, .. } in group {
         let reader = server.log.reader(server.log.end()).expect("the log has its own end");
         let data = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::Modest));

@@ -53,7 +53,7 @@ fn a_follower_that_missed_its_primarys_last_epoch_is_elected() {
     let primary = id(&nodes[0]);
     let epoch_seen_by = |node: &Node| line_about(node, &primary).unwrap().config_epoch;
     let old = epoch_seen_by(&nodes[3]);
-    nodes[3].host.as_ref().unwrap().shut_out(&[nodes[0].host.as_ref().unwrap()], Cut::Silent);
+    nodes[3].host.as_ref().unwrap().shut_out(&[nodes[0].host.as_ref().unwrap()], Cut::Rejecting);
     nodes[3].client().ok(&format!("DEBUG DROP-CLUSTER-PACKET-FILTER {UPDATE}"));
     assert!(nodes[0].run("CLUSTER BUMPEPOCH").starts_with("BUMPED"));
     wait_until("the voters know the new epoch", || nodes[1..3].iter().all(|voter| epoch_seen_by(voter) > old));

@@ -43,10 +43,9 @@ fn a_follower_is_hidden_and_unfit_while_it_loads_a_full_sync() {
     (0..4).for_each(|_| _ = client.call(&[b"SET".as_slice(), b"past the backlog", &[0; 1 << 19]]).unwrap());
     nodes[1].thaw();
     wait_until("it is hidden", || !client.run("CLUSTER SLOTS").contains(&follower));
-    let file = nodes[1].dir().join("nodes.conf");
-    wait_until("it knows that it is empty", || {
-        std::fs::read_to_string(&file).unwrap().ends_with("slotwiseHolding 0\n")
-    });
+    wait_until("it has given its data up", || report(&nodes[1]).copy == slotwise_protocol::CopyState::Loading);
+    wait_until("it knows that it is empty", || report(&nodes[1]).offset == 0);
+    assert_eq!(report(&nodes[0]).complete_followers, []);
 }
 
 #[test]

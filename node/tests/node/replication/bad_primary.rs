@@ -83,15 +83,29 @@ fn a_database_that_does_not_exist_stops_the_stream() {
 }
 
 #[test]
-fn commands_that_fail_are_counted_or_end_the_process() {
-    let stream = ["NOSUCH", "LPUSH new x", "REPLICAOF NO ONE", "CLUSTER SETSLOT 1 STABLE", "BLPOP l 0", "SET a 1"];
-    let stage = Stage::new("");
-    let _socket = stage.sync(&stream);
-    wait_until("the last write has come", || stage.follower.run("GET a") == "1");
-    assert_eq!(["unexpected_error_replies", "role"].map(|name| field(&stage.follower, name)), ["3", "slave"]);
+fn a_command_that_fails_ends_the_stream_and_is_followed_by_a_full_sync() {
+    for failing in ["NOSUCH", "LPUSH new x", "REPLICAOF NO ONE"] {
+        let stage = Stage::new("");
+        let _socket = stage.sync(&["CLUSTER SETSLOT 1 STABLE", "BLPOP l 0", "SET a 1", failing, "SET b 1"]);
+        assert_eq!(stage.accept().1, "? -1", "{failing}");
+        assert_eq!(stage.follower.run("MGET a b"), "[1, nil]");
+        assert_eq!(field(&stage.follower, "unexpected_error_replies"), "1");
+        assert_eq!(field(&stage.follower, "role"), "slave");
+    }
+}
 
+#[test]
+fn a_transaction_with_an_unknown_command_is_not_begun() {
+    let stage = Stage::new("");
+    let _socket = stage.sync(&["MULTI", "SET a 1", "NOSUCH", "EXEC"]);
+    assert_eq!(stage.accept().1, "? -1");
+    assert_eq!(stage.follower.run("GET a"), "nil");
+}
+
+#[test]
+fn a_command_that_fails_can_end_the_process() {
     let mut stage = Stage::new("--propagation-error-behavior panic-on-replicas");
-    let _socket = stage.sync(&stream);
+    let _socket = stage.sync(&["NOSUCH"]);
     assert!(!stage.follower.wait().success());
     assert!(stage.follower.log().contains("'NOSUCH'"));
 }
@@ -103,10 +117,10 @@ fn what_is_refused_in_the_stream_is_not_run_from_the_aof() {
     await_field(&stage.follower, "master_link_status", "up");
     await_field(&stage.follower, "aof_rewrite_in_progress", "0");
     let mut bytes = Vec::new();
-    encode_request(&mut bytes, &["CONFIG", "SET", "maxmemory-samples", "9"]);
     encode_request(&mut bytes, &["SET", "a", "1"]);
+    encode_request(&mut bytes, &["CONFIG", "SET", "maxmemory-samples", "9"]);
     socket.write_all(&bytes).unwrap();
-    wait_until("the write has come", || stage.follower.run("GET a") == "1");
+    await_field(&stage.follower, "unexpected_error_replies", "1");
     assert!(stage.follower.terminate().success());
     stage.follower.launch();
     assert_eq!(stage.follower.run("GET a"), "1");

@@ -1,6 +1,7 @@
 //! Histories in which a cluster could lose data or misread it, each played step by step with real processes.
 //!
-//! Most have one [`Shard`] whose replication link passes through a relay, so that a test decides what the follower gets.
+//! Most have one [`Shard`] whose replication link passes through a relay, so that a test decides what the follower
+//! gets.
 
 mod divergence;
 mod handovers;

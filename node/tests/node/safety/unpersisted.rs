@@ -12,7 +12,7 @@ fn follower_without_base() -> Shard {
     fill(&shard.primary, 0..KEYS);
     shard.follower.client().ok(ENDLESS_BASE);
     shard.replicate();
-    settle(shard.nodes());
+    wait_until("it has loaded the snapshot", || is_linked(&shard.follower));
     wait_until("it is writing the base", || info(&shard.follower, "aof_rewrite_in_progress") == "1");
     shard
 }

@@ -26,7 +26,7 @@ impl Nodes {
 
     /// It then answers questions, shows no keys, and takes no orders.
     pub fn is_loading(&self, host: Host) -> bool {
-        self.world.machines[host].running().is_some_and(|process| process.loading_until.is_some())
+        self.world.machines[host].running().is_some_and(|process| process.is_loading())
     }
 
     pub fn view(&self, host: Host) -> Option<View> {
@@ -174,7 +174,7 @@ impl Nodes {
         let (source, target) = (self.connect(from)?, self.connect(to)?);
         let keys = self.world.machines[source].log.keys().into_iter().filter(|(slot, _)| slots.contains(*slot));
         keys.for_each(|(slot, key)| self.world.append(target, Operation::Put(slot, key)));
-        slots.iter().for_each(|slot| self.world.append(source, Operation::Drop(slot)));
+        slots.iter().for_each(|slot| self.world.drop_slot(source, slot));
         (phases > 3).then_some(())?;
         self.set_slots(to, slots, &format!("NODE {}", to.id)).filter(|()| phases > 4)?;
         self.set_slots(from, slots, &format!("NODE {}", to.id))
