@@ -242,10 +242,7 @@ fn outbid_the_successor(meanwhile: fn(&mut World)) {
     world.expect_acknowledging(first_slot(), true);
     // It gets an epoch above its successor's, as a slot move would give it.
     world.kill(0, true);
-    let own = world.machines[0].nodes_conf.lines().find(|line| line.contains("myself")).unwrap().to_owned();
-    let mut words: Vec<_> = own.split(' ').collect();
-    words[6] = "99";
-    world.machines[0].nodes_conf = world.machines[0].nodes_conf.replace(&own, &words.join(" "));
+    world.set_saved_epoch(0, 99);
     meanwhile(&mut world);
     world.expect_nothing_lost();
     assert!(world.lines(3)[&world.machines[3].id].config_epoch.0 > 99);

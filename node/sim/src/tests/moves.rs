@@ -3,7 +3,7 @@
 use slotwise_cluster::{Millis, Settings};
 use slotwise_protocol::{Slot, SlotSet};
 
-use super::histories::{play, play_many};
+use super::histories::play_many;
 use crate::data::busy_slots;
 use crate::network::Host;
 use crate::sabotage::Sabotage;
@@ -54,6 +54,15 @@ impl World {
             assert!(self.now - start < 60_000, "it never happens");
             self.run(1);
         }
+    }
+
+    /// Changes the config epoch in the file of a node that is down.
+    pub(super) fn set_saved_epoch(&mut self, host: Host, epoch: u64) {
+        let file = &mut self.machines[host].nodes_conf;
+        let own = file.lines().find(|line| line.contains("myself")).unwrap().to_owned();
+        let mut words: Vec<_> = own.split(' ').map(String::from).collect();
+        words[6] = epoch.to_string();
+        *file = file.replace(&own, &words.join(" "));
     }
 
     fn has_recorded(&self, host: Host, stage: &str) -> bool {
@@ -256,5 +265,22 @@ fn a_record_outlasts_deletions_that_a_restart_could_undo() {
 /// The target claims the slot in the epoch that the source has just taken for an import, and the source dies.
 #[test]
 fn a_replaced_source_loses_a_tie_for_the_slot_that_it_has_given_away() {
-    [13_454, 14_368, 15_779].into_iter().for_each(|seed| play(moves_under_crashes, seed, None));
+    for seed in 0..10 {
+        let (mut world, slot) = moving(seed, None);
+        world.run_until(|world| world.machines[1].accepts_writes(slot));
+        world.kill(0, false);
+        let epoch = world.lines(1)[&world.machines[1].id].config_epoch;
+        world.time_until_served(5, Slot::new(1).unwrap());
+        world.work_with_copies(600, 1);
+        world.set_saved_epoch(0, epoch.0);
+        // It hears from its successor first, and is left with the one slot.
+        world.isolate(&[0]);
+        world.network.cuts.retain(|cut| ![(0, 5), (5, 0)].contains(cut));
+        world.start(0);
+        world.run(100);
+        world.heal();
+        world.converge();
+        assert_eq!(world.servers(slot), [1]);
+        world.expect_kept(&world.checks.acknowledged);
+    }
 }
