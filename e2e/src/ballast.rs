@@ -10,6 +10,8 @@ use crate::{Cluster, eventually};
 
 /// One value may have tens of megabytes.
 const TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a write may make no progress.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Ballast {
     client: ClusterClient,
@@ -47,6 +49,8 @@ impl Ballast {
     fn retry<T>(&mut self, command: impl Fn(&mut ClusterConnection) -> RedisResult<T>) -> T {
         eventually("a large value is written or read", || -> RedisResult<T> {
             let mut connection = self.connection.take().map_or_else(|| self.client.get_connection(), Ok)?;
+            // A write to the address of a pod that is gone gets no answer, and would block for a quarter of an hour.
+            connection.set_write_timeout(Some(WRITE_TIMEOUT))?;
             let reply = command(&mut connection)?;
             self.connection = Some(connection);
             Ok(reply)

@@ -219,7 +219,7 @@ impl<H: Host> Driver<H> {
             Effect::Save(_) => {}
             Effect::CommitRule(rule) => self.host.set_commit_rule(rule),
             Effect::AbandonUncommitted => self.host.abandon_uncommitted(),
-            Effect::Promote => self.host.promote(),
+            Effect::Promote { generation } => self.host.promote(generation),
             Effect::Route(view) => {
                 self.view = view.clone();
                 self.host.route(view);

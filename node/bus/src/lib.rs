@@ -31,8 +31,8 @@ pub trait Host: Send + 'static {
     fn set_commit_rule(&self, rule: CommitRule);
     /// Close the connections whose output waits for a commit.
     fn abandon_uncommitted(&self);
-    /// Stop following, keep the data, and accept writes.
-    fn promote(&self);
+    /// Stop following, keep the data, and accept writes of this generation.
+    fn promote(&self, generation: u32);
     fn follow(&self, primary: Primary);
     /// Commands are to be routed by this view from the moment that the call returns.
     fn route(&self, view: Arc<View>);

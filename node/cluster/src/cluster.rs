@@ -104,6 +104,8 @@ pub(crate) struct Pending {
     /// This primary has left its shard to a successor, and has kept slots that the successor did not claim.
     pub seceded: bool,
     pub effects: Vec<Effect>,
+    /// This primary has begun a generation.
+    pub generation: bool,
     pub departed: bool,
 }
 
@@ -234,6 +236,7 @@ impl Cluster {
 
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.
     pub fn take_effects(&mut self) -> Vec<Effect> {
+        self.check_files_against_followers();
         self.pursue_recovery();
         self.pursue_in_sync_set();
         self.pursue_departure();
@@ -263,7 +266,7 @@ impl Cluster {
             effects.push(Effect::CommitRule(rule));
         }
         if pending.view {
-            self.push_role_and_view(&mut effects);
+            self.push_role_and_view(&mut effects, pending.generation);
         }
         effects.extend(disowns.then_some(Effect::AbandonUncommitted));
         effects.extend(deletion);
@@ -294,17 +297,25 @@ impl Cluster {
         debug_assert!(!may_lack_data || self.copy_state() == CopyState::Recovering, "it has not heard its followers");
     }
 
+    /// The server tells of a write that is newer than its last status.
+    pub(crate) fn note_logged(&mut self, offset: u64) {
+        let status = &mut self.replication;
+        for known in [&mut status.offset, &mut status.sendable, &mut status.last_write] {
+            *known = offset.max(*known);
+        }
+    }
+
     /// The pause of writes that is wanted now.
     pub(crate) fn pause(&self) -> Option<PauseId> {
         self.handover.as_ref().map(|handover| handover.pause).or(self.final_pause)
     }
 
     /// A node is a primary before writes are routed to it, and they are routed away before it follows.
-    fn push_role_and_view(&mut self, effects: &mut Vec<Effect>) {
+    fn push_role_and_view(&mut self, effects: &mut Vec<Effect>, has_new_generation: bool) {
         let upstream = self.upstream();
         let changed = mem::replace(&mut self.told.upstream, upstream.clone()) != upstream;
-        if changed && upstream.is_none() {
-            effects.push(Effect::Promote);
+        if (changed || has_new_generation) && upstream.is_none() {
+            effects.push(Effect::Promote { generation: self.restart.saved.generation });
         }
         effects.push(Effect::Route(Arc::new(self.view())));
         effects.extend(upstream.filter(|_| changed).map(Effect::Follow));

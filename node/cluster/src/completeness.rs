@@ -9,8 +9,8 @@
 //! is loaded. If that made it Ready, Kubernetes could evict the primary, and the follower would be elected without the
 //! 60 MB.
 //!
-//! The distance is measured in time as well as bytes, and only while the primary answers. A 20 MB value that is on its
-//! way when the primary crashes must not keep the follower from being elected, and neither must the primary's silence.
+//! The distance is measured in time as well as bytes, and only while the primary answers. The writes that have just left
+//! when the primary crashes must not keep the follower from being elected, and neither must the primary's silence.
 //!
 //! Complete does not mean equal. A handover still waits for equal offsets, and the in-sync set for every committed
 //! write.
@@ -160,9 +160,8 @@ impl Cluster {
     pub(crate) fn measure_lag(&mut self) {
         let barriers = self.replication.barriers;
         if self.lag.passed.data != barriers.data {
-            self.lag.passed.data = barriers.data;
-            self.lag.current_as_of = None;
-            self.lag.copied_slots = None;
+            // Whatever was asked before may be older than the new data.
+            self.lag = Lag { passed: Barriers { data: barriers.data, ..self.lag.passed }, ..Lag::default() };
             self.pending.view = true;
         }
         if !self.has_synced() {
@@ -171,16 +170,15 @@ impl Cluster {
         let offset = self.replication.offset;
         let newest = self.lag.unreached.back().map_or(offset, |sample| sample.offset);
         while let Some(sample) = self.lag.unreached.pop_front_if(|sample| sample.offset <= offset) {
-            if sample.offset < barriers.data.offset.0 {
-                continue;
-            }
-            let catches_up = self.now - sample.asked_at <= CAUGHT_UP && newest.saturating_sub(offset) <= MAX_LAG_BYTES;
+            // With the last offset that the primary told, it has all that it can know of, however late that is.
+            let is_close = self.now - sample.asked_at <= CAUGHT_UP && newest.saturating_sub(offset) <= MAX_LAG_BYTES;
+            let catches_up = is_close || offset >= newest;
             if catches_up || self.lag.current_as_of.is_some() {
                 self.lag.current_as_of = Some(sample.asked_at);
             }
-            if sample.offset >= barriers.notice.offset.0 && !sample.is_migrating {
-                self.pending.view |= self.lag.passed.notice.number != barriers.notice.number;
-                self.lag.passed.notice = barriers.notice;
+            if sample.offset >= barriers.notice_offset.0 && !sample.is_migrating {
+                self.pending.view |= self.lag.passed.notices != barriers.notices;
+                self.lag.passed.notices = barriers.notices;
             }
             if !sample.has_stray_keys {
                 self.note_deletions_copied(&sample.slots);
@@ -217,10 +215,11 @@ impl Cluster {
         }
         let Some(primary) = self.my_primary().filter(|_| self.is_linked()) else { return };
         let has_new_slots = self.lag.copied_slots.as_ref().is_none_or(|slots| *slots != primary.claim().slots);
-        let is_barred = self.lag.passed.notice.number != self.replication.barriers.notice.number
-            && !primary.says(|native| native.is_migrating);
+        let is_barred =
+            self.lag.passed.notices != self.replication.barriers.notices && !primary.says(|native| native.is_migrating);
+        let is_outdated = self.age_of_copy().is_none_or(|age| age > CAUGHT_UP);
         let is_serving = primary.is_fine() && !primary.says(|native| native.loading || native.recovering);
-        if is_serving && (self.lag.current_as_of.is_none() || has_new_slots || is_barred) {
+        if is_serving && (is_outdated || has_new_slots || is_barred) {
             let (id, is_due) = (primary.id, self.now - primary.contact.pong_received >= PING_PAUSE);
             if self.lag.unreached.is_empty() && is_due {
                 self.check_on(id);

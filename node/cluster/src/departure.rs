@@ -112,6 +112,11 @@ impl Cluster {
         self.candidates().filter(|peer| self.is_complete(peer)).max_by_key(merit).map(|peer| peer.id)
     }
 
+    /// Whether this primary's offset is the one that it will exit with.
+    pub(crate) fn has_stopped_writes(&self) -> bool {
+        self.final_pause.is_some() && self.replication.paused == self.final_pause
+    }
+
     fn stop_writes(&mut self) {
         self.final_pause = Some(self.pause().unwrap_or_else(|| PauseId(self.next_serial())));
     }
@@ -119,7 +124,7 @@ impl Cluster {
     fn tell_final_offset(&mut self, mut mark: Option<u64>, until: Millis) {
         let me = self.me.id;
         let is_concerned = move |peer: &Node| peer.is_voter() || peer.primary() == Some(me);
-        if mark.is_none() && self.replication.paused == self.final_pause {
+        if mark.is_none() && self.has_stopped_writes() {
             mark = Some(self.sequence);
             self.ping_all(is_concerned);
         }
@@ -149,11 +154,16 @@ impl Node {
         self.contact.final_offset > offset
     }
 
-    /// Takes in its newest header. The offset outlasts its restart, during which it still counts as failed.
-    pub(crate) fn note_final_offset(&mut self) {
-        if !self.says(|native| native.loading || native.recovering) {
-            let is_leaving = self.is_primary() && self.says(|native| native.leaving && !native.keeps_in_sync_set);
-            self.contact.final_offset = if is_leaving { self.offset } else { 0 };
+    /// Takes in its newest header, and says whether nodes.conf must be saved. The offset outlasts that node's restart,
+    /// during which it still counts as failed. Once it is final it outlasts ours too, since a rollout restarts every voter.
+    pub(crate) fn note_final_offset(&mut self) -> bool {
+        if self.says(|native| native.loading || native.recovering) {
+            return false;
         }
+        let is_leaving = self.is_primary() && self.says(|native| native.leaving && !native.keeps_in_sync_set);
+        self.contact.final_offset = if is_leaving { self.offset } else { 0 };
+        let is_settled = !is_leaving || self.says(|native| native.is_closed);
+        is_settled
+            && std::mem::replace(&mut self.saved_final_offset, self.contact.final_offset) != self.contact.final_offset
     }
 }

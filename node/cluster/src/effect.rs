@@ -20,8 +20,11 @@ pub enum Effect {
     Save(String),
     /// It holds for every write that is logged after this effect.
     CommitRule(CommitRule),
-    /// Stop following, keep the data, and accept writes.
-    Promote,
+    /// Stop following, keep the data, and accept writes, which are of this generation. It also comes to a node that is a
+    /// primary already, as it begins to serve.
+    Promote {
+        generation: u32,
+    },
     /// Route commands by this view from now on.
     Route(Arc<View>),
     Follow(Primary),

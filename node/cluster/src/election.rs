@@ -1,6 +1,6 @@
 //! A follower's part in the election that replaces its primary.
 
-use std::cmp::Reverse;
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 use slotwise_protocol::{CopyState, Epoch, NodeId};
@@ -100,9 +100,35 @@ impl Cluster {
             CopyState::NotPersisted => Some(NOT_PERSISTED),
             _ if self.my_primary().is_some_and(|primary| primary.has_left_with_more_than(offset)) => Some(BEHIND),
             _ if settings.replica_validity_factor == 0 || self.is_bound_by_in_sync_set() => None,
+            _ if self.has_more_than_a_fit_sibling() => None,
             CopyState::Behind => Some(BEHIND),
             state if state.was_complete() && self.age_of_copy().is_some_and(|age| age <= limit) => None,
             _ => Some(OLD_DATA),
+        }
+    }
+
+    /// A follower that has restarted cannot tell how much it has missed. But if it stayed out, a sibling with less that
+    /// takes itself for complete would be elected, and would wipe it.
+    fn has_more_than_a_fit_sibling(&self) -> bool {
+        let is_fit = |peer: &Node| peer.is_willing() && peer.copy_state().is_some_and(CopyState::was_complete);
+        let has_less = |peer: &Node| peer.version().compare(self.me.version()) == Ordering::Less;
+        self.holding == Holding::Current && self.siblings().any(|peer| is_fit(peer) && has_less(peer))
+    }
+
+    /// The other followers of this node's primary.
+    fn siblings(&self) -> impl Iterator<Item = &Node> {
+        self.peers.values().filter(|peer| peer.primary() == self.me.primary())
+    }
+
+    /// How long this follower lets a sibling go first.
+    fn head_start_of(&self, sibling: &Node) -> Millis {
+        let standing = |node: &Node| (node.says(|it| it.in_sync), node.holding());
+        let order = standing(sibling).cmp(&standing(&self.me)).then(sibling.version().compare(self.me.version()));
+        match sibling.copy_state() {
+            _ if !sibling.is_electable() || order.then(self.me.id.cmp(&sibling.id)) == Ordering::Less => 0,
+            // One that has just started may need the node timeout to notice the failure.
+            Some(CopyState::NotSynced) if order == Ordering::Greater => RANK_STEP + 2 * self.settings.node_timeout,
+            _ => RANK_STEP,
         }
     }
 
@@ -127,12 +153,10 @@ impl Cluster {
         if candidacy.planned || candidacy.rounds > 0 {
             return Some(candidacy.next_round);
         }
-        let siblings = || self.peers.values().filter(|peer| peer.primary() == self.me.primary());
-        let merit = |node: &Node| (node.says(|it| it.in_sync), node.holding(), node.offset, Reverse(node.id));
-        let rank = siblings().filter(|peer| peer.is_electable() && merit(peer) > merit(&self.me)).count() as u64;
-        let settled =
-            !self.is_linked() && siblings().all(|it| !it.is_fine() || it.contact.acknowledged > candidacy.mark);
-        Some(candidacy.next_round.max(candidacy.began + if settled { 0 } else { SETTLE }) + rank * RANK_STEP)
+        let head_starts: Millis = self.siblings().map(|sibling| self.head_start_of(sibling)).sum();
+        let has_answered = |sibling: &Node| !sibling.is_fine() || sibling.contact.acknowledged > candidacy.mark;
+        let settled = !self.is_linked() && self.siblings().all(has_answered);
+        Some(candidacy.next_round.max(candidacy.began + if settled { 0 } else { SETTLE }) + head_starts)
     }
 
     fn request_votes(&mut self) {

@@ -52,7 +52,8 @@ impl Cluster {
     /// this only hastens a verdict that a majority must still reach, and only where a follower can make use of it.
     pub(crate) fn note_refusal(&mut self, id: NodeId) {
         let Some(peer) = self.peers.get(&id) else { return };
-        let was_answering = peer.is_fine() && peer.contact.pong_received > 0;
+        // A follower that has just started has had no answer yet, and may be the best copy.
+        let was_answering = peer.is_fine() && (peer.contact.pong_received > 0 || self.me.primary() == Some(id));
         let is_accused = peer.has_failed() || peer.contact.accused_at.is_some();
         if is_accused || (was_answering && peer.is_voter() && self.can_replace_quickly(id)) {
             self.suspect(id, Health::Refusing);

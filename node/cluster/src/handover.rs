@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use crate::message::{Body, Header, Holding};
 use crate::node::Node;
-use crate::{Cluster, Millis, PauseId};
+use crate::{Cluster, Millis, PauseId, Version};
 
 /// How long a follower tries to take over.
 pub(crate) const ATTEMPT: Millis = 5000;
@@ -92,10 +92,12 @@ impl Cluster {
                 self.send(self.links_to(|peer| Some(peer.id) == primary), Body::PauseRequest);
             }
             Stage::CatchingUp { to } => {
-                // Offsets compare only within one history. A complete copy proves that, and so does a primary that has
-                // written nothing since it restarted.
+                // Offsets compare only within one history, which a complete copy proves. The files of a primary that
+                // has restarted may be from any history, so their generation counts first.
                 let has_all = if has_restarted {
-                    self.holding > Holding::Nothing && self.replication.offset >= to
+                    let generation = self.my_primary().map_or(0, |primary| primary.version().generation);
+                    let own = Version { generation: self.replication.generation, offset: self.replication.offset };
+                    self.holding > Holding::Nothing && own.compare(Version { generation, offset: to }).is_ge()
                 } else {
                     is_complete && self.replication.held >= Some(to)
                 };

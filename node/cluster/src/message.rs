@@ -75,6 +75,10 @@ pub struct Native {
     /// Version 0.1.0 has none, and sends zeroes for the rest.
     pub capabilities: Capabilities,
     pub copy: CopyState,
+    /// The generation of the sender's data.
+    pub generation: u32,
+    /// The sender is shutting down with no successor, and its offset is final.
+    pub is_closed: bool,
     /// The sender may still hold keys of slots that its shard has lost.
     pub has_stray_keys: bool,
     /// The sender is moving a slot away key by key.

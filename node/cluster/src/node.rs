@@ -56,7 +56,7 @@ impl Default for Slots {
     }
 }
 
-/// Our exchanges with a node. None of it outlives the process.
+/// Our exchanges with a node. They end with the process.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Contact {
     pub outbound: Option<LinkId>,
@@ -116,6 +116,8 @@ pub(crate) struct Node {
     /// It is meant to have followers, so a spare one may move to it.
     pub wants_followers: bool,
     pub orphaned_since: Option<Millis>,
+    /// What nodes.conf has of [`Contact::final_offset`].
+    pub saved_final_offset: u64,
     pub contact: Contact,
 }
 
@@ -141,6 +143,7 @@ impl Node {
             pledge: None,
             wants_followers: false,
             orphaned_since: None,
+            saved_final_offset: 0,
             contact: Contact::default(),
         }
     }

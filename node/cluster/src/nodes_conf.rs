@@ -10,7 +10,7 @@ use crate::membership::MAX_NODES;
 use crate::message::{Address, Holding};
 use crate::moves::Record;
 use crate::node::{Node, Role};
-use crate::{Cluster, restart};
+use crate::{Cluster, Version, restart};
 
 /// A variable of our own, written only while a follower has not synced with its primary. Redis skips it.
 const HOLDING: &str = "slotwiseHolding";
@@ -26,8 +26,10 @@ const STRAYS: &str = "slotwiseStrays";
 /// The fields of [`restart::Saved`]. The last stands once for each node.
 const RUN: &str = "slotwiseRun";
 const UNPROVEN_AT: &str = "slotwiseUnprovenAt";
-const PROMOTED_AT: &str = "slotwisePromotedAt";
+const GENERATION: &str = "slotwiseGeneration";
 const CUT_OFF: &str = "slotwiseCutOff";
+/// Once for each primary that has shut down with no successor.
+const FINAL_OFFSET: &str = "slotwiseFinalOffset";
 
 /// The contents of a sound nodes.conf.
 #[derive(Clone, Debug)]
@@ -46,6 +48,7 @@ struct Variables {
     moves: Vec<Record>,
     strays: SlotSet,
     restart: restart::Saved,
+    final_offsets: Vec<(NodeId, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -148,9 +151,9 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
     };
     let restart = restart::Saved {
         run: find(RUN)?,
-        unproven_at: find(UNPROVEN_AT)?,
-        promoted_at: find(PROMOTED_AT)?.unwrap_or(0),
-        cut_off: read_each(pairs, CUT_OFF, |value| about_node(value, |offset| offset.parse().ok()))?,
+        unproven_at: read_each::<_, Vec<_>>(pairs, UNPROVEN_AT, Version::parse)?.pop(),
+        generation: read_each::<_, Vec<_>>(pairs, GENERATION, |value| value.parse().ok())?.pop().unwrap_or(0),
+        cut_off: read_each(pairs, CUT_OFF, |value| about_node(value, Version::parse))?,
     };
     Ok(Variables {
         current_epoch: epoch("currentEpoch")?,
@@ -160,6 +163,7 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
         moves: read_each(pairs, MOVE, Record::parse)?,
         strays: read_each(pairs, STRAYS, SlotRange::parse)?,
         restart,
+        final_offsets: read_each(pairs, FINAL_OFFSET, |value| about_node(value, |offset| offset.parse().ok()))?,
     })
 }
 
@@ -205,6 +209,12 @@ impl Cluster {
         self.set_holding(variables.holding.unwrap_or(Holding::Current));
         self.strays.slots = variables.strays.into();
         self.restart.saved = variables.restart;
+        for (id, offset) in variables.final_offsets {
+            if let Some(peer) = self.peers.get_mut(&id) {
+                peer.saved_final_offset = offset;
+                peer.contact.final_offset = offset;
+            }
+        }
         if !self.me.is_primary() {
             self.forget_followers();
         }
@@ -256,14 +266,14 @@ impl Cluster {
         }
         self.moves.ledger.records.iter().for_each(|record| _ = write!(file, " {MOVE} {record}"));
         self.strays.slots.set.ranges().for_each(|range| _ = write!(file, " {STRAYS} {range}"));
-        let restart::Saved { run, unproven_at, promoted_at, cut_off } = &self.restart.saved;
-        let promoted_at = Some(*promoted_at).filter(|offset| *offset > 0);
-        for (name, value) in [(RUN, *run), (UNPROVEN_AT, *unproven_at), (PROMOTED_AT, promoted_at)] {
-            if let Some(value) = value {
-                let _ = write!(file, " {name} {value}");
-            }
+        let restart::Saved { run, unproven_at, generation, cut_off } = &self.restart.saved;
+        let _ = write!(file, " {GENERATION} {generation}");
+        run.iter().for_each(|run| _ = write!(file, " {RUN} {run}"));
+        unproven_at.iter().for_each(|version| _ = write!(file, " {UNPROVEN_AT} {version}"));
+        cut_off.iter().for_each(|(id, version)| _ = write!(file, " {CUT_OFF} {id}:{version}"));
+        for peer in self.peers.values().filter(|peer| peer.saved_final_offset > 0) {
+            let _ = write!(file, " {FINAL_OFFSET} {}:{}", peer.id, peer.saved_final_offset);
         }
-        cut_off.iter().for_each(|(id, offset)| _ = write!(file, " {CUT_OFF} {id}:{offset}"));
         file + "\n"
     }
 

@@ -60,17 +60,25 @@ impl Cluster {
             in_sync: self.is_in_sync(),
             capabilities: Capabilities::OURS,
             copy: self.copy_state(),
+            generation: self.my_generation(),
+            is_closed: self.has_stopped_writes(),
             has_stray_keys: self.strays.slots.count > 0,
             is_migrating: !self.migrating.is_empty(),
         }
     }
 
-    /// An offset into another shard's log must not pass for progress in this one.
+    fn my_generation(&self) -> u32 {
+        if self.me.is_primary() || self.holding > Holding::Nothing { self.replication.generation } else { 0 }
+    }
+
+    /// An offset into another shard's log must not pass for progress in this one. A primary leaves out the pings at the
+    /// end of its log, for lack of which no follower is behind, except where a successor is to reach the very end.
     pub(crate) fn my_offset(&self) -> u64 {
         match self.restart.loaded {
             _ if self.is_yielding() => 0,
             Some(loaded) => loaded.offset,
-            None if self.me.is_primary() => self.replication.offset.saturating_sub(self.replication.unwritten),
+            None if self.handover.is_some() => self.replication.sendable,
+            None if self.me.is_primary() => self.replication.last_write,
             None if self.holding > Holding::Nothing => self.replication.offset,
             None => 0,
         }

@@ -69,7 +69,7 @@ impl Cluster {
         let overtaken = runs.is_some_and(|(known, new)| known.run == new.run && new.sequence < known.sequence);
         if !overtaken {
             (peer.native, peer.offset) = (header.native, header.offset);
-            peer.note_final_offset();
+            self.pending.save |= peer.note_final_offset();
             if restarted {
                 // What the last process answered, and what it failed at, says nothing of this one.
                 peer.contact.acknowledged = 0;

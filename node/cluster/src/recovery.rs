@@ -9,7 +9,6 @@
 
 use slotwise_protocol::NodeId;
 
-use crate::message::Holding;
 use crate::node::Node;
 use crate::{Cluster, Millis};
 
@@ -81,16 +80,10 @@ impl Cluster {
         self.awaited_followers().filter(is_unheard).map(|peer| peer.id)
     }
 
-    /// A follower that has not synced with this primary may have a tail that the shard has given up, so its offset does
-    /// not count. The exception is where the files end before this primary took over: all that they hold is then as
-    /// old.
     fn best_follower_ahead(&self) -> Option<NodeId> {
-        let mine = self.my_offset();
-        let predates_promotion = mine == 0 || mine < self.restart.saved.promoted_at;
-        let comparable = if predates_promotion { Holding::Earlier } else { Holding::Current };
-        let followers = self.awaited_followers().filter(|peer| peer.primary() == Some(self.me.id));
-        let ahead = followers.filter(|peer| peer.holding() >= comparable && peer.offset > mine);
-        ahead.max_by_key(|peer| (peer.holding(), peer.offset)).map(|peer| peer.id)
+        let ahead = self.awaited_followers().filter(|peer| self.is_ahead_of_files(peer));
+        let best = ahead.max_by(|a, b| a.holding().cmp(&b.holding()).then(a.version().compare(b.version())));
+        best.map(|peer| peer.id)
     }
 
     pub(crate) fn end_recovery(&mut self) {

@@ -1,27 +1,30 @@
 //! What a node that has restarted may claim about its data.
 //!
 //! Files prove that nothing was lost in two cases: the last process stopped in good order, or it synced every write
-//! before it vouched for it. Either mark counts only if the *last* process made it. So each process has a random run
-//! id, which it puts in the AOF, and in nodes.conf before it serves.
+//! before it vouched for it. Either mark counts only if the *last* process made it. So each process has a random run id,
+//! which it puts in the AOF, and in nodes.conf before it serves.
 //!
 //! For example, a node stops in good order, restarts, acknowledges writes, and loses power before its first sync. The
-//! AOF is then back as it was, and ends with the mark of the earlier stop. So does an AOF that was restored from a
-//! snapshot of the volume. Neither has the run id that nodes.conf has.
+//! AOF is then back as it was, and ends with the mark of the earlier stop, but not with the run id that nodes.conf has.
+//!
+//! That does not catch a whole volume which is put back from a snapshot, nodes.conf and all. Only other nodes can. So a
+//! primary asks its followers whatever its files prove, and takes the proof back if one is ahead, or if a witness has a
+//! later in-sync set of this very node's making. If none of them answers within the node timeout, it goes by its files.
 
 use std::collections::BTreeMap;
 
 use slotwise_protocol::{NodeId, SlotSet};
 use slotwise_replication::Feeds;
 
-use crate::Cluster;
 use crate::message::Holding;
 use crate::node::Node;
+use crate::{Cluster, Version};
 
 /// What the data was loaded from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Files {
     /// Where their log ends.
-    pub offset: u64,
+    pub version: Version,
     /// `None` for a snapshot, for no files, and for an AOF that another program has added to or that failed to replay.
     pub aof: Option<AofEnd>,
     /// The run id that this process puts in the AOF.
@@ -38,13 +41,6 @@ pub struct AofEnd {
     pub syncs_every_write: bool,
 }
 
-/// Why the files hold every write that the last process vouched for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Proof {
-    OrderlyStop,
-    SyncedWrites,
-}
-
 /// The part that nodes.conf holds.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Saved {
@@ -52,11 +48,11 @@ pub(crate) struct Saved {
     pub run: Option<u64>,
     /// A primary's files ended here with no proof, and it has not heard from its followers since. An orderly stop while
     /// it waits for them proves nothing, and neither do the deletions of expired keys that move its offset on.
-    pub unproven_at: Option<u64>,
-    /// The offset at which this primary took over.
-    pub promoted_at: u64,
-    /// The nodes of the shard that this primary has sent nothing beyond these offsets, and does not let sync.
-    pub cut_off: BTreeMap<NodeId, u64>,
+    pub unproven_at: Option<Version>,
+    /// The last generation that this node has begun.
+    pub generation: u32,
+    /// The nodes of the shard that this primary has sent nothing beyond these versions, and does not let sync.
+    pub cut_off: BTreeMap<NodeId, Version>,
 }
 
 #[derive(Default)]
@@ -64,61 +60,72 @@ pub(crate) struct Restart {
     pub saved: Saved,
     /// The nodes that are about to be cut off: no new link of theirs is admitted, but an old one may still be open.
     closing: Vec<NodeId>,
-    /// Present from a primary's start until it serves or follows.
-    pub loaded: Option<Loaded>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Loaded {
-    pub offset: u64,
-    pub proof: Option<Proof>,
+    /// Where a primary's files ended, from its start until it serves or follows.
+    pub loaded: Option<Version>,
+    /// Another node has shown, while the files were being read, that they are not this node's latest.
+    is_disproved: bool,
 }
 
 impl Cluster {
     /// The node has read its files, and holds keys in these slots.
     pub fn loaded(&mut self, files: Files, occupied: &SlotSet) {
-        let proof = self.proof_in(&files);
-        self.loading = false;
-        self.replication.offset = files.offset;
-        self.restart.saved.run = Some(files.this_run);
-        self.in_sync.saved.intact &= proof.is_some();
+        let aof = files.aof.filter(|aof| aof.run == self.restart.saved.run && !self.restart.is_disproved);
+        let has_stopped = aof.is_some_and(|aof| aof.has_stopped);
+        let has_synced = aof.is_some_and(|aof| aof.syncs_every_write) && self.in_sync.saved.syncs;
+        self.in_sync.saved.intact &= has_stopped || has_synced;
         self.in_sync.saved.syncs = self.settings.syncs_every_write;
-        self.check_imports_against(files.offset);
+        self.restart.saved.run = Some(files.this_run);
+        self.loading = false;
+        self.note_logged(files.version.offset);
+        self.replication.generation = files.version.generation;
+        self.check_imports_against(files.version.offset);
         if self.me.is_primary() {
             self.account_for(occupied);
-        } else if files.offset == 0 && occupied.is_empty() {
+        } else if files.version.offset == 0 && occupied.is_empty() {
             self.set_holding(Holding::Nothing);
         }
         if self.has_data_to_lose() {
+            // Followers are sent writes before they are synced, so only an orderly stop proves that none has more.
             let earlier = self.restart.saved.unproven_at;
-            let offset = earlier.map_or(files.offset, |earlier| earlier.min(files.offset));
-            let proof = proof.filter(|_| earlier.is_none());
-            self.restart.saved.unproven_at = proof.is_none().then_some(offset);
-            self.restart.loaded = Some(Loaded { offset, proof });
+            let version = earlier.map_or(files.version, |earlier| earlier.min(files.version));
+            self.restart.saved.unproven_at = (earlier.is_some() || !has_stopped).then_some(version);
+            self.restart.loaded = Some(version);
             self.begin_recovery();
+        } else if self.me.is_primary() {
+            self.restart.saved.unproven_at = None;
+            self.begin_generation();
         }
         self.changed_myself();
     }
 
-    fn proof_in(&self, files: &Files) -> Option<Proof> {
-        let aof = files.aof.filter(|aof| aof.run == self.restart.saved.run)?;
-        if aof.has_stopped {
-            Some(Proof::OrderlyStop)
-        } else {
-            (aof.syncs_every_write && self.in_sync.saved.syncs).then_some(Proof::SyncedWrites)
+    pub(crate) fn check_files_against_followers(&mut self) {
+        if self.restart.loaded.is_some() && self.shard_peers().any(|peer| self.is_ahead_of_files(peer)) {
+            self.disprove_files();
         }
     }
 
-    /// The restarted primary serves or follows from now on, so what its files lacked no longer matters.
+    /// Whatever their marks say, the files lack something that this node once had.
+    pub(crate) fn disprove_files(&mut self) {
+        self.restart.is_disproved = true;
+        if self.in_sync.saved.intact || self.restart.saved.unproven_at < self.restart.loaded {
+            self.in_sync.saved.intact = false;
+            self.restart.saved.unproven_at = self.restart.saved.unproven_at.or(self.restart.loaded);
+            self.changed_myself();
+        }
+    }
+
+    /// A restarted primary serves from now on, so what its files lacked no longer matters.
     pub(crate) fn end_restart(&mut self) {
-        self.restart.loaded = None;
-        self.pending.save |= self.restart.saved.unproven_at.take().is_some();
+        if self.restart.loaded.take().is_some() {
+            self.restart.saved.unproven_at = None;
+            self.begin_generation();
+        }
     }
 
     /// Whether this node of the shard may hold writes that the restarted primary has lost.
     pub(crate) fn may_hold_more(&self, peer: &Node) -> bool {
         let sent = self.restart.saved.cut_off.get(&peer.id);
-        self.restart.saved.unproven_at.is_some_and(|offset| sent.is_none_or(|sent| *sent > offset))
+        self.restart.saved.unproven_at.is_some_and(|files| sent.is_none_or(|sent| *sent > files))
     }
 
     /// The other nodes of this primary's shard. After a failover some of them have yet to follow it.
@@ -152,7 +159,10 @@ impl Cluster {
         let has_no_link = |id: &mut NodeId| feeds.links.iter().all(|(linked, _)| linked != id);
         let closed: Vec<_> = self.restart.closing.extract_if(.., has_no_link).collect();
         for id in closed {
-            self.restart.saved.cut_off.insert(id, feeds.sent);
+            self.restart
+                .saved
+                .cut_off
+                .insert(id, Version { generation: self.replication.generation, offset: feeds.sent });
             self.changed();
         }
         // Only Slotwise followers say who they are when they sync.
@@ -167,6 +177,5 @@ impl Cluster {
     pub(crate) fn forget_followers(&mut self) {
         self.restart.saved.cut_off.clear();
         self.restart.closing.clear();
-        self.restart.saved.promoted_at = 0;
     }
 }

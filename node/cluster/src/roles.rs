@@ -108,7 +108,7 @@ impl Cluster {
         self.last_vote = self.current_epoch;
         self.assign(&slots, Some(self.me.id));
         self.end_transitions();
-        self.restart.saved.promoted_at = self.replication.offset;
+        self.begin_generation();
         self.inherit_in_sync_set(by_order);
     }
 
@@ -117,7 +117,8 @@ impl Cluster {
         (self.candidacy, self.takeover, self.handover, self.recovery) = (None, None, None, None);
         self.final_pause = None;
         self.lag = Lag::default();
-        self.end_restart();
+        self.restart.loaded = None;
+        self.restart.saved.unproven_at = None;
         self.forget_followers();
         self.set_obstacle(None);
         self.changed_myself();
@@ -147,7 +148,7 @@ impl Cluster {
     }
 
     /// nodes.conf must tell of the files and not of memory, since it is read together with them. From a full sync until
-    /// the new AOF base is written, the files still hold the old data, which may even be another shard's.
+    /// the new AOF base or RDB file is written, they still hold the old data, which may even be another shard's.
     fn observe_holding(&mut self) {
         let status = self.replication;
         let holding = match status.offset {
@@ -162,7 +163,7 @@ impl Cluster {
             self.pending.view = true;
             self.pending.announce = true;
         }
-        if status.held.is_some() && !status.is_loading() {
+        if status.files_match && !status.is_loading() {
             self.pending.save |= std::mem::replace(&mut self.saved_holding, holding) != holding;
         }
     }

@@ -31,7 +31,7 @@ impl Cluster {
     /// The server has carried out [`Effect::DropKeys`] for these slots, and the deletions end here in the log.
     pub fn keys_dropped(&mut self, slots: &SlotSet, offset: u64) {
         if self.me.is_primary() && self.strays.is_deleting {
-            self.replication.offset = self.replication.offset.max(offset);
+            self.note_logged(offset);
             self.forget_strays(slots);
         }
     }

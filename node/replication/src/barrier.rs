@@ -22,27 +22,20 @@ use crate::Offset;
 /// A notice is a `PING` with this prefix and a list of slots, which Redis and Valkey run without effect.
 const NOTICE_PREFIX: &str = "slotwise-deleting:";
 
-/// The latest barrier of one kind.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Barrier {
-    /// Counts the barriers of its kind.
-    pub number: u64,
-    /// A routing table from this offset on is new enough.
-    pub offset: Offset,
-}
-
+/// How many barriers of each kind have been raised.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Barriers {
-    /// For all slots: the data has been replaced, or is damaged.
-    pub data: Barrier,
-    /// For the slots of deletion notices.
-    pub notice: Barrier,
+    /// For all slots: the data has been replaced, or is damaged. A routing table that was asked for since is new enough.
+    pub data: u64,
+    /// For the slots of deletion notices. A routing table from `notice_offset` on is new enough.
+    pub notices: u64,
+    pub notice_offset: Offset,
 }
 
 impl Barriers {
     /// How many have been raised in all.
     pub fn count(&self) -> u64 {
-        self.data.number + self.notice.number
+        self.data + self.notices
     }
 }
 
@@ -54,22 +47,22 @@ pub(crate) struct Raised {
 }
 
 impl Raised {
-    pub fn raise_for_all(&mut self, offset: Offset) {
-        self.latest.data = Barrier { number: self.latest.data.number + 1, offset };
+    pub fn raise_for_all(&mut self) {
+        self.latest.data += 1;
         // The offset of an earlier notice belongs to the old data, and may never be reached.
-        self.latest.notice.offset = offset;
+        self.latest.notice_offset = Offset(0);
         self.noticed.clear();
     }
 
     pub fn raise_for(&mut self, slots: &SlotSet, offset: Offset) {
-        let number = self.latest.notice.number + 1;
-        self.latest.notice = Barrier { number, offset };
-        self.noticed.extend(slots.iter().map(|slot| (slot, number)));
+        self.latest.notices += 1;
+        self.latest.notice_offset = offset;
+        self.noticed.extend(slots.iter().map(|slot| (slot, self.latest.notices)));
     }
 
     pub fn blocks(&self, slot: Slot, passed: &Barriers) -> bool {
-        let is_noticed = self.noticed.get(&slot).is_some_and(|number| *number > passed.notice.number);
-        is_noticed || self.latest.data.number > passed.data.number
+        let is_noticed = self.noticed.get(&slot).is_some_and(|number| *number > passed.notices);
+        is_noticed || self.latest.data > passed.data
     }
 }
 

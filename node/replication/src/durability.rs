@@ -17,6 +17,8 @@ pub struct Durability {
     /// How far the files that a restart would load follow the log. `None` while the AOF is off, and from a full sync
     /// until its new base is written: the manifest then still lists the files of the old data.
     pub on_disk: Option<OnDisk>,
+    /// The RDB file has not been saved since a full sync, so it may hold other data altogether.
+    pub has_stale_snapshot: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +61,11 @@ impl Durability {
         self.is_on && self.on_disk.is_none()
     }
 
+    /// Whether what a restart would load is this data, or an earlier state of it.
+    pub fn files_match(&self) -> bool {
+        if self.is_on { !self.lacks_base() } else { !self.has_stale_snapshot }
+    }
+
     /// Whether the data is where the settings ask for it to be, and later writes will get there too.
     pub fn keeps_up(&self) -> bool {
         !self.lacks_base() && !self.is_failing
@@ -74,6 +81,7 @@ mod tests {
         syncs_every_write: false,
         is_failing: false,
         on_disk: Some(OnDisk { written: Offset(80), synced: Offset(50) }),
+        has_stale_snapshot: false,
     };
 
     #[test]

@@ -8,6 +8,9 @@ use std::ops::RangeInclusive;
 
 use crate::Offset;
 
+/// An id that starts like this carries a generation, by which a cluster orders the histories of a shard.
+const GENERATION_MARK: &str = "51077153";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ReplicationId([u8; Self::LENGTH]);
 
@@ -19,6 +22,21 @@ impl ReplicationId {
     pub fn from_random(bytes: [u8; Self::LENGTH / 2]) -> Self {
         let digit = |at: usize| b"0123456789abcdef"[usize::from(bytes[at / 2] >> (at % 2 * 4) & 15)];
         Self(std::array::from_fn(digit))
+    }
+
+    /// The number that [`in_generation`](Self::in_generation) has put in it, or 0 for any other id.
+    pub fn generation(&self) -> u32 {
+        let digits = self.0.strip_prefix(GENERATION_MARK.as_bytes()).and_then(|rest| str::from_utf8(&rest[..8]).ok());
+        digits.and_then(|digits| u32::from_str_radix(digits, 16).ok()).unwrap_or(0)
+    }
+
+    /// This id with its first 16 digits naming a generation, unless that is 0. The other 24 keep it unique.
+    #[must_use]
+    pub fn in_generation(mut self, generation: u32) -> Self {
+        if generation > 0 {
+            self.0[..16].copy_from_slice(format!("{GENERATION_MARK}{generation:08x}").as_bytes());
+        }
+        self
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {
@@ -102,6 +120,12 @@ impl History {
         *self = Self { former: self.claim().map(|former| (former, end)), ..Self::fresh(id) };
     }
 
+    /// As `branch`, on a primary that has branched already. An id that nobody has heard of is not worth remembering in
+    /// place of the former one.
+    pub fn branch_again(&mut self, id: ReplicationId, end: Offset) {
+        if self.is_shared { self.branch(id, end) } else { self.id = id }
+    }
+
     /// Undoes a branch that came to nothing, because the node turns out to be a follower: its primary knows only the
     /// former id.
     pub fn retreat(&mut self, end: Offset) {
@@ -154,6 +178,15 @@ mod tests {
         assert_eq!(admits(1, 49), Err(Refusal::Behind { start: Offset(50) }));
         assert_eq!(admits(2, 151), Err(Refusal::Ahead { end: Offset(150) }));
         assert_eq!(admits(3, 100), Err(Refusal::OtherHistory));
+    }
+
+    /// Files and other versions of the node depend on this text.
+    #[test]
+    fn an_id_carries_its_generation_and_any_other_has_none() {
+        let marked = id(7).in_generation(0x6b35_f0a1);
+        assert_eq!(marked.to_string(), "510771536b35f0a1000000000000000000000007");
+        assert_eq!(marked.generation(), 0x6b35_f0a1);
+        assert_eq!(id(7).generation(), 0);
     }
 
     #[test]

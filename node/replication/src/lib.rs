@@ -15,7 +15,7 @@ mod record;
 mod replicator;
 mod status;
 
-pub use barrier::{Barrier, Barriers, deletion_notice, parse_deletion_notice};
+pub use barrier::{Barriers, deletion_notice, parse_deletion_notice};
 pub use commit::{ALL_COMMITTED, Commit, CommitRule};
 pub use durability::{Durability, OnDisk};
 pub use handshake::{Answer, Framing};

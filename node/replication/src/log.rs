@@ -28,6 +28,7 @@ impl fmt::Display for Offset {
 pub struct Log {
     state: Mutex<State>,
     end: AtomicU64,
+    last_write: AtomicU64,
     active: AtomicBool,
 }
 
@@ -93,6 +94,11 @@ impl Log {
         Offset(self.end.load(Ordering::Acquire))
     }
 
+    /// Where the last command ends that may have changed data. Only pings and the like have followed it.
+    pub fn last_write(&self) -> Offset {
+        Offset(self.last_write.load(Ordering::Acquire))
+    }
+
     /// The oldest offset that a reader can start from.
     pub fn start(&self) -> Offset {
         Offset(self.state.lock().start)
@@ -142,7 +148,15 @@ impl Log {
         self.publish(&state)
     }
 
-    /// Adds whole commands that need no database, such as `PING`.
+    /// Adds whole commands that no follower would miss, such as `PING`.
+    pub fn append_signal(&self, commands: &[u8]) -> Offset {
+        let mut state = self.state.lock();
+        state.extend(commands);
+        self.end.store(state.end, Ordering::Release);
+        Offset(state.end)
+    }
+
+    /// Adds whole commands that need no database.
     pub fn append_encoded(&self, commands: &[u8]) -> Offset {
         let mut state = self.state.lock();
         state.extend(commands);
@@ -179,6 +193,7 @@ impl Log {
     }
 
     fn publish(&self, state: &State) -> Offset {
+        self.last_write.store(state.end, Ordering::Release);
         self.end.store(state.end, Ordering::Release);
         Offset(state.end)
     }

@@ -13,9 +13,15 @@ pub struct PauseId(pub u64);
 pub struct Status {
     /// How much of the shard's write log the data holds.
     pub offset: u64,
-    /// The bytes at the end of the log that a failing AOF has not taken. Their clients have had an error, and no
-    /// follower is sent them.
-    pub unwritten: u64,
+    /// The generation of the data's replication id.
+    pub generation: u32,
+    /// How much of the log a follower can get. The rest is what a failing AOF has not taken, whose clients have had an
+    /// error.
+    pub sendable: u64,
+    /// The end of the last write that a client may have been told of. A follower that has this much lacks nothing.
+    pub last_write: u64,
+    /// Whether what a restart would load is this data, or an earlier state of it.
+    pub files_match: bool,
     /// How much of the log is as safe as `appendfsync` asks. `None` while the AOF has yet to catch up with a full sync.
     pub held: Option<u64>,
     /// The primary being followed, once a sync with it has completed.

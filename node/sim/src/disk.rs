@@ -18,7 +18,7 @@ pub(crate) struct End {
     pub marks: Option<AofEnd>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Disk {
     /// `appendonly no`: the data ends with the process.
     pub is_absent: bool,
@@ -35,6 +35,7 @@ pub struct Disk {
 }
 
 /// The files hold other data than memory does, until a new base is complete.
+#[derive(Clone)]
 struct Rebuilding {
     old_data: Log,
     done_at: Millis,
@@ -48,6 +49,7 @@ impl Disk {
             syncs_every_write: syncs_every_write && !self.is_absent,
             is_failing: self.is_failing,
             on_disk: (!self.is_absent && self.rebuilding.is_none()).then_some(on_disk),
+            has_stale_snapshot: false,
         }
     }
 

@@ -164,7 +164,7 @@ impl Machine {
 
     pub(crate) fn status(&self, durability: &Durability) -> Option<Status> {
         let process = self.process.as_ref()?;
-        Some(process.replicator.status(self.end(), durability, process.is_loading(), process.paused))
+        Some(process.replicator.status(self.end(), self.end(), durability, process.is_loading(), process.paused))
     }
 
     pub(crate) fn feeds(&self) -> Feeds {

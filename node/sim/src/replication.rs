@@ -35,6 +35,7 @@ pub(crate) struct Feed {
 pub(crate) struct Snapshot {
     id: ReplicationId,
     data: Log,
+    role_changes: u64,
     /// When it has arrived, or has been loaded.
     due: Millis,
 }
@@ -145,9 +146,15 @@ impl World {
         let Ok(kind) = asked.replicator.admit(position, Some(backlog), is_cleared) else { return };
 
         let id = asked.replicator.history().id();
+        let role_changes = asking.replicator.role_changes();
         let is_partial = matches!(kind, SyncKind::Partial(_));
         assert!(!is_partial || follower.log.is_prefix_of(&source.log), "{host} resumes from data that {primary} lacks");
-        let snapshot = (!is_partial).then(|| Snapshot { id, data: source.log.clone(), due: self.now + self.sync_time });
+        let snapshot = (!is_partial).then(|| Snapshot {
+            id,
+            data: source.log.clone(),
+            role_changes,
+            due: self.now + self.sync_time,
+        });
         self.serial += 1;
         let progress = Progress::new(if is_partial { Stage::Online } else { Stage::Receiving }, self.now);
         asked.feeds.push(Feed { follower: host, serial: self.serial, heard_at: self.now, node: follower.id, progress });
@@ -190,9 +197,10 @@ impl World {
         self.change(host, |replicator, _, fresh_id| replicator.discard(fresh_id));
     }
 
-    fn install(&mut self, host: Host, Snapshot { id, data, .. }: Snapshot) {
+    fn install(&mut self, host: Host, Snapshot { id, data, role_changes, .. }: Snapshot) {
+        let now = self.now;
         self.replace_data(host, data);
-        self.change(host, |replicator, end, fresh_id| replicator.install(id, end, fresh_id));
+        self.change(host, |replicator, end, fresh_id| replicator.install(id, end, role_changes, fresh_id, now));
         self.check_reads(host);
         if self.process(host).uplink.is_some() {
             self.set_link(host, Link::Up);

@@ -105,14 +105,9 @@ impl Sabotage {
             Some(Self::HideFullDisk) => Durability { is_failing: false, ..durability },
             _ => durability,
         })?;
-        match sabotage {
-            Some(Self::PretendToBeSynced) if status.copy == CopyState::NotSynced => {
-                status.synced_with = machine.process.as_ref()?.primary();
-                status.copy = CopyState::Disconnected;
-            }
-            // Or no offset that it is shown would be that of its snapshot.
-            Some(Self::HideLag) => status.barriers.data.offset.0 = 0,
-            _ => {}
+        if sabotage == Some(Self::PretendToBeSynced) && status.copy == CopyState::NotSynced {
+            status.synced_with = machine.process.as_ref()?.primary();
+            status.copy = CopyState::Disconnected;
         }
         Some(status)
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
-use slotwise_cluster::{Closure, Cluster, Effect, Files, LinkId, Millis, SavedState, Settings};
+use slotwise_cluster::{Closure, Cluster, Effect, Files, LinkId, Millis, SavedState, Settings, Version};
 use slotwise_protocol::NodeId;
 use slotwise_replication::Replicator;
 
@@ -157,7 +157,8 @@ impl World {
         let process = machine.process.as_mut().filter(|process| !process.frozen)?;
         process.loading_until.take_if(|until| *until <= self.now)?;
         let found = machine.disk.open(self.now);
-        let files = Files { offset: found.offset.0, aof: found.marks, this_run: process.run };
+        let version = Version { generation: found.id.map_or(0, |id| id.generation()), offset: found.offset.0 };
+        let files = Files { version, aof: found.marks, this_run: process.run };
         let files = Sabotage::files(self.sabotage, files, &machine.nodes_conf);
         self.change(host, |replicator, end, fresh_id| {
             if let Some(id) = found.id {
@@ -188,9 +189,11 @@ impl World {
                 self.send_replies(host);
             }
             Effect::AbandonUncommitted => process.replicator.abandon_uncommitted(),
-            Effect::Promote => {
-                self.checks.promoted(*id, &process.cluster);
-                self.change(host, |replicator, end, fresh_id| replicator.lead(end, fresh_id));
+            Effect::Promote { generation } => {
+                if process.primary().is_some() {
+                    self.checks.promoted(*id, &process.cluster);
+                }
+                self.change(host, |replicator, end, fresh_id| replicator.lead(end, generation, fresh_id));
             }
             Effect::Route(view) => {
                 process.view = view;

@@ -72,6 +72,7 @@ pub fn loaded(server: &Server, files: Files) {
     let occupied: SlotSet = Slot::all().filter(has_keys).collect();
     access.release();
     futures::executor::block_on(cluster.bus.loaded(files, occupied));
+    futures::executor::block_on(cluster.steward.caught_up());
 }
 
 /// Hands this node's slots to a follower if it can, and refuses promotion from now on.

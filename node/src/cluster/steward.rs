@@ -11,6 +11,7 @@ use slotwise_cluster::moves::{MoveId, Progress, Task};
 use slotwise_protocol::resp::Reply;
 use slotwise_protocol::{Slot, SlotSet};
 use slotwise_replication::{CommitRule, Feeds, PauseId, Primary, Status};
+use slotwise_store::Access;
 use tokio::sync::oneshot;
 
 use super::routes::Routes;
@@ -29,7 +30,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(365 * 24 * 3600);
 const PAUSE_POLL: Duration = Duration::from_millis(10);
 
 enum Duty {
-    TakeRole(Option<Primary>),
+    Lead {
+        generation: u32,
+    },
+    Follow(Primary),
     /// Sends away the clients that wait or listen for what is no longer here.
     Review,
     DropKeys(Box<SlotSet>),
@@ -95,7 +99,8 @@ impl Steward {
         let mut pace = slotwise_store::Pace::default();
         loop {
             match inbox.recv_timeout(timeout) {
-                Ok(Duty::TakeRole(primary)) => self.take_role(primary),
+                Ok(Duty::Lead { generation }) => self.take_role(|access| self.server.lead(access, generation)),
+                Ok(Duty::Follow(primary)) => self.take_role(|access| self.server.follow(access, primary)),
                 Ok(Duty::Review) => self.review(),
                 Ok(Duty::DropKeys(slots)) => {
                     deletions.add(&slots);
@@ -143,13 +148,8 @@ impl Steward {
         }
     }
 
-    fn take_role(&self, primary: Option<Primary>) {
-        let mut access = self.server.store.access();
-        match primary {
-            Some(primary) => self.server.follow(&mut access, primary),
-            None => self.server.lead(&mut access),
-        };
-        drop(access);
+    fn take_role(&self, change: impl FnOnce(&mut Access) -> bool) {
+        change(&mut self.server.store.access());
         self.routes.end_role_change(&self.server.conditions);
     }
 
@@ -207,9 +207,9 @@ impl Steward {
         }
     }
 
-    fn change_role(&self, primary: Option<Primary>) {
+    fn change_role(&self, duty: Duty) {
         self.routes.begin_role_change(&self.server.conditions);
-        self.assign(Duty::TakeRole(primary));
+        self.assign(duty);
     }
 }
 
@@ -232,12 +232,12 @@ impl Host for Steward {
         self.server.replication.abandon_uncommitted(self.server);
     }
 
-    fn promote(&self) {
-        self.change_role(None);
+    fn promote(&self, generation: u32) {
+        self.change_role(Duty::Lead { generation });
     }
 
     fn follow(&self, primary: Primary) {
-        self.change_role(Some(primary));
+        self.change_role(Duty::Follow(primary));
     }
 
     fn route(&self, view: Arc<View>) {

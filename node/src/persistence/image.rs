@@ -13,8 +13,7 @@ use crate::{VERSION, clock, memory};
 /// Starts a snapshot, with the functions and the position of the same instant. It leaves `access` holding every part.
 pub fn capture(server: &Server, access: &mut Access) -> Result<Image, TooManySnapshots> {
     let mut image = Image::start(&server.store, access)?;
-    // While the log is not active, its offset does not count the writes.
-    image.position = server.log.is_active().then(|| crate::replication::position(server));
+    image.position = crate::replication::snapshot_position(server);
     image.functions = server.scripting.library_sources();
     image.aux = vec![
         ("slotwise-ver", VERSION.into()),

@@ -5,7 +5,7 @@ use std::thread::Builder;
 use std::time::Instant;
 
 use anyhow::Context;
-use slotwise_cluster::{AofEnd, Files};
+use slotwise_cluster::{AofEnd, Files, Version};
 use slotwise_config::ShutdownFlags;
 use slotwise_persistence::Replacement;
 use slotwise_persistence::aof::{Cut, Folder};
@@ -35,7 +35,9 @@ pub struct Restored {
 impl Restored {
     /// The log has been put at their position by now.
     pub fn files(&self, server: &Server) -> Files {
-        Files { offset: server.log.end().0, aof: self.aof_end, this_run: server.persistence.aof.run }
+        let status = server.replication.status(server, None);
+        let version = Version { generation: status.generation, offset: status.offset };
+        Files { version, aof: self.aof_end, this_run: server.persistence.aof.run }
     }
 }
 
@@ -85,9 +87,9 @@ fn load_aof(server: &'static Server, folder: Folder) -> anyhow::Result<Restored>
         has_stopped: loaded.stopped_cleanly,
         syncs_every_write: loaded.writer.is_none_or(|writer| writer.syncs_every_write),
     });
-    if let Some(position) = loaded.position.as_mut().filter(|_| failures > 0) {
+    if failures > 0 {
         // The data is not what its replication id names, so no primary may let this node resume under that id.
-        position.id = replication::new_id().to_string();
+        loaded.position = loaded.position.map(replication::under_unknown_id);
     }
     Ok(Restored { position: loaded.position, folder: Some(folder), aof_end })
 }

@@ -25,6 +25,7 @@ use slotwise_config::Config;
 use slotwise_persistence::disk::{Disk, LocalDisk};
 use slotwise_persistence::rdb::Summary;
 use slotwise_protocol::resp::{Frame, Reply};
+use slotwise_replication::Durability;
 use slotwise_scripting::Restore;
 use slotwise_store::{Access, Store};
 
@@ -62,6 +63,17 @@ impl Persistence {
     pub fn configure(&self, server: &Server, config: &Config) {
         self.aof.configure(server, config);
         self.saver.configure(server, config);
+    }
+
+    /// The data has been replaced, so no file holds it. The caller holds every part of the store.
+    pub fn note_replacement(&self, server: &Server) {
+        self.aof.restart(server);
+        self.saver.note_replacement();
+    }
+
+    /// The state of the AOF, and of the RDB file too.
+    pub fn durability(&self) -> Durability {
+        Durability { has_stale_snapshot: self.saver.is_stale(), ..self.aof.durability() }
     }
 
     /// The answer to a write while the disk fails.

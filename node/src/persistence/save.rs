@@ -34,6 +34,8 @@ pub struct Saver {
     pub(super) state: Mutex<State>,
     changed: Condvar,
     is_cancelled: AtomicBool,
+    /// The file is from before the data was last replaced.
+    is_stale: AtomicBool,
     /// How many keys the running save has written, and has to.
     pub(super) saved_keys: AtomicU64,
     pub(super) total_keys: AtomicU64,
@@ -47,6 +49,8 @@ pub(super) struct State {
     scheduled: Option<Reason>,
     /// Whether the running save only follows a flush.
     follows_flush: bool,
+    /// Whether the running save began before the data was last replaced.
+    saves_old_data: bool,
     /// The Unix time of the last save, and the count of changes that it includes.
     pub saved_at: i64,
     saved_changes: u64,
@@ -93,6 +97,16 @@ impl State {
 impl Saver {
     pub fn is_busy(&self) -> bool {
         self.state.lock().runs.is_running()
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.is_stale.load(Relaxed)
+    }
+
+    pub fn note_replacement(&self) {
+        let mut state = self.state.lock();
+        state.saves_old_data = state.runs.is_running();
+        self.is_stale.store(true, Relaxed);
     }
 
     /// Starts to save the data of this instant. It leaves `access` holding every part.
@@ -212,9 +226,11 @@ impl Saver {
     }
 
     fn conclude(&self, server: &Server, state: &mut State, changes: u64, outcome: &io::Result<()>) {
+        let has_old_data = std::mem::take(&mut state.saves_old_data);
         match outcome {
             Ok(()) => {
                 info!("DB saved on disk");
+                self.is_stale.store(has_old_data, Relaxed);
                 (state.saved_at, state.saved_changes, state.failure) = (clock::now() / 1000, changes, None);
             }
             Err(cause) if image::is_cancellation(cause) => info!("The save was given up"),

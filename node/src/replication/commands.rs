@@ -68,7 +68,7 @@ fn replicaof(call: &mut Call, args: &Args) -> Result {
     call.commit();
     let is_news = match primary {
         Some(primary) => server.follow(&mut call.access, role::primary_at(primary)),
-        None => server.lead(&mut call.access),
+        None => server.lead(&mut call.access, 0),
     };
     call.conditions = server.conditions.get();
     call.reply.simple(if is_news || is_no_one { "OK" } else { "OK Already connected to specified master" });

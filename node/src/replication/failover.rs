@@ -155,7 +155,7 @@ fn end(server: &'static Server, outcome: std::result::Result<(), &str>) -> bool 
         (Stage::CatchingUp(task), Err(_)) => task.abort(),
         (Stage::HandingOver { .. }, Err(_)) => {
             role::remember(server, None);
-            server.lead(&mut server.store.access());
+            server.lead(&mut server.store.access(), 0);
         }
     }
     match outcome {

@@ -32,7 +32,7 @@ pub use self::info::{info, stats};
 pub use self::primary::HandshakeState;
 use self::primary::{Follower, Requests};
 pub use self::role::UNBLOCKED;
-pub use self::role::{position, restore};
+pub use self::role::{position, restore, snapshot_position, under_unknown_id};
 pub use self::upkeep::{review, review_quorum};
 pub use self::wait::await_followers;
 use crate::conditions::Conditions;
@@ -103,9 +103,10 @@ impl Replication {
     pub fn status(&self, server: &Server, paused: Option<PauseId>) -> Status {
         // The AOF is looked at last: by the time that the replicator knows of new data, the AOF knows that it lacks it.
         let state = self.state.lock();
-        let end = server.log.end();
+        let last_write = server.log.last_write();
+        let end = server.log.end().max(last_write);
         let is_loading = server.conditions.get().contains(Conditions::LOADING);
-        state.replicator.status(end, &server.persistence.aof.durability(), is_loading, paused)
+        state.replicator.status(end, last_write, &server.persistence.durability(), is_loading, paused)
     }
 
     pub fn feeds(&self, server: &Server) -> Feeds {
@@ -159,7 +160,7 @@ fn now() -> Millis {
     START.elapsed().as_millis() as Millis
 }
 
-pub fn new_id() -> ReplicationId {
+fn new_id() -> ReplicationId {
     let mut bytes = [0; ReplicationId::LENGTH / 2];
     getrandom::fill(&mut bytes).expect("the system has a source of randomness");
     ReplicationId::from_random(bytes)

@@ -40,10 +40,11 @@ impl Server {
     }
 
     /// Becomes a primary, and says whether that is a change. Nothing more from the former primary is applied.
+    /// The generation is 0 outside a cluster.
     ///
     /// It waits for running commands, and leaves `access` holding every part.
-    pub fn lead(&self, access: &mut Access) -> bool {
-        let is_change = change(self, access, |replicator, end| replicator.lead(end, new_id()));
+    pub fn lead(&self, access: &mut Access, generation: u32) -> bool {
+        let is_change = change(self, access, |replicator, end| replicator.lead(end, generation, new_id()));
         if is_change {
             self.replication.state.lock().alone_since = Instant::now();
             if self.log.is_active() {
@@ -132,6 +133,25 @@ pub fn position(server: &Server) -> Position {
     server.log.forget_selection();
     let id = server.replication.state.lock().replicator.history().id().to_string();
     Position { id, offset: server.log.end().0, db: server.log.selected() }
+}
+
+/// The position for a snapshot to record. The caller holds every part of the store.
+///
+/// While the log is not kept, its offset does not count the writes, so no follower may resume from such a snapshot. A
+/// cluster node still records the offset and the generation, under an id that nobody knows. It would otherwise come back
+/// at offset 0, and yield to any follower, however old.
+pub fn snapshot_position(server: &Server) -> Option<Position> {
+    if server.log.is_active() {
+        Some(position(server))
+    } else {
+        server.live().config.cluster_enabled.then(|| under_unknown_id(position(server)))
+    }
+}
+
+/// The same offset and generation, for data that is not exactly what its replication id names.
+pub fn under_unknown_id(position: Position) -> Position {
+    let generation = ReplicationId::parse(position.id.as_bytes()).map_or(0, |id| id.generation());
+    Position { id: new_id().in_generation(generation).to_string(), ..position }
 }
 
 /// Takes up the role from the settings, and the history from the data files.

@@ -65,7 +65,7 @@ fn ping(server: &'static Server) {
         let mut access = server.store.access();
         access.span();
         if is_due() {
-            server.log.append_encoded(PING);
+            server.log.append_signal(PING);
         }
         drop(access);
         server.log_grew();

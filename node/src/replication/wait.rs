@@ -131,7 +131,7 @@ fn ask_for_reports(server: &Server, offset: Offset) {
     let mut state = server.replication.state.lock();
     let lags = state.followers.iter().any(|follower| follower.acknowledges && !follower.has(offset, Level::Applied));
     if lags && state.is_primary() && server.log.is_active() && state.asked_until < Some(offset) {
-        state.asked_until = Some(server.log.append_encoded(GETACK));
+        state.asked_until = Some(server.log.append_signal(GETACK));
     }
 }
 

@@ -9,7 +9,10 @@ use slotwise_testkit::{Node, Program, wait_until};
 /// serves only if its stop mark and its in-sync set still count.
 #[test]
 fn a_primary_of_version_0_1_0_has_its_keys_and_has_survived_its_stop() {
-    let mut node = Node::prepare(Program::Slotwise, "--cluster-enabled yes --appendonly yes --write-ack replica");
+    let mut node = Node::prepare(
+        Program::Slotwise,
+        "--cluster-enabled yes --appendonly yes --write-ack replica --cluster-node-timeout 2000",
+    );
     let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples/0.1.0/.");
     assert!(Command::new("cp").arg("-R").arg(sample).arg(node.dir()).status().unwrap().success());
     node.launch();

@@ -101,7 +101,8 @@ impl<'a> Reader<'a> {
     }
 
     fn native(&mut self) -> Result<Option<Native>, Malformed> {
-        let &[copy, slot_flags] = self.array()?;
+        let generation = self.u32()?;
+        let &[state] = self.array()?;
         if self.array()? != NATIVE_MARK {
             return Ok(None);
         }
@@ -110,9 +111,11 @@ impl<'a> Reader<'a> {
             run: self.u32()?,
             sequence: self.u64()?,
             capabilities: Capabilities(self.u32()?),
-            copy: COPY_STATES.get(usize::from(copy)).copied().unwrap_or(CopyState::Unknown),
-            has_stray_keys: slot_flags & slot_flag::HAS_STRAY_KEYS != 0,
-            is_migrating: slot_flags & slot_flag::MIGRATING != 0,
+            copy: COPY_STATES.get(usize::from(state & state_flag::COPY_STATE)).copied().unwrap_or(CopyState::Unknown),
+            generation,
+            is_closed: state & state_flag::CLOSED != 0,
+            has_stray_keys: state & state_flag::HAS_STRAY_KEYS != 0,
+            is_migrating: state & state_flag::MIGRATING != 0,
             holding: match holding {
                 0 => Holding::Nothing,
                 1 => Holding::Earlier,

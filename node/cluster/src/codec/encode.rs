@@ -72,11 +72,14 @@ fn put_header(packet: &mut Vec<u8>, Message { header, body }: &Message) {
 }
 
 fn put_native(packet: &mut Vec<u8>, native: &Native) {
-    packet.put_u8(COPY_STATES.iter().position(|state| *state == native.copy).map_or(u8::MAX, |number| number as u8));
-    packet.put_u8(bits([
-        (native.has_stray_keys, slot_flag::HAS_STRAY_KEYS),
-        (native.is_migrating, slot_flag::MIGRATING),
-    ]));
+    let copy = COPY_STATES.iter().position(|state| *state == native.copy);
+    let flags = bits([
+        (native.has_stray_keys, state_flag::HAS_STRAY_KEYS),
+        (native.is_migrating, state_flag::MIGRATING),
+        (native.is_closed, state_flag::CLOSED),
+    ]);
+    packet.put_u32(native.generation);
+    packet.put_u8(copy.map_or(state_flag::COPY_STATE, |number| number as u8) | flags);
     packet.put_slice(NATIVE_MARK);
     packet.put_u8(bits([
         (native.linked, native_flag::LINKED),

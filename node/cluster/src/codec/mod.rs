@@ -26,10 +26,10 @@ const IP_LENGTH: usize = 46;
 const MAX_NAME_LENGTH: usize = 256;
 const EXTENSION_HEADER_LENGTH: usize = 8;
 
-/// Our 22 bytes lie in the middle of the header's 30 unused ones, as Redis has taken new fields from both ends.
+/// Our 25 bytes lie in the middle of the header's 30 unused ones, as Redis has taken new fields from both ends.
 /// A message type or an extension of our own would make Redis and Valkey log a warning for each packet.
-const NATIVE_MARGINS: (usize, usize) = (5, 3);
-const NATIVE_LENGTH: usize = 22;
+const NATIVE_MARGINS: (usize, usize) = (2, 3);
+const NATIVE_LENGTH: usize = 25;
 const NATIVE_MARK: &[u8; 2] = b"SW";
 
 /// The number of a state is its place here.
@@ -73,9 +73,12 @@ mod native_flag {
     pub const IN_SYNC: u8 = 1 << 7;
 }
 
-mod slot_flag {
-    pub const HAS_STRAY_KEYS: u8 = 1;
-    pub const MIGRATING: u8 = 1 << 1;
+/// One byte holds the number of the copy's state, and these.
+mod state_flag {
+    pub const COPY_STATE: u8 = 0x0f;
+    pub const HAS_STRAY_KEYS: u8 = 1 << 4;
+    pub const MIGRATING: u8 = 1 << 5;
+    pub const CLOSED: u8 = 1 << 6;
 }
 
 mod note_flag {

@@ -33,6 +33,7 @@ fn samples() -> Vec<Message> {
             capabilities: Capabilities::OURS,
             copy: CopyState::Behind,
             is_migrating: true,
+            generation: 9,
             ..Native::default()
         }),
     };

@@ -216,6 +216,7 @@ impl Cluster {
             (self.me.config_epoch, self.current_epoch, self.last_vote) = (Epoch::ZERO, Epoch::ZERO, Epoch::ZERO);
         }
         self.end_transitions();
+        self.begin_generation();
         Ok(())
     }
 }

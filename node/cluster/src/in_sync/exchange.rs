@@ -19,6 +19,7 @@ pub(super) struct Answer {
 
 impl Cluster {
     pub(crate) fn receive_note(&mut self, link: LinkId, sender: NodeId, note: &Note) {
+        let own_set = self.in_sync_set().map(InSyncSet::age);
         let registers = &mut self.in_sync.saved.registers;
         let has_room = registers.len() < MAX_NODES;
         let changed = match registers.get_mut(&note.shard) {
@@ -28,6 +29,10 @@ impl Cluster {
         self.pending.save |= changed;
         if note.shard == self.shard() {
             self.pending.view |= changed;
+            // A node saves its own sets before it sends them, so nodes.conf has been put back to an earlier state.
+            if self.in_sync_set().is_some_and(|set| set.term.author == self.me.id && Some(set.age()) > own_set) {
+                self.disprove_files();
+            }
             let is_news = |known: &Answer| known.register.age() <= note.register.age();
             if self.in_sync.answers.get(&sender).is_none_or(is_news) {
                 let answer = Answer { register: note.register.clone(), position: note.position, at: self.now };

@@ -10,7 +10,6 @@ use super::{InSyncSet, LogPosition, Term};
 use crate::message::Holding;
 use crate::node::Node;
 use crate::recovery::QUIET_WAIT;
-use crate::restart::{Loaded, Proof};
 use crate::{Cluster, Millis};
 
 /// For how long an answer tells of the present.
@@ -133,7 +132,8 @@ impl Cluster {
         if self.in_sync.prepare.is_ordered {
             return Verdict::Entitled;
         } else if survivors.contains(&self.me.id) {
-            return self.cross_check(set, position);
+            let is_unheard = self.checked_mates().any(|id| position(id).is_none());
+            return if is_unheard { Verdict::Wait(COPY_UNHEARD) } else { Verdict::Entitled };
         } else if let Some(best) = survivors.iter().max_by_key(|id| self.peers.get(id).map(|it| it.is_willing())) {
             return Verdict::Yield(*best);
         }
@@ -152,20 +152,10 @@ impl Cluster {
         }
     }
 
-    /// A primary that has crashed is intact only by the word of its disk, which may have lost writes that it had
-    /// synced. So it compares offsets with the members that answer, and yields to one that is ahead.
-    fn cross_check(&self, set: &InSyncSet, position: impl Fn(NodeId) -> Option<LogPosition>) -> Verdict {
-        let Some(Loaded { offset, proof: Some(Proof::SyncedWrites) }) = self.restart.loaded else {
-            return Verdict::Entitled;
-        };
-        let members = || self.willing_mates().filter(|id| set.members.contains(id));
-        if let Some(ahead) = members().find(|id| position(*id).is_some_and(|it| it.intact && it.offset > offset)) {
-            Verdict::Yield(ahead)
-        } else if self.is_early() && members().any(|id| position(id).is_none()) {
-            Verdict::Wait(COPY_UNHEARD)
-        } else {
-            Verdict::Entitled
-        }
+    /// The followers that an intact primary waits for after a restart, since one of them could disprove its files.
+    fn checked_mates(&self) -> impl Iterator<Item = NodeId> {
+        let is_checking = self.restart.loaded.is_some() && self.is_early();
+        self.willing_mates().filter(move |id| is_checking && !self.restart.saved.cut_off.contains_key(id))
     }
 
     /// The nodes that must be heard from where no member is intact. A follower outside the set counts too, since a

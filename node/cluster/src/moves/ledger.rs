@@ -38,6 +38,11 @@ impl Cluster {
         self.possible_successors().all(|candidate| self.holds_ledger(candidate))
     }
 
+    /// Whether they would soon hold a new version. Until they would, no slot is paused for one.
+    pub(super) fn followers_can_hold_ledger(&self) -> bool {
+        self.possible_successors().all(|peer| peer.holding() == Holding::Nothing || self.is_complete(peer))
+    }
+
     /// A Redis or Valkey follower can hold only the keys.
     fn holds_ledger(&self, peer: &Node) -> bool {
         match peer.native {

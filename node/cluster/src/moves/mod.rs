@@ -144,7 +144,7 @@ impl Cluster {
             return Err(ended.map_or_else(|| "No such slot migration job".into(), |job| job.message.clone()));
         };
         if let Progress::Checkpoint(offset) | Progress::Received(offset) | Progress::Purged(offset) = progress {
-            self.replication.offset = self.replication.offset.max(offset);
+            self.note_logged(offset);
         }
         let job = &mut self.moves.jobs[at];
         job.heard_at = self.now;

@@ -127,6 +127,9 @@ impl Cluster {
             Some(target) if target.native.is_none() && target.contact.heard > 0 => NOT_OURS,
             _ if job.step == Step::Flushing && waited > MAX_PAUSE => "The target did not take the last writes in time",
             _ if job.step == Step::Flushed && waited > MAX_PAUSE => "The source's replicas did not note the pause",
+            _ if job.step == Step::CaughtUp && waited > STEP_TIMEOUT && !self.followers_can_hold_ledger() => {
+                "A replica of the source has no complete copy"
+            }
             _ if job.step == Step::CaughtUp && waited > STEP_TIMEOUT => {
                 "The source is not sure of its place in the cluster"
             }
@@ -137,7 +140,7 @@ impl Cluster {
     fn advance_export(&mut self, at: usize, terms: &Terms, step: Step) {
         match step {
             Step::Queued => self.start_export(at, terms),
-            Step::CaughtUp if self.is_steady() => {
+            Step::CaughtUp if self.is_steady() && self.followers_can_hold_ledger() => {
                 // Or this node would outbid the claim that it is asking for, if the slots have just come from there.
                 self.recent_imports.retain(|slot, _| !terms.slots.contains(*slot));
                 self.write_record(terms, Stage::Paused);

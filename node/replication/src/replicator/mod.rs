@@ -85,6 +85,11 @@ impl Replicator {
         self.role_changes
     }
 
+    /// The generation of the data.
+    pub fn generation(&self) -> u32 {
+        self.history.id().generation()
+    }
+
     pub fn commit(&self) -> Commit {
         self.commit
     }
@@ -120,9 +125,14 @@ impl Replicator {
         true
     }
 
-    /// Becomes a primary, and says whether that is a change.
-    pub fn lead(&mut self, end: Offset, fresh_id: ReplicationId) -> bool {
+    /// Becomes a primary, and says whether that is a change. Its writes from now on are of this generation, which is 0
+    /// outside a cluster.
+    pub fn lead(&mut self, end: Offset, generation: u32, fresh_id: ReplicationId) -> bool {
+        let fresh_id = fresh_id.in_generation(generation);
         if self.upstream.take().is_none() {
+            if generation > self.generation() {
+                self.change_history(|history| history.branch_again(fresh_id, end));
+            }
             return false;
         }
         self.role_changes += 1;
@@ -148,9 +158,20 @@ impl Replicator {
         }
     }
 
-    /// The data is now a primary's snapshot of this position.
-    pub fn install(&mut self, id: ReplicationId, offset: Offset, fresh_id: ReplicationId) {
+    /// The data is now a primary's snapshot of this position. `role_changes` is the count from when it was asked for.
+    pub fn install(
+        &mut self,
+        id: ReplicationId,
+        offset: Offset,
+        role_changes: u64,
+        fresh_id: ReplicationId,
+        now: Millis,
+    ) {
         self.replace_data(History::inherited(id), offset, fresh_id);
+        // It holds this primary's data from now on, even if the link never comes up.
+        if let Some(upstream) = self.upstream.as_mut().filter(|_| role_changes == self.role_changes) {
+            upstream.lost_at = Some(now);
+        }
         self.has_diverged = false;
         self.needs_full_sync = false;
     }
@@ -158,12 +179,13 @@ impl Replicator {
     /// A primary branches even after an orderly stop: its files may be a backup, or may have been started from before,
     /// and then another node holds other writes under the same id and offsets.
     fn replace_data(&mut self, history: History, offset: Offset, fresh_id: ReplicationId) {
+        let generation = self.generation().max(history.id().generation());
         self.history = history;
         if self.upstream.is_none() {
-            self.history.branch(fresh_id, offset);
+            self.history.branch(fresh_id.in_generation(generation), offset);
         }
         self.effects.extend([Effect::CloseFollowerLinks, Effect::RestartLog(offset)]);
-        self.barriers.raise_for_all(offset);
+        self.barriers.raise_for_all();
         self.abandon_uncommitted();
         if self.rule == CommitRule::Undecided {
             self.commit.offset = Offset(0);
@@ -177,7 +199,8 @@ impl Replicator {
     /// after a restart, since the id is in the files.
     pub fn diverge(&mut self, fresh_id: ReplicationId) {
         self.has_diverged = true;
-        self.barriers.raise_for_all(Offset(0));
+        self.barriers.raise_for_all();
+        let fresh_id = fresh_id.in_generation(self.generation());
         self.change_history(|history| *history = History::fresh(fresh_id));
     }
 
@@ -185,7 +208,7 @@ impl Replicator {
     /// data.
     pub fn stop_logging(&mut self, end: Offset, fresh_id: ReplicationId) {
         assert!(self.upstream.is_none(), "a follower's log is its primary's stream, and cannot stop");
-        self.history = History::fresh(fresh_id);
+        self.history = History::fresh(fresh_id.in_generation(self.generation()));
         self.effects.extend([Effect::CloseFollowerLinks, Effect::RestartLog(end)]);
     }
 
@@ -235,12 +258,22 @@ impl Replicator {
         self.barriers.blocks(slot, passed)
     }
 
-    pub fn status(&self, end: Offset, durability: &Durability, is_loading: bool, paused: Option<PauseId>) -> Status {
+    /// `last_write` is where the log's last write ends.
+    pub fn status(
+        &self,
+        end: Offset,
+        last_write: Offset,
+        durability: &Durability,
+        is_loading: bool,
+        paused: Option<PauseId>,
+    ) -> Status {
         let synced = self.upstream.as_ref().filter(|upstream| upstream.has_synced());
-        let unwritten = if durability.is_failing { end.0.saturating_sub(durability.readable().0) } else { 0 };
         Status {
             offset: end.0,
-            unwritten,
+            generation: self.generation(),
+            sendable: if durability.is_failing { end.min(durability.readable()).0 } else { end.0 },
+            last_write: last_write.min(durability.readable()).0,
+            files_match: durability.files_match(),
             held: durability.held(end).map(|held| held.0),
             synced_with: synced.and_then(|upstream| upstream.primary.id),
             linked: synced.is_some_and(|upstream| upstream.link == Link::Up),

@@ -17,19 +17,19 @@ fn primary(number: u8, host: &str) -> Primary {
 fn follower() -> Replicator {
     let mut replicator = Replicator::new(id(1));
     replicator.follow(primary(1, "a"), Offset(0), 0);
-    replicator.install(id(2), Offset(100), id(3));
+    replicator.install(id(2), Offset(100), replicator.role_changes(), id(3), 0);
     replicator.set_link(Link::Up, 0);
     replicator.take_effects();
     replicator
 }
 
 fn status(replicator: &Replicator) -> Status {
-    replicator.status(Offset(100), &Durability::default(), false, None)
+    replicator.status(Offset(100), Offset(100), &Durability::default(), false, None)
 }
 
 #[test]
 fn a_follower_is_complete_only_once_its_aof_holds_the_data() {
-    let copy = |durability| follower().status(Offset(100), &durability, false, None).copy;
+    let copy = |durability| follower().status(Offset(100), Offset(100), &durability, false, None).copy;
     let aof = Durability { is_on: true, on_disk: Some(OnDisk::default()), ..Durability::default() };
     assert_eq!(copy(aof), CopyState::Complete);
     assert_eq!(copy(Durability { on_disk: None, ..aof }), CopyState::NotPersisted);
@@ -56,7 +56,7 @@ fn only_a_full_sync_mends_a_diverged_follower() {
     assert_eq!(replicator.resumable_id(true), None);
     assert_eq!(replicator.admit(None, None, true), Err(Denial::NoLinkToPrimary));
 
-    replicator.install(id(2), Offset(100), id(5));
+    replicator.install(id(2), Offset(100), replicator.role_changes(), id(5), 0);
     assert_eq!(status(&replicator).copy, CopyState::Complete);
     assert_eq!(replicator.resumable_id(true), Some(id(2)));
 }

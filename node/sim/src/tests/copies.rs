@@ -7,6 +7,7 @@ use super::histories::{any_host, play, play_with};
 use super::in_sync::acking;
 use crate::data::busy_slots;
 use crate::network::Host;
+use crate::process::Machine;
 use crate::script::{TIMEOUT, settings};
 use crate::world::World;
 
@@ -226,9 +227,18 @@ fn writes_that_were_on_their_way_do_not_keep_a_follower_from_being_elected() {
 #[test]
 fn a_follower_that_missed_its_primarys_shutdown_gets_no_votes() {
     let (mut world, _) = three_pairs();
-    world.network.cuts.extend([(0, 3), (3, 0)]);
+    world.isolate(&[3]);
     world.work(500);
     world.evict(0);
+    // The voters remember through a restart.
+    for voter in [1, 2] {
+        world.stop(voter);
+        world.start(voter);
+    }
+    world.reconnect();
+    // What was on its way to the follower is lost.
+    let ends: Vec<_> = world.machines[3].process.iter().flat_map(|process| process.ends.values().copied()).collect();
+    ends.into_iter().for_each(|end| world.reset(end));
     world.run(5 * TIMEOUT);
     assert!(world.checks.winners.is_empty());
     world.heal();
@@ -307,4 +317,77 @@ fn a_cache_that_restarts_waits_until_its_absent_follower_is_forgotten() {
     assert!(world.info(0).contains(&format!("cluster_awaiting_followers:{}", world.machines[3].id)));
     world.ok(0, &format!("FORGET {}", world.machines[3].id));
     assert!(world.time_until_served(0, slot) < 100);
+}
+
+#[test]
+fn a_follower_that_was_given_up_does_not_win_by_its_offset() {
+    let (mut world, slot) = three_pairs();
+    world.work(3000);
+    world.set_frozen(3, true);
+    world.kill(0, false);
+    world.damage_files(0, 0);
+    world.start(0);
+    world.ok(0, "FAILOVER FORCE");
+    world.time_until_served(0, slot);
+    world.checks.acknowledged.clear();
+    world.write(0, slot, 1);
+    world.stop(0);
+    world.heal();
+    world.converge();
+    world.expect_kept(&world.checks.acknowledged);
+}
+
+#[test]
+fn a_volume_that_is_put_back_whole_wipes_no_follower() {
+    for (shards, settings, is_follower_away) in [(1, settings(), false), (1, acking(), false), (3, acking(), true)] {
+        let mut world = World::cluster(1, shards, 1, |_| settings.clone());
+        world.work(500);
+        world.stop(0);
+        let Machine { nodes_conf, log, disk, .. } = &world.machines[0];
+        let snapshot = (nodes_conf.clone(), log.clone(), disk.clone());
+        world.start(0);
+        world.work(1000);
+        world.converge();
+        // The witnesses know of a later in-sync set, so they too can tell.
+        world.set_frozen(shards, is_follower_away);
+        world.kill(0, true);
+        let machine = &mut world.machines[0];
+        (machine.nodes_conf, machine.log, machine.disk) = snapshot;
+        world.start(0);
+        world.run(3 * TIMEOUT);
+        world.heal();
+        world.converge();
+        world.expect_kept(&world.checks.acknowledged);
+    }
+}
+
+#[test]
+fn a_restarted_follower_with_more_data_beats_one_that_was_cut_off() {
+    let mut world = World::cluster(1, 3, 2, |_| settings());
+    world.network.cuts.extend([(0, 3), (3, 0)]);
+    world.work(1000);
+    world.run(100);
+    world.stop(6);
+    world.lose_power(0);
+    world.start(6);
+    world.time_until_served(6, Slot::default());
+    world.expect_kept(&world.checks.acknowledged);
+}
+
+#[test]
+fn a_follower_that_was_behind_is_elected_once_it_has_all_that_its_primary_had() {
+    let (mut world, slot) = three_pairs();
+    world.machines[3].link_speed = Some(0.0);
+    world.work(7000);
+    world.run(200);
+    world.set_frozen(3, true);
+    world.run(1500);
+    world.machines[3].link_speed = None;
+    world.machines[3].process.as_mut().unwrap().frozen = false;
+    while !world.machines[3].log.is_copy_of(&world.machines[0].log) {
+        world.replicate(3);
+    }
+    world.kill(0, false);
+    world.release();
+    world.time_until_served(3, slot);
 }

@@ -293,6 +293,7 @@ impl State {
             is_on: self.is_on,
             syncs_every_write: self.is_on && self.policy == AppendFsync::Always,
             is_failing: self.failure.is_some(),
+            has_stale_snapshot: false,
             on_disk: listed.map(|it| OnDisk { written: Offset(it.written()), synced: Offset(it.synced()) }),
         }
     }

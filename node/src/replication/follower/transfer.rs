@@ -24,7 +24,7 @@ use crate::conditions::Conditions;
 use crate::memory;
 use crate::persistence::{self, image};
 use crate::replication::spool::{Appetite, PIECE, Spool};
-use crate::replication::{new_id, role};
+use crate::replication::{new_id, now, role};
 use crate::server::Server;
 
 /// With no more memory in use than this, the new data is loaded beside the old.
@@ -127,7 +127,7 @@ impl Arrival<'_> {
     fn install(&self, call: &mut Call, store: Store, summary: &Summary, db: DbIndex) -> anyhow::Result<()> {
         replace(call, store, summary)?;
         role::replace_data(call.server, &mut call.access, db, |replicator| {
-            replicator.install(self.id, self.offset, new_id())
+            replicator.install(self.id, self.offset, self.following.role_changes, new_id(), now())
         });
         call.lane.changes.add(summary.keys);
         Ok(())
@@ -152,7 +152,7 @@ fn replace(call: &mut Call, store: Store, summary: &Summary) -> anyhow::Result<(
     announce(call);
     persistence::install(call.server, &mut call.access, store, summary).map_err(anyhow::Error::msg)?;
     announce(call);
-    call.server.persistence.aof.restart(call.server);
+    call.server.persistence.note_replacement(call.server);
     Ok(())
 }
 

@@ -20,6 +20,7 @@ use super::{Follower, FollowerGuard, NOT_READING};
 use crate::call::Call;
 use crate::client::{Class, Suspension};
 use crate::cluster::Cluster;
+use crate::conditions::Conditions;
 use crate::replication::{State, now, role};
 use crate::server::Server;
 
@@ -131,7 +132,7 @@ fn take_over(call: &mut Call, id: Option<ReplicationId>) -> Result {
         return Err("ERR PSYNC FAILOVER replid must match my replid.".into());
     }
     role::remember(server, None);
-    server.lead(&mut call.access);
+    server.lead(&mut call.access, 0);
     Ok(())
 }
 
@@ -206,7 +207,9 @@ fn choose_sync(
     // The view is read under the lock, so a follower that it admits is listed before the cluster next asks for the
     // links.
     let is_cleared = server.cluster.get().is_none_or(|cluster| cluster.view().admits_follower(handshake.node));
-    match state.replicator.admit(position, backlog, is_cleared) {
+    // The replication id is about to change, and followers that resume under the present one would lose the former.
+    let is_settled = !server.conditions.get().contains(Conditions::CHANGING_ROLE);
+    match state.replicator.admit(position, backlog, is_cleared && is_settled) {
         Ok(SyncKind::Partial(offset)) => {
             Ok(server.log.reader(offset).ok_or_else(|| Some(Refusal::Behind { start: server.log.start() })))
         }

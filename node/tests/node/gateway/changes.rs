@@ -123,3 +123,20 @@ fn a_scan_finds_every_key_though_slots_move_behind_its_cursor() {
     assert!(pages >= 10, "the walk ended before the second move");
     assert_eq!(found.len(), 2000);
 }
+
+#[test]
+fn a_node_of_another_cluster_at_a_primarys_address_is_sent_nothing() {
+    let mut cluster = Gateways::start(2, 2, "--cluster-secret ours-ours-ours-ours --cluster-node-timeout 600000");
+    let stranger = &mut cluster.nodes[0];
+    stranger.kill();
+    std::fs::remove_file(stranger.dir().join("nodes.conf")).unwrap();
+    stranger.add_option("cluster-secret", "theirs-theirs-theirs");
+    stranger.launch();
+    stranger.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_until("the stranger serves", || stranger.run("SET {b}theirs 1") == "OK");
+
+    let mut client = cluster.client(1);
+    client.send("SET {b}ours 1");
+    let has_arrived = || cluster.nodes[0].run("EXISTS {b}ours") == "1";
+    assert!(!slotwise_testkit::happens_within(std::time::Duration::from_secs(1), has_arrived));
+}

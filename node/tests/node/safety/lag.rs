@@ -110,3 +110,16 @@ fn a_follower_that_has_not_caught_up_is_promoted_only_by_order() {
         wait_until("it serves what it has", || shard.follower.run("GET {b}0") == value());
     }
 }
+
+#[test]
+fn a_follower_that_lacks_only_pings_is_elected() {
+    let mut shard = Shard::synced(3, KEYS, "--repl-ping-replica-period 1");
+    shard.link.allow(0);
+    let before = offset(&shard.primary);
+    // A ping has 14 bytes. The first is older than a write may be once seven more have followed.
+    wait_until("eight pings are held up", || offset(&shard.primary) >= before + 8 * 14);
+    shard.primary.kill();
+    shard.link.cut();
+    await_primary(&shard.follower);
+    assert_eq!(keys_in_slot(&shard.follower), KEYS);
+}

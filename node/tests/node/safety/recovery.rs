@@ -57,3 +57,37 @@ fn a_forced_failover_on_the_primary_ends_the_wait() {
     shard.primary.client().ok("CLUSTER FAILOVER FORCE");
     expect_service(&shard.primary);
 }
+
+#[test]
+fn a_snapshot_that_was_saved_with_no_follower_in_sight_is_not_taken_for_an_empty_one() {
+    let mut shard = Shard::synced(1, 10, "--save \"3600 1\" --repl-backlog-ttl 1");
+    assert!(shard.follower.terminate().success());
+    wait_until("the log is no longer kept", || info(&shard.primary, "repl_backlog_active") == "0");
+    fill(&shard.primary, 10..KEYS);
+    assert!(shard.primary.terminate().success());
+    shard.primary.launch();
+    shard.follower.launch();
+    shard.expect_keys_after_healing(KEYS);
+}
+
+#[test]
+fn a_snapshot_from_another_shard_wipes_no_follower_whatever_its_offset() {
+    let mut shard = Shard::unsynced(2, "");
+    // The spare node first follows a busier shard, and saves that one's data.
+    let other = &shard.others[0];
+    shard.follower.client().ok(&format!("CLUSTER REPLICATE {}", id(other)));
+    settle(shard.nodes());
+    other.client().call(&["SET", "{a}large", &"v".repeat(4 << 20)]).unwrap();
+    wait_until("it has the value", || offset(&shard.follower) == offset(other));
+    shard.follower.client().ok("SAVE");
+
+    fill(&shard.primary, 0..KEYS);
+    shard.replicate();
+    shard.await_complete_follower();
+    shard.follower.client().ok("CLUSTER FAILOVER");
+    await_primary(&shard.follower);
+    shard.await_agreement();
+    shard.follower.kill();
+    shard.follower.launch();
+    shard.expect_keys_after_healing(KEYS);
+}
