@@ -88,9 +88,13 @@ impl Capabilities {
     pub const MOVES_LIBRARIES: Self = Self(1 << 8);
     /// `CLUSTER IMPORTRDB` takes the slots that the file is for.
     pub const IMPORTS_RDB_BY_SLOT: Self = Self(1 << 9);
+    /// It keeps within its memory limit and its volume, knows the settings `memory-limit` and `volume-size`, and gives
+    /// the bytes of its data in `INFO` and `CLUSTER SLOT-STATS`.
+    pub const BUDGET: Self = Self(1 << 10);
 
     /// All that this version can do.
-    pub const OURS: Self = Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0 | Self::IMPORTS_RDB_BY_SLOT.0);
+    pub const OURS: Self =
+        Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0 | Self::IMPORTS_RDB_BY_SLOT.0 | Self::BUDGET.0);
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

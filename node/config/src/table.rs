@@ -293,6 +293,10 @@ working! {
     maxmemory_eviction_tenacity: u32 = "10", Int(0, 100), LIVE;
     /// The memory of all clients' buffers above which the largest are closed, checked every 100 ms. 0 is no limit.
     maxmemory_clients: ClientMemory = "0", CLIENT_MEMORY, LIVE;
+    /// The memory that the whole process must [keep within](sizing.md). The lower of this and its cgroup's limit counts. 0 is none.
+    memory_limit: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
+    /// The room that the files in `dir` must [keep within](sizing.md), where the file system is larger than the volume. 0 is none.
+    volume_size: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
     /// Move keys out of sparse pages, so that these can be used again or given back.
     activedefrag: bool = "no", YesNo, LIVE;
     /// The resident memory beyond what is in use, in percent of that, above which it does so.

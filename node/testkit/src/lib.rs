@@ -1,6 +1,7 @@
 //! Starts nodes and their peers for tests, and talks to them. Everything here panics on failure.
 
 mod certificates;
+mod cgroup;
 mod client;
 pub mod cluster;
 mod namespace;
@@ -16,6 +17,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 pub use certificates::{Authority, Issued};
+pub use cgroup::MemoryCgroup;
 pub use client::{Client, render};
 pub use network::{Cut, Host, Network};
 pub use node::{Node, Program};

@@ -10,7 +10,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{Client, Host, Port, wait_for};
+use crate::{Client, Host, MemoryCgroup, Port, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
@@ -37,10 +37,12 @@ impl Program {
 /// It is killed when dropped, and its log is printed if the test has failed.
 #[derive(Debug)]
 pub struct Node {
-    /// The next launch takes these three as they then are.
+    /// The next launch takes these four as they then are.
     pub program: Program,
     pub options: Vec<String>,
     pub host: Option<Host>,
+    /// It is not used on a host.
+    pub cgroup: Option<MemoryCgroup>,
     /// A program and its arguments that run the node, and leave it the process id. It is not used on a host.
     pub(crate) wrapper: Vec<String>,
     port: Port,
@@ -71,6 +73,15 @@ impl Node {
         node
     }
 
+    /// Starts our node in a memory cgroup of its own. Where none can be made, the caller is skipped.
+    #[track_caller]
+    pub fn start_within(memory_limit: u64, options: &str) -> Option<Self> {
+        let mut node = Self::prepare(Program::Slotwise, options);
+        node.cgroup = Some(MemoryCgroup::create(memory_limit)?);
+        node.launch();
+        Some(node)
+    }
+
     /// A node that does not run yet. It has no `save` rules unless the options give some, and ours has two threads.
     pub fn prepare(program: Program, options: &str) -> Self {
         let words = slotwise_protocol::words::split(options.as_bytes()).expect("balanced quotes");
@@ -80,6 +91,7 @@ impl Node {
             program,
             options,
             host: None,
+            cgroup: None,
             wrapper: Vec::new(),
             port: Port::reserve(),
             http_port: None,
@@ -134,7 +146,8 @@ impl Node {
     pub fn spawn(&mut self) {
         assert!(self.child.is_none(), "the node is running already");
         let log = File::options().create(true).append(true).open(self.dir().join("log")).unwrap();
-        let mut command = match (&self.host, self.wrapper.split_first()) {
+        let wrapper: Vec<_> = self.cgroup.iter().flat_map(MemoryCgroup::wrapper).chain(self.wrapper.clone()).collect();
+        let mut command = match (&self.host, wrapper.split_first()) {
             (Some(host), _) => host.command(&self.program.path()),
             (None, Some((wrapper, arguments))) => {
                 let mut command = Command::new(wrapper);

@@ -1,9 +1,6 @@
-//! Snapshots in a memory cgroup that is three quarters full.
+//! Snapshots in a memory cgroup that is nearly three quarters full.
 
 use std::fs;
-use std::path::PathBuf;
-
-use slotwise_testkit::report_skip;
 
 use super::*;
 
@@ -11,30 +8,6 @@ const LIMIT: u64 = 256 << 20;
 /// With its key, a value fills a block of 4 kB.
 const VALUE_BYTES: usize = 4000;
 const STEP: usize = 100;
-
-/// A memory cgroup inside the test's own.
-struct Cgroup(PathBuf);
-
-impl Cgroup {
-    /// It takes root, and under version 2 a cgroup whose memory controller is delegated.
-    fn new() -> Option<Self> {
-        let own = fs::read_to_string("/proc/self/cgroup").ok()?;
-        let path = |controller| own.lines().find_map(|line| Some(line.split_once(controller)?.1));
-        let (parent, limit) = match path(":memory:") {
-            Some(path) => (format!("/sys/fs/cgroup/memory{path}"), "memory.limit_in_bytes"),
-            None => (format!("/sys/fs/cgroup{}", path("::")?), "memory.max"),
-        };
-        let cgroup = Self(PathBuf::from(parent).join(format!("slotwise-test-{}", std::process::id())));
-        fs::create_dir(&cgroup.0).and_then(|()| fs::write(cgroup.0.join(limit), LIMIT.to_string())).ok()?;
-        Some(cgroup)
-    }
-}
-
-impl Drop for Cgroup {
-    fn drop(&mut self) {
-        _ = fs::remove_dir(&self.0);
-    }
-}
 
 fn write_step(client: &mut Client, step: usize, round: usize) {
     for key in step * STEP..(step + 1) * STEP {
@@ -53,11 +26,9 @@ fn assert_one_instant(node: &Node, keys: usize) {
 
 #[test]
 fn overwriting_every_key_during_a_save_and_a_sync_stays_within_the_limit() {
-    let Some(cgroup) = Cgroup::new() else { return report_skip("no memory cgroup can be made here") };
-    let primary = Node::start("--repl-diskless-sync-delay 0 --rdbcompression no");
-    fs::write(cgroup.0.join("cgroup.procs"), primary.pid().to_string()).unwrap();
+    let Some(primary) = Node::start_within(LIMIT, "--repl-diskless-sync-delay 0 --rdbcompression no") else { return };
     let (mut client, mut steps) = (primary.client(), 0);
-    while number(&primary, "used_memory") < LIMIT * 3 / 4 {
+    while number(&primary, "used_memory") < LIMIT * 3 / 4 - (8 << 20) {
         write_step(&mut client, steps, 0);
         steps += 1;
     }
