@@ -141,7 +141,7 @@ impl Drop for Presence {
 /// Suspends the session. The keys are still locked from the command's first try, so no change can slip in between.
 pub fn block(call: &mut Call, row: &'static Row, args: &Args, mut wait: Wait, on_timeout: Vec<u8>) {
     let (sender, mut receiver) = oneshot::channel();
-    let request = wait.retry.take().map_or_else(|| Stored::new(row, args), |words| Stored { row, words });
+    let request = wait.retry.take().map_or_else(|| Stored::new(row, args), |words| Stored::new(row, &words));
     let patience = wait.deadline.map(|deadline| Duration::from_millis(deadline.saturating_sub(call.now).max(0) as u64));
     // The time runs from now, though the connection may first wait for the replies before this one to be committed.
     let times_out_at = patience.and_then(|patience| Instant::now().checked_add(patience));

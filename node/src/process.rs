@@ -23,8 +23,9 @@ pub fn anonymous_bytes() -> u64 {
 }
 
 pub fn machine_bytes() -> u64 {
-    let [kilobytes] = numbers("/proc/meminfo", [1]);
-    kilobytes * 1024
+    let text = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let total = text.lines().find_map(|line| line.strip_prefix("MemTotal:")?.strip_suffix("kB")?.trim().parse().ok());
+    total.unwrap_or(0) * 1024
 }
 
 /// The seconds spent in user code and in the kernel.

@@ -123,7 +123,7 @@ impl Server {
         self.admin.apply_settings(self, config);
         logging::configure(config);
         self.tracking.trim(self, config.tracking_table_max_keys);
-        self.log.set_backlog(config.repl_backlog_size);
+        crate::memory::relief::apply_limit(self);
         replication::review_quorum(self);
         self.replication.gate.turn(config.write_ack == WriteAck::Replica);
         self.persistence.configure(self, config);

@@ -16,6 +16,7 @@ use crate::server::Server;
 use crate::{VERSION, expiry, logging, memory, net, persistence, replication, shutdown};
 
 const HOUSEKEEPING_PERIOD: Duration = Duration::from_millis(100);
+const MEMORY_FOR_A_WORKER: u64 = 64 << 20;
 
 /// Returns only if the node cannot start.
 pub fn run(config: Config) -> ExitCode {
@@ -34,8 +35,8 @@ pub fn run(config: Config) -> ExitCode {
 
 fn start(config: Config) -> anyhow::Result<()> {
     service::detach(&config)?;
-    // This honours the CPU quota of a container.
-    let threads = NonZero::new(config.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
+    memory::forbid_huge_pages(true);
+    let threads = NonZero::new(config.threads).map_or_else(|| default_threads(&config), NonZero::get);
     info!("Slotwise {VERSION} is starting with {threads} worker threads");
     // Its first reading calibrates it, which no command should wait for.
     crate::clock::stopwatch();
@@ -51,6 +52,13 @@ fn start(config: Config) -> anyhow::Result<()> {
     let outcome = control.block_on(serve(server));
     control.shutdown_background();
     outcome
+}
+
+/// A pod with no CPU limit sees every core of its Kubernetes Node, and each worker keeps some pages to itself.
+fn default_threads(config: &Config) -> usize {
+    // This honours the CPU quota of a container.
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    memory::limit::find(config).map_or(cores, |limit| cores.min((limit / MEMORY_FOR_A_WORKER).max(2) as usize))
 }
 
 /// Each worker has a runtime of its own, so a connection stays on one thread and threads do not wake each other. It is
@@ -76,6 +84,7 @@ fn restore(server: &'static Server) -> anyhow::Result<()> {
 async fn serve(server: &'static Server) -> anyhow::Result<()> {
     shutdown::on_signals(server)?;
     server.conditions.set(Conditions::LOADING, true);
+    memory::relief::start(server)?;
     crate::cluster::start(server)?;
     net::listen(server)?;
     net::tls::watch_files(server)?;
@@ -84,7 +93,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
     service::listening(&server.live().config);
     tokio::task::spawn_blocking(|| restore(server)).await??;
     let sweeper = expiry::start(server)?;
-    memory::tend()?;
+    memory::tend(!server.live().config.disable_thp)?;
     memory::defragment(server)?;
     replication::start(server)?;
     info!("Ready to accept connections");
@@ -94,12 +103,16 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
 
 /// It waits for no lock of the store. A thread's sleep costs one wake-up, where the runtime's timer would take two.
 fn keep_house(server: &'static Server, sweeper: &Thread) {
-    let mut last_changes = 0;
+    let (mut last_changes, mut last_used) = (0, 0);
     loop {
         std::thread::sleep(HOUSEKEEPING_PERIOD);
         let changes = server.stats.total(|lane| &lane.changes);
         if std::mem::replace(&mut last_changes, changes) != changes {
             sweeper.unpark();
+        }
+        if memory::budget::limit().is_some() && memory::used().abs_diff(last_used) > 64 * 1024 {
+            last_used = memory::used();
+            memory::budget::wake_relief();
         }
         server.review_pauses();
         replication::review(server);

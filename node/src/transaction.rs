@@ -6,12 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use slotwise_commands::spec::{Flags, KeyUse, Keys, group};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_protocol::Slot;
-use slotwise_store::DbIndex;
+use slotwise_store::{DbIndex, SharedString};
 
 use crate::call::{Call, Scope};
 use crate::client::{Client, Origin, Session};
 use crate::key_index::KeyIndex;
 use crate::table::{Command, Handler, Row, command};
+
+/// About what a watched key takes in the session and in the index, beside its name in each.
+const WATCH_OVERHEAD: usize = 160;
 
 pub fn commands() -> Vec<Command> {
     let control = Flags::NOSCRIPT | Flags::ALWAYS | Flags::FAST | Flags::ALLOW_BUSY;
@@ -36,16 +39,40 @@ pub fn commands() -> Vec<Command> {
 #[derive(Clone, Debug)]
 pub struct Stored {
     pub row: &'static Row,
-    pub words: Vec<Vec<u8>>,
+    pub words: Vec<Word>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Word {
+    Copied(Vec<u8>),
+    Shared(SharedString),
+}
+
+impl Word {
+    /// A large argument of the session's running request is not copied.
+    pub fn keep(session: &Session, argument: &[u8]) -> Self {
+        session.shared_argument(argument).map_or_else(|| Self::Copied(argument.to_vec()), Self::Shared)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Copied(bytes) => bytes,
+            Self::Shared(string) => string.as_ref(),
+        }
+    }
+
+    pub fn shared(&self) -> Option<SharedString> {
+        if let Self::Shared(string) = self { Some(string.clone()) } else { None }
+    }
 }
 
 impl Stored {
-    pub fn new(row: &'static Row, args: &Args) -> Self {
-        Self { row, words: args.iter().map(|arg| arg.to_vec()).collect() }
+    pub fn new(row: &'static Row, args: &[impl AsRef<[u8]>]) -> Self {
+        Self { row, words: args.iter().map(|arg| Word::Copied(arg.as_ref().to_vec())).collect() }
     }
 
     pub fn args(&self) -> Vec<&[u8]> {
-        self.words.iter().map(Vec::as_slice).collect()
+        self.words.iter().map(Word::bytes).collect()
     }
 }
 
@@ -54,6 +81,8 @@ pub struct Transaction {
     pub queue: Vec<Stored>,
     /// The memory that the queue takes, which `client-query-buffer-limit` bounds.
     pub bytes: usize,
+    /// The memory that running it will take beside that.
+    pub demand: usize,
     /// What `EXEC` is admitted by: each demand of a queued command, and the liberties that all of them have.
     pub flags: Flags,
     /// The keys of the queued commands.
@@ -106,6 +135,7 @@ impl Session {
         for watched in std::mem::take(&mut self.watched) {
             self.server.watches.0.remove(&watched.key, |client| Arc::ptr_eq(client, &self.client));
         }
+        self.watched_bytes = 0;
         self.client.watch_broken.store(false, Relaxed);
         if let Some(gateway) = &mut self.gateway {
             gateway.unwatch();
@@ -125,11 +155,14 @@ pub fn is_exec(row: &Row) -> bool {
 }
 
 pub fn queue(call: &mut Call, row: &'static Row, args: &Args, scope: Scope, flags: Flags) -> Result {
+    let words = args.iter().map(|arg| Word::keep(call.session, arg)).collect();
+    let demand = call.demand_of(row, args);
     let Some(transaction) = call.session.transaction.as_mut().filter(|transaction| !transaction.doomed) else {
         call.reply.simple("QUEUED");
         return Ok(());
     };
-    transaction.bytes += args.iter().map(|arg| arg.len() + size_of::<Vec<u8>>()).sum::<usize>();
+    transaction.bytes += args.iter().map(|arg| arg.len() + size_of::<Word>()).sum::<usize>() + size_of::<Stored>();
+    transaction.demand += demand;
     if transaction.bytes > call.live.config.client_query_buffer_limit && call.session.origin == Origin::Client {
         return Err("ERR the transaction is larger than client-query-buffer-limit".into());
     }
@@ -137,7 +170,7 @@ pub fn queue(call: &mut Call, row: &'static Row, args: &Args, scope: Scope, flag
     transaction.flags = (transaction.flags | demands) - (Flags::ALWAYS - flags);
     // The server's own commands may span as they run, which must not let go of a part in mid-transaction.
     transaction.named.join(Scope { spans: scope.spans || matches!(row.handler, Handler::Server(_)), ..scope });
-    transaction.queue.push(Stored::new(row, args));
+    transaction.queue.push(Stored { row, words });
     call.reply.simple("QUEUED");
     Ok(())
 }
@@ -163,7 +196,7 @@ fn multi(call: &mut Call, _: &Args) -> Result {
         return Err(rejected(call.session, None, "ERR MULTI calls can not be nested".into()));
     }
     let (queue, named) = (Vec::new(), Scope::default());
-    call.session.transaction = Some(Transaction { queue, bytes: 0, flags: Flags::ALWAYS, named, doomed: false });
+    call.session.transaction = Some(Transaction { queue, bytes: 0, demand: 0, flags: Flags::ALWAYS, named, doomed: false });
     call.reply.ok();
     Ok(())
 }
@@ -187,10 +220,13 @@ fn exec(call: &mut Call, _: &Args) -> Result {
     }
     call.reply.array(transaction.queue.len());
     call.nest(|call| {
-        for (row, args) in transaction.queue.iter().map(|queued| (queued.row, queued.args())) {
+        for queued in &transaction.queue {
+            let (row, args) = (queued.row, queued.args());
+            call.session.shared_arguments.extend(queued.words.iter().filter_map(Word::shared));
             if call.readmit_user(row, &args) {
                 _ = call.invoke(row, &args, None);
             }
+            call.session.shared_arguments.clear();
         }
     });
     Ok(())
@@ -223,6 +259,7 @@ fn watch(call: &mut Call, args: &Args) -> Result {
         if watches.with(db, key, |mut clients| Iterator::any(&mut clients, is_ours)) != Some(true) {
             let existed = call.keyspace(|keyspace, _| keyspace.exists(key));
             watches.add(db, key, client.clone());
+            call.session.watched_bytes += 2 * key.len() + WATCH_OVERHEAD;
             call.session.watched.push(Watched { db, key: key.into(), slot: Slot::of_key(key), existed });
         }
     }

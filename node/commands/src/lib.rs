@@ -20,6 +20,7 @@ mod sort;
 mod sorted_set;
 pub mod spec;
 mod stream;
+mod streaming;
 mod string;
 
 use slotwise_protocol::resp::Reply;
@@ -56,3 +57,6 @@ pub fn commands() -> Vec<Command> {
     all.extend(bitmap::commands());
     all
 }
+
+/// An argument of this size is read into memory of its own, which the store and the write log can then share.
+pub const LEAST_SHARED_ARGUMENT: usize = 256 * 1024;

@@ -31,7 +31,6 @@ inert! {
     WithoutEffect "the node never forks, and paces its own writes to disk" {
         aof_rewrite_incremental_fsync: bool = "yes", YesNo, LIVE;
         rdb_save_incremental_fsync: bool = "yes", YesNo, LIVE;
-        disable_thp: bool = "yes", YesNo, START;
         aof_rewrite_cpulist: String = "", ANY, START, "aof_rewrite_cpulist";
         bgsave_cpulist: String = "", ANY, START, "bgsave_cpulist";
     }

@@ -44,7 +44,7 @@ macro_rules! working {
 }
 
 working! {
-    /// Worker threads. 0 takes the CPU quota of the container.
+    /// Worker threads. 0 takes the CPU quota of the container, but beyond two no more than one for each 64 MB of its memory limit.
     threads: usize = "0", Int(0, 256), START;
     /// Addresses to listen on. A leading `-` makes one optional.
     bind: Vec<String> = "* -::*", BIND, START;
@@ -283,7 +283,7 @@ working! {
     /// How redirections and CLUSTER SLOTS name nodes.
     cluster_preferred_endpoint_type: EndpointType = "ip", Choice, LIVE;
 
-    /// The memory above which keys are evicted or writes refused. 0 is no limit.
+    /// The size of the data above which keys are evicted or writes refused. Buffers [do not count](sizing.md). With 0, only the memory limit and the volume bound the data.
     maxmemory: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
     /// Which keys are evicted.
     maxmemory_policy: MaxmemoryPolicy = "noeviction", Choice, LIVE;
@@ -295,6 +295,8 @@ working! {
     maxmemory_clients: ClientMemory = "0", CLIENT_MEMORY, LIVE;
     /// The memory that the whole process must [keep within](sizing.md). The lower of this and its cgroup's limit counts. 0 is none.
     memory_limit: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
+    /// Whether the node does without huge pages. With `no` it still makes them only of memory that is in use already, so unlike in Redis they cost none.
+    disable_thp: bool = "no", YesNo, START;
     /// The room that the files in `dir` must [keep within](sizing.md), where the file system is larger than the volume. 0 is none.
     volume_size: u64 = "0", Bytes(0, u64::MAX as i128), LIVE;
     /// Move keys out of sparse pages, so that these can be used again or given back.

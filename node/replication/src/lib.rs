@@ -6,7 +6,9 @@
 
 mod barrier;
 mod commit;
+mod chunks;
 mod durability;
+mod encoded;
 mod handshake;
 mod history;
 mod log;
@@ -18,6 +20,7 @@ mod status;
 pub use barrier::{Barriers, deletion_notice, parse_deletion_notice};
 pub use commit::{ALL_COMMITTED, Commit, CommitRule};
 pub use durability::{Durability, OnDisk};
+pub use encoded::Encoded;
 pub use handshake::{Answer, Framing};
 pub use history::{History, Refusal, ReplicationId};
 pub use log::{Log, Offset, Reader};

@@ -3,16 +3,15 @@
 //! The AOF and each follower read it through a [`Reader`]. It keeps what its slowest reader has yet to read, and at
 //! least the backlog.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use crate::Encoded;
+use crate::chunks::Chunks;
 use crate::record::{Record, encode_select};
-
-const CHUNK: usize = 16 * 1024;
 
 /// How many bytes the stream has had up to some point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,10 +33,7 @@ pub struct Log {
 
 #[derive(Debug, Default)]
 struct State {
-    /// All but the last are full.
-    chunks: VecDeque<Vec<u8>>,
-    start: u64,
-    end: u64,
+    chunks: Chunks,
     backlog: u64,
     /// The database that the stream has selected.
     db: usize,
@@ -49,30 +45,12 @@ struct State {
 }
 
 impl State {
-    fn extend(&mut self, mut bytes: &[u8]) {
-        self.end += bytes.len() as u64;
-        while !bytes.is_empty() {
-            match self.chunks.back_mut().filter(|chunk| chunk.len() < CHUNK) {
-                Some(chunk) => {
-                    let (fitting, rest) = bytes.split_at(bytes.len().min(CHUNK - chunk.len()));
-                    chunk.extend_from_slice(fitting);
-                    bytes = rest;
-                }
-                None => {
-                    self.trim(self.end - bytes.len() as u64);
-                    self.chunks.push_back(Vec::with_capacity(CHUNK));
-                }
-            }
-        }
-    }
-
-    /// Drops the chunks that nobody needs, of those before `stored`.
-    fn trim(&mut self, stored: u64) {
-        let oldest = self.end.saturating_sub(self.backlog).min(stored);
-        let needed = self.readers.iter().map(|(_, position)| *position).fold(oldest, u64::min);
-        while self.start + CHUNK as u64 <= needed {
-            self.chunks.pop_front();
-            self.start += CHUNK as u64;
+    /// Drops the chunks that nobody needs.
+    #[inline]
+    fn trim(&mut self) {
+        let oldest = self.chunks.end().saturating_sub(self.backlog);
+        if self.chunks.can_drop_before(oldest) {
+            self.chunks.drop_before(self.readers.iter().map(|(_, position)| *position).fold(oldest, u64::min));
         }
     }
 }
@@ -101,7 +79,7 @@ impl Log {
 
     /// The oldest offset that a reader can start from.
     pub fn start(&self) -> Offset {
-        Offset(self.state.lock().start)
+        Offset(self.state.lock().chunks.start())
     }
 
     pub fn has_readers(&self) -> bool {
@@ -112,14 +90,23 @@ impl Log {
     pub fn set_backlog(&self, bytes: u64) {
         let mut state = self.state.lock();
         state.backlog = bytes;
-        let end = state.end;
-        state.trim(end);
+        state.trim();
     }
 
-    /// The bytes that are kept only for slow readers.
-    pub fn excess(&self) -> u64 {
+    pub fn backlog(&self) -> u64 {
+        self.state.lock().backlog
+    }
+
+    /// The bytes that it holds copies of. The large values that it shares with the store are left out.
+    pub fn own_bytes(&self) -> u64 {
+        self.state.lock().chunks.own_bytes()
+    }
+
+    /// The bytes that are kept though every reader has them.
+    pub fn idle_bytes(&self) -> u64 {
         let state = self.state.lock();
-        (state.end - state.start).saturating_sub(state.backlog)
+        let needed = state.readers.iter().map(|(_, position)| *position).fold(state.chunks.end(), u64::min);
+        needed - state.chunks.start()
     }
 
     /// Moves the record into the log, and returns where it ends. The caller still holds the locks of its keys.
@@ -128,39 +115,40 @@ impl Log {
         if !state.is_selected || state.db != record.dbs.0 {
             let mut select = Vec::new();
             encode_select(&mut select, record.dbs.0);
-            state.extend(&select);
+            state.chunks.extend(&select);
         }
         (state.db, state.is_selected) = (record.dbs.1, true);
         if record.commands > 1 {
-            state.extend(b"*1\r\n$5\r\nMULTI\r\n");
-            record.bytes.extend_from_slice(b"*1\r\n$4\r\nEXEC\r\n");
+            state.chunks.extend(b"*1\r\n$5\r\nMULTI\r\n");
+            record.encoded.extend(b"*1\r\n$4\r\nEXEC\r\n");
         }
-        state.extend(&record.bytes);
-        record.clear();
-        self.publish(&state)
+        state.chunks.take(&mut record.encoded);
+        record.commands = 0;
+        self.publish(&mut state)
     }
 
-    /// Adds whole commands of a primary's stream, which leave this database selected.
-    pub fn append_followed(&self, commands: &[u8], db: usize) -> Offset {
+    /// Moves whole commands of a primary's stream into the log. They leave this database selected.
+    pub fn append_followed(&self, commands: &mut Encoded, db: usize) -> Offset {
         let mut state = self.state.lock();
         (state.db, state.is_selected) = (db, false);
-        state.extend(commands);
-        self.publish(&state)
+        state.chunks.take(commands);
+        self.publish(&mut state)
     }
 
     /// Adds whole commands that no follower would miss, such as `PING`.
     pub fn append_signal(&self, commands: &[u8]) -> Offset {
         let mut state = self.state.lock();
-        state.extend(commands);
-        self.end.store(state.end, Ordering::Release);
-        Offset(state.end)
+        state.chunks.extend(commands);
+        state.trim();
+        self.end.store(state.chunks.end(), Ordering::Release);
+        Offset(state.chunks.end())
     }
 
     /// Adds whole commands that need no database.
     pub fn append_encoded(&self, commands: &[u8]) -> Offset {
         let mut state = self.state.lock();
-        state.extend(commands);
-        self.publish(&state)
+        state.chunks.extend(commands);
+        self.publish(&mut state)
     }
 
     /// The database that the stream has selected at its end.
@@ -177,25 +165,27 @@ impl Log {
     pub fn restart_at(&self, Offset(offset): Offset) {
         let mut state = self.state.lock();
         let (backlog, next_reader) = (state.backlog, state.next_reader);
-        *state = State { start: offset, end: offset, backlog, next_reader, ..State::default() };
-        self.publish(&state);
+        *state = State { chunks: Chunks::starting_at(offset), backlog, next_reader, ..State::default() };
+        self.publish(&mut state);
     }
 
     /// A reader from this offset on, if the log still has it.
     pub fn reader(self: &Arc<Self>, from: Offset) -> Option<Reader> {
         let mut state = self.state.lock();
         let number = state.next_reader;
-        (state.start..=state.end).contains(&from.0).then(|| {
+        (state.chunks.start()..=state.chunks.end()).contains(&from.0).then(|| {
             state.next_reader += 1;
             state.readers.push((number, from.0));
             Reader { log: self.clone(), number, position: from }
         })
     }
 
-    fn publish(&self, state: &State) -> Offset {
-        self.last_write.store(state.end, Ordering::Release);
-        self.end.store(state.end, Ordering::Release);
-        Offset(state.end)
+    fn publish(&self, state: &mut State) -> Offset {
+        state.trim();
+        let end = state.chunks.end();
+        self.last_write.store(end, Ordering::Release);
+        self.end.store(end, Ordering::Release);
+        Offset(end)
     }
 }
 
@@ -212,20 +202,17 @@ impl Reader {
         self.position
     }
 
+    pub fn log_end(&self) -> Offset {
+        self.log.end()
+    }
+
     /// Adds to `out` what there is up to `until`, and moves on. Returns `None` if the log has restarted.
     pub fn read(&mut self, until: Offset, out: &mut Vec<u8>) -> Option<()> {
         let mut state = self.log.state.lock();
         let index = state.readers.iter().position(|(number, _)| *number == self.number)?;
-        let (mut at, end) = (self.position.0, state.end);
-        while at < until.0.min(end) {
-            let within = (at - state.start) as usize;
-            let rest = &state.chunks[within / CHUNK][within % CHUNK..];
-            let wanted = &rest[..(until.0 - at).min(rest.len() as u64) as usize];
-            out.extend_from_slice(wanted);
-            at += wanted.len() as u64;
-        }
+        let at = state.chunks.copy(self.position.0..until.0, out);
         (self.position, state.readers[index].1) = (Offset(at), at);
-        state.trim(end);
+        state.trim();
         Some(())
     }
 }
@@ -234,8 +221,7 @@ impl Drop for Reader {
     fn drop(&mut self) {
         let mut state = self.log.state.lock();
         state.readers.retain(|(number, _)| *number != self.number);
-        let end = state.end;
-        state.trim(end);
+        state.trim();
     }
 }
 
@@ -270,7 +256,7 @@ mod tests {
         let mut slow = log.reader(Offset(0)).unwrap();
         let bytes: Vec<u8> = (0..200_000).map(|n| (n % 251) as u8).collect();
         bytes.chunks(7_777).for_each(|piece| _ = log.append_encoded(piece));
-        assert_eq!(log.excess(), 180_000);
+        assert_eq!((log.start(), log.idle_bytes()), (Offset(0), 0));
         assert_eq!(rest(&mut slow), bytes);
         assert!(log.reader(Offset(100_000)).is_none());
         assert_eq!(rest(&mut log.reader(Offset(180_000)).unwrap()), bytes[180_000..]);
@@ -281,8 +267,8 @@ mod tests {
         let log = Arc::new(Log::default());
         let mut reader = log.reader(Offset(0)).unwrap();
         log.restart_at(Offset(500));
-        log.append_encoded(&[0; 3 * CHUNK]);
+        log.append_encoded(&[0; 50_000]);
         assert_eq!(reader.read(Offset(600), &mut Vec::new()), None);
-        assert_eq!(log.end(), Offset(500 + 3 * CHUNK as u64));
+        assert_eq!(log.end(), Offset(500 + 50_000));
     }
 }

@@ -20,6 +20,8 @@ pub struct Invocation<'a> {
     pub host: &'a mut dyn Host,
     /// Bounds the interpreter's memory, and the size of the reply and of each command's.
     pub memory_limit: usize,
+    /// The interpreter asks this too, for each megabyte that it grows by.
+    pub may_grow: slotwise_protocol::resp::MayGrow,
 }
 
 /// What kind of reply a run has added.

@@ -92,6 +92,7 @@ impl Runtime {
 
     fn try_run(&mut self, code: Handle, name: &str, invocation: Invocation, reply: &mut Reply) -> Result<Outcome> {
         self.vm.set_memory_limit(invocation.memory_limit);
+        self.vm.ask_before_growing(invocation.may_grow);
         self.lasting.answers.set_protocol(Protocol::Resp2);
         self.lasting.answers.set_ceiling(Some(invocation.memory_limit));
         self.push_call(code, invocation.keys, invocation.args)?;

@@ -51,6 +51,8 @@ pub struct Figures {
     pub log: u64,
     pub followers: u64,
     pub clients: u64,
+    /// What `maxmemory` is held against.
+    pub data: u64,
 }
 
 impl Figures {
@@ -58,10 +60,10 @@ impl Figures {
         let (history, used, mut by_class) = (&server.admin.history, crate::memory::used(), [0; 2]);
         for client in server.clients.all() {
             let status = client.status();
-            by_class[usize::from(status.class == Class::Follower)] += status.memory() as u64;
+            by_class[usize::from(status.class == Class::Follower)] += status.own_memory() as u64;
         }
-        let (start, [clients, followers]) = (server.log.start(), by_class);
-        let (peak, log) = (history.peak_memory(used), server.log.end().0.saturating_sub(start.0));
+        let [clients, followers] = by_class;
+        let (peak, log) = (history.peak_memory(used), server.log.own_bytes());
         Self {
             used,
             peak,
@@ -70,7 +72,26 @@ impl Figures {
             log,
             followers,
             clients,
+            data: server.counted_bytes(),
         }
+    }
+
+    /// Where the resident memory goes, by the names of `INFO memory`.
+    pub fn parts(&self, server: &Server) -> [(&'static str, u64); 8] {
+        let gateway = crate::gateway::buffer_bytes() as u64;
+        let scripts = server.scripting.memory() as u64;
+        let named = self.data + self.clients + self.followers + self.log + gateway + scripts;
+        let anonymous = process::anonymous_bytes();
+        [
+            ("mem_part_data", self.data),
+            ("mem_part_connections", self.clients + self.followers),
+            ("mem_part_write_log", self.log),
+            ("mem_part_gateway", gateway),
+            ("mem_part_scripts", scripts),
+            ("mem_part_copies", self.used.saturating_sub(named)),
+            ("mem_part_unused_pages", anonymous.saturating_sub(self.used)),
+            ("mem_part_program", self.resident.saturating_sub(anonymous)),
+        ]
     }
 
     pub fn overhead(&self) -> u64 {

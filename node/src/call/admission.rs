@@ -79,6 +79,9 @@ impl Call<'_> {
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
         }
+        if !self.admit_by_memory(row, args, flags)? {
+            return Ok(false);
+        }
         if self.conditions.is_empty() {
             return Ok(true);
         }
@@ -123,7 +126,7 @@ impl Call<'_> {
         Ok(true)
     }
 
-    fn is_blocking_pop(&self, flags: Flags) -> bool {
+    pub(super) fn is_blocking_pop(&self, flags: Flags) -> bool {
         flags.contains(Flags::BLOCKING | Flags::WRITE) && self.session.transaction.is_none()
     }
 
@@ -150,13 +153,13 @@ impl Call<'_> {
     }
 
     /// Returns `false`, for a request that does not go on.
-    fn postpone(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
+    pub(super) fn postpone(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
         self.session.suspension = Some(Suspension::Postponed(until.boxed()));
         false
     }
 
     /// As `postpone`, for a wait that may be long: the request is dropped if its client hangs up.
-    fn pause(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
+    pub(super) fn pause(&mut self, until: impl Future<Output = ()> + Send + 'static) -> bool {
         self.session.suspension = Some(Suspension::Paused(until.boxed()));
         false
     }
@@ -167,6 +170,7 @@ impl Call<'_> {
         if let Some(row) = row {
             self.lane.commands[row.id].rejected.add(1);
         }
+        self.session.memory_wait.end();
         let error = transaction::rejected(self.session, row, error);
         let start = self.reply.len();
         self.error(&error);

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use slotwise_commands::{Args, Class, Observer};
 use slotwise_config::KeyspaceEvents;
 use slotwise_protocol::{Slot, SlotSet};
-use slotwise_store::{Access, DbIndex, Key};
+use slotwise_store::{Access, DbIndex, Key, SharedString};
 
-use crate::client::{Door, Session};
+use crate::client::{Door, Origin, Session};
+use crate::memory::budget;
 use crate::pubsub;
 
 pub(super) struct Effects<'e> {
@@ -65,8 +66,19 @@ impl Observer for Effects<'_> {
     #[inline]
     fn propagate(&mut self, db: DbIndex, args: &Args) {
         if self.logs {
-            self.session.record.add(db, args);
+            self.session.record_effect(db, args);
         }
+    }
+
+    /// What a primary has accepted, or a file holds, is not refused.
+    fn grant_memory(&mut self, bytes: usize) -> bool {
+        let is_granted = budget::has_room(bytes) || self.session.origin == Origin::Replay;
+        self.session.lacking_memory = if is_granted { 0 } else { bytes };
+        is_granted
+    }
+
+    fn share_argument(&self, argument: &[u8]) -> Option<SharedString> {
+        self.session.shared_argument(argument)
     }
 
     fn hidden_slots(&self) -> Option<Arc<SlotSet>> {

@@ -2,6 +2,7 @@
 
 mod admission;
 mod effects;
+mod memory;
 mod prefetch;
 mod scope;
 mod time;
@@ -66,6 +67,8 @@ pub struct Call<'c> {
     pub script_view: Option<Arc<View>>,
     /// Whether memory is over `maxmemory` with nothing left to evict.
     pub out_of_memory: bool,
+    /// Whether its requests may be large enough to ask for memory.
+    pub is_batch_large: bool,
     pub lane: &'static Lane,
     /// Keys that have changed and that clients wait for.
     pub(crate) ready: Vec<(DbIndex, Box<[u8]>)>,
@@ -93,6 +96,7 @@ impl<'c> Call<'c> {
             in_script: false,
             script_view: None,
             out_of_memory: false,
+            is_batch_large: false,
             lane: server.stats.lane(),
             ready: Vec::new(),
             lap,
@@ -140,7 +144,8 @@ impl<'c> Call<'c> {
     pub fn invoke(&mut self, row: &'static Row, args: &Args, key: Option<Key>) -> Result {
         let (start, reply_start) = (self.lap, self.reply.len());
         self.session.saw_data |= row.shows_data;
-        let outcome = match row.handler {
+        self.guard_reply(row);
+        let mut outcome = match row.handler {
             Handler::Data(handler) => {
                 let may_block = self.may_suspend();
                 let (outcome, wait) = self.keyspace_knowing(key, |keyspace, reply| {
@@ -154,6 +159,13 @@ impl<'c> Call<'c> {
             }
             Handler::Server(handler) => handler(self, args),
         };
+        self.reply.ask_before_growing(None);
+        let for_reply = self.reply.take_lacking();
+        if for_reply > 0 || self.session.lacking_memory > 0 {
+            let Some(refusal) = self.wait_or_refuse(row, reply_start, for_reply) else { return Ok(()) };
+            outcome = Err(refusal);
+        }
+        self.session.memory_wait.end();
         if let Err(error) = &outcome {
             self.reply.truncate(reply_start);
             self.fail(row, error);
@@ -266,7 +278,7 @@ impl<'c> Call<'c> {
             self.conditions = self.server.conditions.get();
         }
         if self.logs() {
-            self.session.record.add(self.session.db, args);
+            self.session.record_effect(self.session.db, args);
         }
     }
 

@@ -6,6 +6,7 @@ mod session;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use futures::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
@@ -19,9 +20,13 @@ pub use self::registry::Clients;
 pub use self::session::{Continuation, Door, Origin, Session, Suspension, Takeover};
 use crate::admin::client::Profile;
 use crate::blocking::Ending;
+use crate::memory::budget;
 use crate::pubsub::Subscriptions;
 use crate::server::Server;
 use crate::table::Row;
+
+/// With more unsent output than this, a connection is closed for a message that comes while memory is critical.
+const MAX_OUTPUT_WHEN_CRITICAL: usize = 64 * 1024;
 
 /// Which of the `client-output-buffer-limit`s applies, and the `TYPE` of `CLIENT LIST`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,7 +46,7 @@ pub struct Ends {
 }
 
 /// What the connection last said of itself. It does so after each batch of commands.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Status {
     pub class: Class,
     pub protocol: Protocol,
@@ -51,6 +56,7 @@ pub struct Status {
     /// In a transaction: the commands queued, and their bytes.
     pub queued: Option<(usize, usize)>,
     pub watched_keys: usize,
+    pub watched_bytes: usize,
     /// Its command waits for something.
     pub suspended: bool,
     /// It closes once its output is sent.
@@ -67,6 +73,8 @@ pub struct Status {
     pub reads_copies: bool,
     /// Since when its output has been over the soft limit.
     over_soft_limit: Option<Millis>,
+    /// The count of bytes by which it was last seen to make progress, and when that was.
+    progress: (u64, Millis),
     /// Output that other threads have left for it.
     mail: Reply,
 }
@@ -100,7 +108,7 @@ impl Client {
             created: now,
             watch_broken: AtomicBool::new(false),
             subscriptions: Mutex::default(),
-            status: Mutex::new(Status { last_active: now, ..Status::default() }),
+            status: Mutex::new(Status { last_active: now, progress: (0, now), ..Status::default() }),
             profile: Mutex::default(),
             unblocker: Mutex::default(),
             has_mail: AtomicBool::new(false),
@@ -132,7 +140,12 @@ impl Client {
         let mut status = self.status();
         let protocol = status.protocol;
         status.mail.set_protocol(protocol);
+        status.mail.allow_loans(true);
         write(&mut status.mail);
+        // Whoever sends cannot wait here.
+        if status.output_bytes() > MAX_OUTPUT_WHEN_CRITICAL && budget::is_critical() {
+            self.close_for_output(server, &mut status);
+        }
         self.enforce_output_limit(server, &mut status);
         self.has_mail.store(true, Ordering::Release);
         self.waker.wake();
@@ -151,8 +164,8 @@ impl Client {
             self.has_mail.store(false, Ordering::Release);
             self.took_mail.store(true, Ordering::Relaxed);
             let mail = std::mem::take(&mut status.mail);
-            status.unsent_output += mail.len();
-            into.raw(mail.as_bytes());
+            status.unsent_output += mail.unsent();
+            into.append(mail);
         }
     }
 
@@ -222,17 +235,31 @@ impl Client {
 
 impl Status {
     pub fn output_bytes(&self) -> usize {
-        self.unsent_output + self.mail.len()
+        self.unsent_output + self.mail.unsent()
     }
 
-    /// What its buffers and its transaction take.
-    pub fn memory(&self) -> usize {
+    /// The memory of its own buffers, its transaction and its watched keys.
+    pub fn own_memory(&self) -> usize {
         let queued = self.queued.map_or(0, |(_, bytes)| bytes);
-        size_of::<Client>()
-            + self.input_capacity
-            + self.output_capacity.max(self.unsent_output)
-            + self.mail.len()
-            + queued
+        let buffers = self.input_capacity + self.output_capacity + self.mail.capacity();
+        size_of::<Client>() + buffers + queued + self.watched_bytes
+    }
+
+    /// The same, and what it keeps alive: the values that it has yet to be sent, or a follower's part of the write log.
+    pub fn memory(&self) -> usize {
+        self.own_memory() + self.output_bytes().saturating_sub(self.output_capacity + self.mail.capacity())
+    }
+
+    /// A connection with unsent output makes progress by reading that. Any other does so by sending.
+    fn note_progress(&mut self, now: Millis) {
+        let count = self.bytes_sent + if self.output_bytes() > 0 { 0 } else { self.bytes_read };
+        if count != self.progress.0 {
+            self.progress = (count, now);
+        }
+    }
+
+    pub fn has_stalled_for(&self, time: Duration, now: Millis) -> bool {
+        now.abs_diff(self.progress.1) > time.as_millis() as u64
     }
 }
 

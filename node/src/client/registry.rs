@@ -55,6 +55,7 @@ impl Clients {
         let times_out = timeout > 0 && !server.conditions.get().contains(Conditions::WRITES_PAUSED);
         for client in self.all() {
             let mut status = client.status();
+            status.note_progress(now);
             let is_idle = status.class == Class::Normal && !status.suspended && !status.monitoring;
             if times_out && is_idle && (now - status.last_active) / 1000 >= timeout as i64 {
                 debug!("Closing idle client id={}", client.id);

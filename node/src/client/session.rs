@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
-use slotwise_commands::Result;
+use slotwise_commands::{Args, Result};
 use slotwise_protocol::resp::Protocol;
 use slotwise_replication::{Offset, Record};
-use slotwise_store::DbIndex;
+use slotwise_store::{DbIndex, SharedString};
 
 use super::{Class, Client, Status};
 use crate::admin::acl::Login;
@@ -14,7 +15,8 @@ use crate::admin::client::Replies;
 use crate::admin::slowlog;
 use crate::call::Call;
 use crate::gateway;
-use crate::net::Stream;
+use crate::memory::budget::Wait;
+use crate::net::{LargeArgument, Stream};
 use crate::pubsub::Outbox;
 use crate::replication::HandshakeState;
 use crate::server::Server;
@@ -107,6 +109,13 @@ pub struct Session {
     /// Output since the last passing of the gate may tell of any write.
     pub saw_data: bool,
     pub(crate) record: Record,
+    /// The large arguments of the request or the transaction that is running.
+    pub(crate) shared_arguments: Vec<SharedString>,
+    /// What the running command has asked for in vain.
+    pub(crate) lacking_memory: usize,
+    pub(crate) memory_wait: Wait,
+    /// The memory that its watched keys take.
+    pub(crate) watched_bytes: usize,
 }
 
 impl Session {
@@ -141,6 +150,10 @@ impl Session {
             unsettled: false,
             saw_data: false,
             record: Record::default(),
+            shared_arguments: Vec::new(),
+            lacking_memory: 0,
+            memory_wait: Wait::default(),
+            watched_bytes: 0,
         }
     }
 
@@ -149,13 +162,34 @@ impl Session {
         Self::new(server, server.clients.unlisted(), origin)
     }
 
+    #[inline]
+    pub(crate) fn share_arguments(&mut self, arguments: &[LargeArgument]) {
+        self.shared_arguments.extend(arguments.iter().map(|argument| argument.string.clone()));
+    }
+
+    /// The argument as a string that can be kept with no copy, if it has come as one.
+    #[inline]
+    pub(crate) fn shared_argument(&self, argument: &[u8]) -> Option<SharedString> {
+        self.shared_arguments.iter().find(|shared| shared.is(argument)).cloned()
+    }
+
+    /// Adds a command to the effects that go to the log next.
+    #[inline]
+    pub(crate) fn record_effect(&mut self, db: DbIndex, args: &Args) {
+        if self.shared_arguments.is_empty() {
+            return self.record.add(db, args);
+        }
+        let find = |argument: &[u8]| self.shared_arguments.iter().find(|shared| shared.is(argument)).cloned();
+        self.record.add_sharing(db, args, |argument| find(argument).map(Bytes::from_owner));
+    }
+
     /// Brings up to date what other threads see of it.
     #[inline]
     pub fn describe(&self, status: &mut Status, protocol: Protocol) {
         (status.class, status.protocol, status.db) = (self.class, protocol, self.db);
         (status.last_command, status.reads_copies) = (self.last_command, self.reads_copies);
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
-        status.watched_keys = self.watched.len();
+        (status.watched_keys, status.watched_bytes) = (self.watched.len(), self.watched_bytes);
         status.closing = self.closing;
         status.suspended = self.suspension.is_some();
         let is_under_way = matches!(self.suspension, Some(Suspension::Blocked(_) | Suspension::Working(_)));

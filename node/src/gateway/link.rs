@@ -5,20 +5,22 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use slotwise_commands::Error;
-use slotwise_protocol::resp::{FrameError, Framer, Protocol};
+use slotwise_protocol::resp::{FrameError, Framer, Protocol, Reply, growth_step};
 use smallvec::{SmallVec, smallvec};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::sync::{mpsc, oneshot};
 use tracing::debug;
 
+use super::answers::{Answers, LEAST_APART, Repeatable};
 use super::dial::{self, Failure};
-use crate::net::Stream;
+use crate::net::{self, Stream};
 use crate::server::Server;
 
 const READ_SIZE: usize = 16 << 10;
@@ -53,19 +55,26 @@ pub struct Pool {
 #[derive(Clone)]
 pub struct Link(mpsc::UnboundedSender<Parcel>);
 
-/// The replies to a parcel, and where each ends. If the link broke, there are fewer than requests.
+/// The memory of all links' buffers.
+static BUFFER_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+pub fn buffer_bytes() -> usize {
+    BUFFER_BYTES.load(Relaxed)
+}
+
+/// Requests for one node.
 #[derive(Default)]
-pub struct Answers {
-    pub bytes: Vec<u8>,
-    pub ends: Vec<usize>,
+pub struct Requests {
+    pub encoded: Reply,
+    pub count: usize,
+    pub repeatable: Repeatable,
 }
 
 /// An error says why the node takes nothing from this caller. If the sender is dropped, nothing was sent.
 type Delivery = Result<Answers, Error>;
 
 struct Parcel {
-    requests: Vec<u8>,
-    count: usize,
+    requests: Requests,
     done: oneshot::Sender<Delivery>,
 }
 
@@ -88,9 +97,9 @@ impl Pool {
 }
 
 impl Link {
-    pub fn send(&self, requests: Vec<u8>, count: usize) -> oneshot::Receiver<Delivery> {
+    pub fn send(&self, requests: Requests) -> oneshot::Receiver<Delivery> {
         let (done, delivery) = oneshot::channel();
-        _ = self.0.send(Parcel { requests, count, done });
+        _ = self.0.send(Parcel { requests, done });
         delivery
     }
 }
@@ -109,7 +118,7 @@ async fn serve(
             return std::iter::from_fn(|| parcels.try_recv().ok()).for_each(|it| _ = it.done.send(Err(error.clone())));
         }
     };
-    let mut wire = Wire::new(stream);
+    let mut wire = Wire::new(stream, !closes_idle);
     let (mut ticks, mut quiet) = (tokio::time::interval(TICK), 0);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let end = loop {
@@ -170,83 +179,125 @@ struct Waiting {
 
 struct Wire {
     stream: Stream,
-    output: Vec<u8>,
-    /// How much of `output` is sent, and how much was sent before it.
-    sent: (usize, usize),
+    output: Reply,
+    /// How many bytes the link has sent in all.
+    sent: usize,
     input: Vec<u8>,
     framer: Framer,
+    /// While the next reply is being dropped, how many bytes of it have gone.
+    skipped: Option<usize>,
     waiting: VecDeque<Waiting>,
+    /// There may be a link like this for each client, so it keeps no buffer while it waits.
+    is_private: bool,
+    /// Its share of `BUFFER_BYTES`.
+    counted: usize,
 }
 
 impl Wire {
-    fn new(stream: Stream) -> Self {
+    fn new(stream: Stream, is_private: bool) -> Self {
         let (output, input, framer, waiting) = Default::default();
-        Self { stream, output, sent: (0, 0), input, framer, waiting }
+        Self { stream, output, sent: 0, input, framer, skipped: None, waiting, is_private, counted: 0 }
     }
 
-    fn add(&mut self, Parcel { requests, count, done }: Parcel) {
-        let answers = Answers { bytes: Vec::new(), ends: Vec::with_capacity(count) };
-        self.waiting.push_back(Waiting { count, offset: self.sent.1 + self.output.len(), answers, done });
-        self.output.extend_from_slice(&requests);
+    fn add(&mut self, Parcel { requests, done }: Parcel) {
+        let Requests { encoded, count, repeatable } = requests;
+        let answers = Answers::new(count, repeatable);
+        self.waiting.push_back(Waiting { count, offset: self.sent + self.output.unsent(), answers, done });
+        self.output.append(encoded);
     }
 
     /// Sends what it can, and is ready when it has read something.
     fn poll(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        self.input.reserve(READ_SIZE);
+        if self.input.capacity() - self.input.len() < READ_SIZE / 2 {
+            self.input.reserve_exact(growth_step(self.input.len()).max(READ_SIZE));
+        }
         match pin!(self.stream.read_buf(&mut self.input)).poll(context)? {
             Poll::Ready(0) => Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),
             Poll::Ready(_) => Poll::Ready(self.hand_out()),
             Poll::Pending => {
-                ready!(self.poll_send(context)).map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending)
+                self.sent += net::poll_send(&mut self.stream, &mut self.output, context)?.bytes as usize;
+                if self.is_private && self.input.is_empty() && self.output.unsent() == 0 {
+                    self.input = Vec::new();
+                    self.output.discard();
+                }
+                self.count_buffers(self.input.capacity() + self.output.capacity());
+                ready!(Pin::new(&mut self.stream).poll_flush(context))?;
+                Poll::Pending
             }
         }
     }
 
-    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        while self.sent.0 < self.output.len() {
-            self.sent.0 += ready!(Pin::new(&mut self.stream).poll_write(context, &self.output[self.sent.0..]))?;
-            // Moving only the smaller half keeps a long backlog from being copied again and again.
-            if self.sent.0 * 2 >= self.output.len() {
-                self.output.drain(..self.sent.0);
-                self.sent = (0, self.sent.0 + self.sent.1);
-            }
+    fn count_buffers(&mut self, bytes: usize) {
+        if bytes.abs_diff(self.counted) >= READ_SIZE || (bytes == 0 && self.counted > 0) {
+            BUFFER_BYTES.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.counted, bytes)), Relaxed);
         }
-        self.output.shrink_to(USUAL_CAPACITY);
-        Pin::new(&mut self.stream).poll_flush(context)
     }
 
     fn hand_out(&mut self) -> io::Result<()> {
-        let (mut start, mut end) = (0, 0);
+        let mut start = 0;
         while let Some(first) = self.waiting.front_mut() {
-            match self.framer.measure(&self.input[end..]) {
-                Ok(length) => end += length,
-                Err(FrameError::Incomplete) => {
-                    first.answers.bytes.extend_from_slice(&self.input[start..end]);
-                    break;
-                }
+            let length = match self.framer.measure(&self.input[start..]) {
+                Ok(length) => length,
+                Err(FrameError::Incomplete) => break,
                 Err(error) => {
                     self.waiting.iter_mut().for_each(|waiting| waiting.answers = Answers::default());
                     return Err(io::Error::other(error));
                 }
+            };
+            let (answers, reply) = (&mut first.answers, start..start + length);
+            start += length;
+            if self.skipped.is_some() || !answers.keeps_next(0) {
+                answers.add_dropped(self.skipped.take().unwrap_or(0) + length);
+            } else if length < LEAST_APART {
+                answers.add_small(&self.input[reply]);
+            } else if reply.start > 0 {
+                answers.add_large(self.input[reply].to_vec());
+            } else {
+                let rest = self.input.split_off(std::mem::take(&mut start));
+                self.input.shrink_to_fit();
+                answers.add_large(std::mem::replace(&mut self.input, rest));
             }
-            first.answers.ends.push(first.answers.bytes.len() + end - start);
-            if let Some(mut whole) = self.waiting.pop_front_if(|first| first.answers.ends.len() == first.count) {
-                whole.answers.bytes.extend_from_slice(&self.input[std::mem::replace(&mut start, end)..end]);
+            if let Some(whole) = self.waiting.pop_front_if(|first| first.answers.list.len() == first.count) {
                 _ = whole.done.send(Ok(whole.answers));
             }
         }
-        self.input.drain(..end);
+        self.input.drain(..start);
         if self.input.is_empty() {
             self.input.shrink_to(USUAL_CAPACITY);
-        } else if self.waiting.is_empty() {
-            return Err(io::Error::other("it has answered what was not asked"));
+            return Ok(());
+        }
+        self.make_room_or_skip()
+    }
+
+    /// The input holds the start of a reply. It gets room for the rest, or is dropped as it comes.
+    fn make_room_or_skip(&mut self) -> io::Result<()> {
+        let first = self.waiting.front().ok_or_else(|| io::Error::other("it has answered what was not asked"))?;
+        let (length, known) = (self.input.len(), self.framer.known_length());
+        if self.skipped.is_none() && known.max(length) + READ_SIZE / 2 > self.input.capacity() {
+            let growth = (known.saturating_sub(length) + READ_SIZE).max(growth_step(length));
+            if first.answers.keeps_next(growth) {
+                self.input.reserve_exact(growth);
+            } else {
+                self.skipped = Some(0);
+            }
+        }
+        if let Some(skipped) = &mut self.skipped {
+            *skipped += self.input.drain(..self.framer.skip(length)).len();
+            self.input.shrink_to(USUAL_CAPACITY);
         }
         Ok(())
     }
 
     /// Gives the parcels of which anything was sent the replies that have come.
-    fn abandon(self) {
-        let begun = self.waiting.into_iter().filter(|waiting| waiting.offset < self.sent.0 + self.sent.1);
+    fn abandon(mut self) {
+        let sent = self.sent;
+        let begun = self.waiting.drain(..).filter(|waiting| waiting.offset < sent);
         begun.for_each(|waiting| _ = waiting.done.send(Ok(waiting.answers)));
+    }
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        self.count_buffers(0);
     }
 }

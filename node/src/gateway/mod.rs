@@ -3,6 +3,7 @@
 //! A client's requests go out in rounds, over links that its worker thread shares among all clients of the same user.
 //! The next round starts when the last is answered, which is what keeps a client's commands in order through retries.
 
+mod answers;
 mod dial;
 mod link;
 mod new_shards;
@@ -18,14 +19,16 @@ use std::sync::Arc;
 use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result, slot_of_cursor};
 use slotwise_protocol::Slot;
-use slotwise_protocol::resp::Limits;
+use slotwise_protocol::resp::{Limits, growth_step};
 
+pub use self::link::buffer_bytes;
 use self::link::{Caller, Pool};
 pub use self::refusals::{mark_as_not_run, mark_as_run};
 use self::round::{Nature, Round};
 use self::way::Way;
 use crate::call::{Call, Request, Scope};
 use crate::client::{Continuation, Door, Suspension};
+use crate::memory::budget;
 use crate::net::{self, Input, MAX_BATCH};
 use crate::server::Server;
 use crate::table::{Row, Table};
@@ -33,6 +36,8 @@ use crate::table::{Row, Table};
 /// The most pipelined requests in one round. It also ends with the first that takes it past `ROUND_BYTES`.
 const ROUND_REQUESTS: usize = 256;
 const ROUND_BYTES: usize = 1 << 20;
+/// The most in a connection's first round. Later ones are sized by the replies to the last.
+const FIRST_ROUND_REQUESTS: usize = 32;
 
 pub struct Gateway {
     /// By the id of the command's row.
@@ -47,6 +52,10 @@ pub struct State {
     /// Links of its own, for commands that block, watch or interrupt.
     private: Arc<Pool>,
     watch: Option<transaction::Watch>,
+    /// The most requests in its next round.
+    window: usize,
+    /// The round that it waits for asks again for replies that were dropped.
+    has_deferred: bool,
 }
 
 /// What a round needs to know of the client that it runs for.
@@ -73,11 +82,17 @@ impl Gateway {
     }
 
     pub fn admit(&self, worker: usize) -> Box<State> {
-        Box::new(State { shared: self.pools[worker].clone(), private: Arc::default(), watch: None })
+        let (shared, private) = (self.pools[worker].clone(), Arc::default());
+        Box::new(State { shared, private, watch: None, window: FIRST_ROUND_REQUESTS, has_deferred: false })
     }
 }
 
 impl State {
+    #[inline]
+    pub fn has_deferred(&self) -> bool {
+        self.has_deferred
+    }
+
     pub fn unwatch(&mut self) {
         self.watch = None;
     }
@@ -98,27 +113,63 @@ pub fn forward(call: &mut Call, input: &mut Input) -> bool {
         return false;
     }
     let (mut round, mut goes_on) = (Round::default(), true);
+    let window = state(call).window;
     while goes_on && input.parse(Limits::Bulk(call.live.config.proto_max_bulk_len), MAX_BATCH) == Ok(true) {
+        let large_arguments = input.large_arguments().to_vec();
         input.consume(|waiting| {
             let before = round.len();
-            for (args, _) in waiting {
+            for (args, sent) in waiting {
                 let found =
-                    plain_slot(call, args).filter(|_| round.len() < ROUND_REQUESTS && round.size() < ROUND_BYTES);
+                    plain_slot(call, args).filter(|_| round.len() < window && round.size() < ROUND_BYTES);
                 let Some((row, slot)) = found else {
                     goes_on = false;
                     break;
                 };
                 call.session.last_command = Some(row);
-                round.add(slot, Nature::of(row, args), [args]);
+                if large_arguments.is_empty() {
+                    round.add(slot, Nature::of(row, args), [args]);
+                } else {
+                    round.add_large(slot, Nature::of(row, args), sent, &large_arguments);
+                }
             }
             round.len() - before
         });
     }
     let has_any = round.len() > 0;
     if has_any {
-        launch(call, round, |call, round| round.relay(call.reply));
+        round.allow_deferring();
+        launch(call, round, relay_pipeline);
     }
     has_any
+}
+
+/// Passes on the replies that have come, and goes on with the round if some were dropped.
+fn relay_pipeline(call: &mut Call, mut round: Round) {
+    round.relay(call.reply);
+    let (server, deferred, state) = (call.server, round.reopen(), state(call));
+    state.has_deferred = deferred.is_some();
+    let Some(length) = deferred else {
+        let fitting = round.len().saturating_mul(answers::MAX_BYTES / 2) / round.relayed_bytes.max(1);
+        state.window = fitting.clamp(1, ROUND_REQUESTS.min(4 * state.window));
+        return;
+    };
+    let requester = Requester::new(call, &round);
+    let work = async move {
+        let (mut wait, needed) = (budget::Wait::default(), length + growth_step(length) + answers::LEAST_APART);
+        while !budget::has_room(needed) {
+            if !wait.goes_on(server, needed) {
+                round.refuse_first(budget::refusal(server, "the reply", needed).into());
+                break;
+            }
+            tokio::time::sleep(budget::RETRY).await;
+        }
+        round.run(&requester).await;
+        round
+    };
+    call.later(work, |call, round| {
+        relay_pipeline(call, round);
+        Ok(())
+    });
 }
 
 #[inline]
@@ -154,7 +205,11 @@ fn carry(call: &mut Call, row: &'static Row, request: Request) -> Result {
         Way::Refused(advice) => {
             return Err(format!("ERR The gateway does not carry '{}': {advice}", row.spec.name).into());
         }
-        _ if in_transaction && !row.spec.flags.contains(Flags::UNQUEUED) => transaction::queue(call, row, args, way)?,
+        _ if in_transaction && !row.spec.flags.contains(Flags::UNQUEUED) => {
+            if call.admit_by_memory(row, args, Flags::DENYOOM)? {
+                transaction::queue(call, row, args, way)?;
+            }
+        }
         Way::Exec if in_transaction => transaction::exec(call)?,
         Way::Watch if in_transaction => call.error(&"ERR WATCH inside MULTI is not allowed".into()),
         Way::Watch => transaction::watch(call, row, args)?,
@@ -182,7 +237,7 @@ fn one_slot(call: &Call, row: &Row, scope: Scope) -> Result<Slot> {
 fn send(call: &mut Call, slot: Slot, nature: Nature, args: &Args) {
     let mut round = Round::default();
     round.add(slot, nature, [args]);
-    launch(call, round, |call, round| round.relay(call.reply));
+    launch(call, round, |call, mut round| round.relay(call.reply));
 }
 
 fn state<'c>(call: &'c mut Call) -> &'c mut State {

@@ -3,15 +3,18 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use slotwise_cluster::{Route, View};
 use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error};
 use slotwise_protocol::resp::{Reply, encode_request};
 use slotwise_protocol::{Slot, SlotSet};
 
-use super::link::{Answers, Link};
+use super::answers::{Answer, Answers, MAX_BYTES};
+use super::link::{Link, Requests};
 use super::{Requester, refusals};
-use crate::net;
+use crate::memory::budget;
+use crate::net::{self, LargeArgument};
 use crate::server::Server;
 use crate::table::Row;
 
@@ -66,6 +69,8 @@ struct Part {
     nature: Nature,
     requests: Range<usize>,
     count: usize,
+    /// It is a read that may run again later, since no later part writes to its slot.
+    is_repeatable: bool,
     fate: Fate,
 }
 
@@ -74,6 +79,10 @@ enum Fate {
     Open(Error, Option<Box<(String, u16)>>),
     /// In one of the round's `answers`.
     Answered(usize, Range<usize>),
+    AnsweredAtLength(Bytes),
+    /// It is a read whose reply of this many bytes was dropped. It is sent again once the earlier replies are relayed.
+    Deferred(usize),
+    Relayed,
     Failed(Error),
     /// Its link broke.
     Unknown,
@@ -82,7 +91,11 @@ enum Fate {
 #[derive(Default)]
 pub struct Round {
     requests: Vec<u8>,
+    /// Each belongs at this place in `requests`.
+    large_arguments: Vec<(usize, Bytes)>,
     parts: Vec<Part>,
+    /// The bytes of the replies that have been relayed.
+    pub relayed_bytes: usize,
     answers: Vec<Vec<u8>>,
     /// If it is set beforehand, the round is sent once, on this link. Afterwards it is the last link that was used.
     pub link: Option<Link>,
@@ -91,8 +104,7 @@ pub struct Round {
 /// The parts for one node. `None` is this one.
 struct Batch<'a> {
     address: Option<(&'a str, u16)>,
-    requests: Vec<u8>,
-    count: usize,
+    requests: Requests,
     parts: Vec<usize>,
 }
 
@@ -102,7 +114,52 @@ impl Round {
         let start = self.requests.len();
         let count = requests.into_iter().map(|args| encode_request(&mut self.requests, args)).count();
         let (requests, fate) = (start..self.requests.len(), Fate::Open(UNREACHED, None));
-        self.parts.push(Part { slot, nature, requests, count, fate });
+        self.parts.push(Part { slot, nature, requests, count, is_repeatable: false, fate });
+    }
+
+    /// Adds one request as its client sent it, without copying its large arguments.
+    pub fn add_large(&mut self, slot: Slot, nature: Nature, sent: &[u8], arguments: &[LargeArgument]) {
+        let start = self.requests.len();
+        self.requests.extend_from_slice(sent);
+        self.large_arguments.extend(arguments.iter().map(|it| (start + it.at, Bytes::from_owner(it.string.clone()))));
+        let (requests, fate) = (start..self.requests.len(), Fate::Open(UNREACHED, None));
+        self.parts.push(Part { slot, nature, requests, count: 1, is_repeatable: false, fate });
+    }
+
+    /// Lets the replies to reads be dropped and asked for again. The caller must then `relay` until `reopen` says no.
+    pub fn allow_deferring(&mut self) {
+        let mut written: Option<Box<SlotSet>> = None;
+        let first_read = self.parts.iter().position(|part| part.nature == Nature::Reads).unwrap_or(self.parts.len());
+        for part in self.parts[first_read..].iter_mut().rev() {
+            if part.nature == Nature::Reads {
+                part.is_repeatable = written.as_ref().is_none_or(|written| !written.contains(part.slot));
+            } else {
+                written.get_or_insert_default().insert(part.slot);
+            }
+        }
+    }
+
+    /// Opens as many deferred parts as one parcel's replies have room for. Returns the length of the first one's reply, or
+    /// `None` if none is left.
+    pub fn reopen(&mut self) -> Option<usize> {
+        let (mut first, mut bytes) = (None, 0);
+        for part in &mut self.parts {
+            if let Fate::Deferred(length) = part.fate
+                && bytes < MAX_BYTES
+            {
+                first.get_or_insert(length);
+                bytes += length;
+                part.fate = Fate::Open(UNREACHED, None);
+            }
+        }
+        first
+    }
+
+    /// Gives up the first open part, since there is no memory for its reply.
+    pub fn refuse_first(&mut self, error: Error) {
+        if let Some(part) = self.parts.iter_mut().find(|part| matches!(part.fate, Fate::Open(..))) {
+            part.fate = Fate::Failed(error);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -128,21 +185,41 @@ impl Round {
 
     /// For each part, its reply or why there is none.
     pub fn outcomes(&self) -> impl Iterator<Item = Result<&[u8], Error>> {
-        self.parts.iter().map(|part| match &part.fate {
+        self.parts.iter().map(|part| self.outcome(part))
+    }
+
+    fn outcome<'r>(&'r self, part: &'r Part) -> Result<&'r [u8], Error> {
+        match &part.fate {
             Fate::Answered(buffer, range) => Ok(&self.answers[*buffer][range.clone()]),
+            Fate::AnsweredAtLength(reply) => Ok(reply),
             Fate::Open(error, _) if ["MOVED", "ASK"].iter().any(|code| error.text().starts_with(code)) => {
                 Err("TRYAGAIN The slot is changing hands".into())
             }
             Fate::Open(error, _) | Fate::Failed(error) => Err(error.clone()),
             Fate::Unknown => Err(UNKNOWN),
-        })
+            Fate::Deferred(_) | Fate::Relayed => unreachable!("only `relay` meets these, and passes over them"),
+        }
     }
 
-    pub fn relay(&self, reply: &mut Reply) {
-        for outcome in self.outcomes() {
-            match outcome {
-                Ok(bytes) => reply.raw(bytes),
-                Err(error) => reply.error(error.text()),
+    /// Moves the outcomes to the client's reply, up to the first that is deferred.
+    pub fn relay(&mut self, reply: &mut Reply) {
+        let before = reply.unsent();
+        for at in 0..self.parts.len() {
+            match &self.parts[at].fate {
+                Fate::Relayed => continue,
+                Fate::Deferred(_) => break,
+                Fate::AnsweredAtLength(bytes) => reply.lend_raw(bytes.clone()),
+                _ => match self.outcome(&self.parts[at]) {
+                    Ok(bytes) => reply.raw(bytes),
+                    Err(error) => reply.error(error.text()),
+                },
+            }
+            self.parts[at].fate = Fate::Relayed;
+        }
+        self.relayed_bytes += reply.unsent() - before;
+        for (number, buffer) in self.answers.iter_mut().enumerate() {
+            if !self.parts.iter().any(|part| matches!(part.fate, Fate::Answered(its, _) if its == number)) {
+                *buffer = Vec::new();
             }
         }
     }
@@ -187,7 +264,7 @@ impl Round {
     ) {
         let send = |batch: Batch| {
             let link = pinned.cloned().unwrap_or_else(|| link_to(batch.address));
-            (link.send(batch.requests, batch.count), batch.parts, link)
+            (link.send(batch.requests), batch.parts, link)
         };
         let sent: Vec<_> = self.batches(view, server.live().config.tls_cluster).into_iter().map(send).collect();
         for (delivery, parts, link) in sent {
@@ -217,35 +294,53 @@ impl Round {
                 }
             };
             let place = batches.iter().position(|batch| batch.address == address).unwrap_or_else(|| {
-                let requests = Vec::with_capacity((self.requests.len() - part.requests.start).min(4096));
-                batches.push(Batch { address, requests, count: 0, parts: Vec::new() });
+                let mut requests = Requests::default();
+                requests.encoded.buffer().reserve((self.requests.len() - part.requests.start).min(4096));
+                requests.encoded.allow_loans(true);
+                batches.push(Batch { address, requests, parts: Vec::new() });
                 batches.len() - 1
             });
-            let batch = &mut batches[place];
+            let Batch { requests, parts, .. } = &mut batches[place];
             if is_asked {
-                encode_request(&mut batch.requests, &["ASKING"]);
+                encode_request(requests.encoded.buffer(), &["ASKING"]);
             }
-            batch.requests.extend_from_slice(&self.requests[part.requests.clone()]);
-            batch.count += part.count + usize::from(is_asked);
-            batch.parts.push(at);
+            let mut from = part.requests.start;
+            for (at, argument) in self.large_arguments.iter().filter(|(at, _)| part.requests.contains(at)) {
+                requests.encoded.raw(&self.requests[std::mem::replace(&mut from, *at)..*at]);
+                requests.encoded.lend_raw(argument.clone());
+            }
+            requests.encoded.raw(&self.requests[from..part.requests.end]);
+            requests.count += part.count + usize::from(is_asked);
+            if part.is_repeatable {
+                requests.repeatable.insert(requests.count - 1);
+            }
+            parts.push(at);
         }
         batches
     }
 
-    fn take(&mut self, parts: &[usize], Answers { bytes, ends }: Answers) {
-        let mut start = 0;
-        let mut replies = ends.into_iter().map(|end| std::mem::replace(&mut start, end)..end);
+    fn take(&mut self, parts: &[usize], Answers { bytes, list, .. }: Answers) {
+        let mut replies = list.into_iter();
         for &at in parts {
             let part = &mut self.parts[at];
             let count = part.count + usize::from(matches!(part.fate, Fate::Open(_, Some(_))));
             let (mut refusal, mut last) = (None, None);
             for _ in 0..count {
                 last = replies.next();
-                refusal = refusal.or_else(|| refusals::passing(&bytes[last.clone()?], part.nature));
+                if let Some(Answer::Small(range)) = &last {
+                    refusal = refusal.or_else(|| refusals::passing(&bytes[range.clone()], part.nature));
+                }
             }
             part.fate = match (refusal.map(String::from_utf8_lossy), last) {
                 (Some(text), _) => Fate::Open(text.to_string().into(), refusals::asked(&text).map(Box::new)),
-                (None, Some(range)) => Fate::Answered(self.answers.len(), range),
+                (None, Some(Answer::Small(range))) => Fate::Answered(self.answers.len(), range),
+                (None, Some(Answer::Large(reply))) => Fate::AnsweredAtLength(reply),
+                (None, Some(Answer::Dropped(length))) if part.is_repeatable => Fate::Deferred(length),
+                (None, Some(Answer::Dropped(length))) => {
+                    let limit = budget::limit().unwrap_or(0);
+                    let cause = format!("its reply of {length} bytes does not fit the gateway's memory limit of {limit}");
+                    Fate::Failed(format!("OOM the command has run, but {cause}").into())
+                }
                 (None, None) if part.nature.writes() => Fate::Unknown,
                 (None, None) => Fate::Open(UNREACHED, None),
             };
@@ -265,8 +360,8 @@ impl Round {
                 // With ASK, its keys are at one end of a move and those of the later commands at the other.
                 Fate::Open(_, None) if is_overtaken => part.fate = Fate::Failed(OVERTAKEN),
                 Fate::Open(..) => is_left = true,
-                Fate::Failed(_) => {}
-                Fate::Answered(..) | Fate::Unknown => {
+                Fate::Failed(_) | Fate::Deferred(_) | Fate::Relayed => {}
+                Fate::Answered(..) | Fate::AnsweredAtLength(_) | Fate::Unknown => {
                     if part.nature.writes() { &mut written } else { &mut read }.insert(part.slot);
                 }
             }
@@ -284,8 +379,7 @@ mod tests {
         let (mut round, mut answers) = (Round::default(), Answers::default());
         natures.iter().for_each(|&nature| round.add(Slot::default(), nature, [&[&b"x"[..]][..]]));
         for reply in replies {
-            answers.bytes.extend(format!("{reply}\r\n").bytes());
-            answers.ends.push(answers.bytes.len());
+            answers.add_small(format!("{reply}\r\n").as_bytes());
         }
         round.take(&Vec::from_iter(0..natures.len()), answers);
         let is_left = round.review();

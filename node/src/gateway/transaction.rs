@@ -71,7 +71,7 @@ pub fn exec(call: &mut Call) -> Result {
     let (mut round, is_watched) = (Round::default(), watch.is_some());
     round.add(slot, if writes { Nature::Writes } else { Nature::Reads }, requests.iter().map(Vec::as_slice));
     round.link = watch.and_then(|watch| watch.link);
-    launch(call, round, move |call, round| {
+    launch(call, round, move |call, mut round| {
         if is_watched && round.is_untouched() { call.reply.null_array() } else { round.relay(call.reply) }
     });
     Ok(())

@@ -1,10 +1,14 @@
-//! The allocator, and the count of bytes in use that `maxmemory` is held against.
+//! The allocator, and the count of bytes in use.
 
 #![allow(unsafe_code)]
 
+pub mod budget;
 mod defragmenter;
 mod evacuation;
+mod large_blocks;
+pub mod limit;
 mod pages;
+pub mod relief;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
@@ -13,7 +17,8 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use libmimalloc_sys as mi;
 
 pub use self::defragmenter::{Defragmenter, defragment};
-pub use self::pages::tend;
+use self::large_blocks::is_large;
+pub use self::pages::{forbid_huge_pages, tend};
 
 /// A thread adds to the shared count only once its own has moved this far.
 const STEP: isize = 16 * 1024;
@@ -62,11 +67,14 @@ fn footprint(size: usize) -> isize {
     ((size + step - 1) & !(step - 1)) as isize
 }
 
-// SAFETY: mimalloc keeps each layout's size and alignment, and counting allocates nothing.
+// SAFETY: mimalloc and the kernel keep each layout's size and alignment, and counting allocates nothing.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(footprint(layout.size()));
+        if is_large(layout.size(), layout) {
+            return large_blocks::allocate(layout.size());
+        }
         // SAFETY: any size and any power of two may be asked for.
         unsafe {
             match layout.align() {
@@ -79,22 +87,46 @@ unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(footprint(layout.size()));
+        if is_large(layout.size(), layout) {
+            return large_blocks::allocate(layout.size());
+        }
         // SAFETY: as in `alloc`.
         unsafe { mi::mi_zalloc_aligned(layout.size(), layout.align()).cast() }
     }
 
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the caller gives up a block that was handed out here, and its size says by whom.
+        unsafe {
+            if is_large(layout.size(), layout) {
+                large_blocks::free(pointer, layout.size());
+            } else {
+                mi::mi_free(pointer.cast());
+            }
+        }
         count(-footprint(layout.size()));
-        // SAFETY: the caller gives up a block that mimalloc handed out.
-        unsafe { mi::mi_free(pointer.cast()) }
     }
 
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        count(footprint(size) - footprint(layout.size()));
-        // SAFETY: as in `alloc` and `dealloc`.
-        unsafe { mi::mi_realloc_aligned(pointer.cast(), size, layout.align()).cast() }
+        let (was_large, is_large) = (is_large(layout.size(), layout), is_large(size, layout));
+        // SAFETY: as in `alloc` and `dealloc`. A new block overlaps no other, and both hold the bytes that are copied.
+        unsafe {
+            if was_large != is_large {
+                let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+                if !moved.is_null() {
+                    moved.copy_from_nonoverlapping(pointer, size.min(layout.size()));
+                    self.dealloc(pointer, layout);
+                }
+                return moved;
+            }
+            count(footprint(size) - footprint(layout.size()));
+            if is_large {
+                large_blocks::resize(pointer, layout.size(), size)
+            } else {
+                mi::mi_realloc_aligned(pointer.cast(), size, layout.align()).cast()
+            }
+        }
     }
 }
 

@@ -1,7 +1,8 @@
 //! The heap's pages: free ones go back to the system, and full stretches become huge pages.
 //!
 //! Huge pages spare a lookup its misses in the address cache. Asked for in advance, they would cost an idle node 13 MB and
-//! a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1.
+//! a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1. Where the system
+//! hands them out unasked, each thread's first allocation would cost 2 MB, so that is forbidden.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -28,7 +29,16 @@ const LOOKS_AFTER_CHANGE: u32 = 4;
 /// Churn can free and fill pages with no change in the count of bytes.
 const PERIODS_BETWEEN_LOOKS: u32 = 60;
 
-pub fn tend() -> std::io::Result<()> {
+/// Keeps the kernel from making huge pages in this process, whatever the system's setting is.
+pub fn forbid_huge_pages(forbids: bool) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: it takes no pointer.
+    unsafe {
+        libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(forbids), 0u64, 0u64, 0u64)
+    };
+}
+
+pub fn tend(makes_huge_pages: bool) -> std::io::Result<()> {
     let (mut last_used, mut calm, mut joined) = (0, 0, HashSet::new());
     std::thread::Builder::new().name("pages".into()).spawn(move || {
         loop {
@@ -40,7 +50,7 @@ pub fn tend() -> std::io::Result<()> {
             if (1..=LOOKS_AFTER_CHANGE).contains(&calm) {
                 // SAFETY: it takes no pointer, and may be called on any thread.
                 unsafe { libmimalloc_sys::mi_collect(false) };
-                if process::anonymous_bytes() < LEAST_TO_JOIN {
+                if !makes_huge_pages || process::anonymous_bytes() < LEAST_TO_JOIN {
                     continue;
                 }
                 let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
@@ -79,11 +89,14 @@ fn join_full_stretches(range: Range<usize>, joined: &mut HashSet<usize>) {
             continue;
         }
         let began = Instant::now();
+        // The ban covers this advice too. It is lifted so briefly that other threads seldom get a huge page.
+        forbid_huge_pages(false);
         if joined.insert(start) {
             warm_huge_page();
         }
         // SAFETY: this advice changes no content, and the kernel checks the range.
         unsafe { libc::madvise(without_provenance_mut(start), HUGE_PAGE, MADV_COLLAPSE) };
+        forbid_huge_pages(true);
         // Copying a stretch holds up whoever needs it, so the others get most of the time. One that is huge takes none.
         if began.elapsed() > Duration::from_micros(100) {
             std::thread::sleep(began.elapsed() * 9);

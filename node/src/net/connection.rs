@@ -1,26 +1,30 @@
 //! The life of a client's connection: read, run a batch, pass the gate, write.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
+use std::io;
 use std::mem::take;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use slotwise_commands::spec::Flags;
-use slotwise_protocol::resp::{Limits, Loan, Reply};
+use slotwise_protocol::resp::{Limits, Reply};
 use smallvec::SmallVec;
 use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::time::Sleep;
 use tracing::{debug, warn};
 
 use super::hangup::HangupWatch;
 use super::input::MAX_BATCH;
-use super::{Input, Stream};
+use super::{Input, Stream, Written, poll_send};
 use crate::call::{Call, Request};
 use crate::client::{Class, Continuation, Door, Session, Suspension};
+use crate::memory::budget::{self, Wait};
 use crate::{clock, gateway, sentinel};
 
-/// Output is sent once there is this much, though more requests wait. A larger buffer is not kept.
+/// Output is sent once there is this much, though more requests wait.
 const OUTPUT_STEP: usize = 64 * 1024;
+/// An idle connection keeps no larger buffer.
+const IDLE_CAPACITY: usize = 1024;
 /// After this many batches in a row, the thread's other connections get a turn.
 const BATCHES_A_TURN: usize = 16;
 /// The most output that a stranger may leave unread, beyond what its socket holds.
@@ -31,8 +35,12 @@ struct Connection {
     stream: Stream,
     input: Input,
     output: Reply,
-    /// How much of `output` is sent.
-    sent: usize,
+    /// The size of the output buffer that was given back, which is what the next one gets.
+    former_output: usize,
+    /// Memory is tight, so its requests wait until it has read its replies.
+    is_held_back: bool,
+    /// It is there while there is no memory to read into.
+    input_wait: Option<(Wait, Pin<Box<Sleep>>)>,
     /// The client has finished sending.
     hung_up: bool,
     /// It is there while a command is paused.
@@ -51,10 +59,18 @@ enum Event {
 
 pub async fn serve(session: Session, stream: Stream) {
     let id = session.client.id;
-    let (input, output) = (Input::default(), Reply::default());
-    let is_stranger = !session.authenticated;
-    let mut connection =
-        Connection { session, stream, input, output, sent: 0, hung_up: false, hangup_watch: None, is_stranger };
+    let mut connection = Connection {
+        is_stranger: !session.authenticated,
+        session,
+        stream,
+        input: Input::default(),
+        output: Reply::default(),
+        former_output: 0,
+        is_held_back: false,
+        input_wait: None,
+        hung_up: false,
+        hangup_watch: None,
+    };
     match (connection.run().await, connection.session.suspension.take()) {
         (Ok(()), Some(Suspension::Leaving(takeover))) => {
             takeover(connection.session, connection.stream, connection.input.into_unread()).await;
@@ -105,21 +121,28 @@ impl Connection {
     /// Runs requests for one turn, and says whether it stopped only because the turn was over.
     fn work(&mut self, continuation: Option<Continuation>) -> bool {
         let step = if self.is_stranger { MAX_STRANGERS_OUTPUT } else { OUTPUT_STEP };
-        let (is_active, full) = (self.input.unread() > 0 || continuation.is_some(), self.output.len() + step);
-        if self.is_stranger && self.output.len() > MAX_STRANGERS_OUTPUT {
+        let is_active = self.input.unread() > 0 || continuation.is_some();
+        let full = self.output.unsent() + step;
+        if is_active && self.output.is_empty() {
+            self.output.buffer().reserve(take(&mut self.former_output));
+        }
+        self.is_held_back = self.must_read_first();
+        if self.is_stranger && self.output.unsent() > MAX_STRANGERS_OUTPUT {
             debug!("Closing client id={} that has not logged in and reads no replies", self.session.client.id);
             self.session.client.cut_off(self.session.server, &mut self.session.client.status());
         }
         let mut call = Call::new(&mut self.session, &mut self.output);
         let hard_limit = call.live.config.client_output_buffer_limit.normal.hard;
         let is_limited = hard_limit > 0 && call.session.class == Class::Normal;
-        call.reply.set_ceiling(is_limited.then(|| self.sent.saturating_add(hard_limit)));
-        call.reply.allow_loan(!is_limited && call.session.door == Door::Main);
+        call.reply.set_ceiling(is_limited.then_some(hard_limit));
+        call.reply.allow_loans(!is_limited);
         continuation.into_iter().for_each(|rest| call.resume(rest));
         call.session.client.collect_mail(call.reply);
         let mut batches = 0;
         let has_more = loop {
-            if batches == BATCHES_A_TURN || call.reply.len() >= full {
+            if self.is_held_back {
+                break false;
+            } else if batches == BATCHES_A_TURN || call.reply.unsent() >= full {
                 break true;
             } else if !may_go_on(&call) || !run_batch(&mut call, &mut self.input, full) {
                 break false;
@@ -132,7 +155,7 @@ impl Connection {
         let (session, mut status) = (&*call.session, call.session.client.status());
         session.describe(&mut status, call.reply.protocol());
         (status.unread_input, status.input_capacity) = (self.input.unread(), self.input.capacity());
-        status.unsent_output = call.reply.len() - self.sent;
+        status.unsent_output = call.reply.unsent();
         if is_active {
             status.last_active = call.now;
         }
@@ -150,6 +173,12 @@ impl Connection {
         has_more
     }
 
+    /// Redis runs every request, however many replies lie unread. So does this, for as long as memory allows.
+    #[inline]
+    fn must_read_first(&self) -> bool {
+        self.output.unsent() >= OUTPUT_STEP && budget::is_tight(self.session.server)
+    }
+
     /// Sends what it can, and waits for whatever comes first. It reads on while output is stuck, since some clients
     /// send a whole pipeline before they read.
     fn poll_event(&mut self, context: &mut Context, has_more: bool) -> Poll<io::Result<Event>> {
@@ -158,7 +187,7 @@ impl Connection {
             return Poll::Ready(Err(io::Error::other("closed by the server")));
         }
         let is_flushed = self.poll_flush(context)?.is_ready();
-        if has_more {
+        if has_more || (self.is_held_back && self.output.unsent() < OUTPUT_STEP) {
             return Poll::Ready(Ok(Event::Work));
         }
         // This comes before the pause's end is looked for, since both may have happened since the last look.
@@ -170,7 +199,10 @@ impl Connection {
         }
         // The reply to a blocked command goes before the mail that serving it has caused.
         let has_mail = self.session.client.has_mail();
+        // A gateway's round that has yet to fetch some replies waits like a request that has yet to run.
+        let is_round_held = self.session.gateway.as_ref().is_some_and(|it| it.has_deferred()) && self.must_read_first();
         let resumed = match &mut self.session.suspension {
+            Some(_) if is_round_held => Poll::Pending,
             Some(Suspension::Postponed(until) | Suspension::Paused(until)) => {
                 until.as_mut().poll(context).map(|()| Event::Work)
             }
@@ -217,8 +249,12 @@ impl Connection {
     }
 
     fn poll_read(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        std::task::ready!(self.poll_memory_for_input(context))?;
         let room = if self.is_stranger { self.input.little_room() } else { self.input.room() };
-        let count = std::task::ready!(pin!(self.stream.read_buf(room)).poll(context))?;
+        let Poll::Ready(count) = pin!(self.stream.read_buf(room)).poll(context)? else {
+            self.release_idle_buffers();
+            return Poll::Pending;
+        };
         let lane = self.session.server.stats.lane();
         lane.reads.add(1);
         lane.input_bytes.add(count as u64);
@@ -227,56 +263,61 @@ impl Connection {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        // TLS may still hold the end of what was written.
-        if self.output.is_empty() {
-            return Pin::new(&mut self.stream).poll_flush(context);
-        }
-        let mut written = match self.output.take_loan() {
-            Some(loan) => self.send_loan(context, loan)?,
-            None => 0,
-        };
-        let (mut writes, buffer) = (u64::from(written > 0), self.output.buffer());
-        while self.sent < buffer.len() {
-            let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(context, &buffer[self.sent..])? else {
+    /// While there is no memory for more input, that stays in the socket.
+    #[inline]
+    fn poll_memory_for_input(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        while let Err(lacking) = self.input.ask_for_room() {
+            let (wait, retry) =
+                self.input_wait.get_or_insert_with(|| (Wait::default(), Box::pin(tokio::time::sleep(budget::RETRY))));
+            let server = self.session.server;
+            let may_fit = (self.input.weight() + lacking) as u64 <= budget::most_for_one(server);
+            if may_fit && wait.goes_on(server, lacking) {
+                std::task::ready!(retry.as_mut().poll(context));
+                retry.set(tokio::time::sleep(budget::RETRY));
+            } else if !self.is_held_back && self.session.suspension.is_none() && self.input.refuse_request(lacking) {
                 break;
-            };
-            (writes, written) = (writes + 1, written + count);
-            self.sent += count;
+            } else {
+                warn!("Closing client id={}: its waiting requests do not fit the memory limit", self.session.client.id);
+                server.stats.lane().evicted_clients.add(1);
+                return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+            }
         }
-        let lane = self.session.server.stats.lane();
-        lane.writes.add(writes);
-        lane.output_bytes.add(written as u64);
-        // Moving only the smaller half keeps a slow reader's output from being copied again and again.
-        if self.sent * 2 >= buffer.len() {
-            buffer.drain(..take(&mut self.sent));
-        }
-        if buffer.is_empty() {
-            buffer.shrink_to(2 * OUTPUT_STEP);
-        }
-        let mut status = self.session.client.status();
-        (status.unsent_output, status.output_capacity) = (buffer.len() - self.sent, buffer.capacity());
-        status.bytes_sent += written as u64;
-        // A client that is slowly reading a long reply is not idle.
-        if written > 0 && !buffer.is_empty() {
-            status.last_active = clock::now();
-        }
-        if buffer.is_empty() { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
+        self.input_wait = None;
+        Poll::Ready(Ok(()))
     }
 
-    /// Returns how many bytes the socket took. The rest is copied, so that a slow reader keeps no old value alive.
-    #[cold]
-    fn send_loan(&mut self, context: &mut Context, loan: Loan) -> io::Result<usize> {
-        let (before, after) = self.output.as_bytes().split_at(loan.at);
-        let pieces = [&before[self.sent..], &loan.bytes, after].map(IoSlice::new);
-        let count = match Pin::new(&mut self.stream).poll_write_vectored(context, &pieces)? {
-            Poll::Ready(count) => count,
-            Poll::Pending => 0,
-        };
-        let of_loan = count.saturating_sub(pieces[0].len()).min(loan.bytes.len());
-        self.sent += count - of_loan;
-        self.output.settle(loan, of_loan);
-        Ok(count)
+    #[inline]
+    fn release_idle_buffers(&mut self) {
+        let before = self.input.capacity() + self.output.capacity();
+        self.input.release_idle();
+        self.session.record.release_above(IDLE_CAPACITY);
+        if self.output.capacity() > IDLE_CAPACITY && self.output.unsent() == 0 {
+            self.output.discard();
+        }
+        if before > 2 * IDLE_CAPACITY {
+            let mut status = self.session.client.status();
+            (status.input_capacity, status.output_capacity) = (self.input.capacity(), self.output.capacity());
+        }
+    }
+
+    fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        // TLS may still hold the end of what was written.
+        if self.output.unsent() == 0 {
+            return Pin::new(&mut self.stream).poll_flush(context);
+        }
+        self.former_output = self.output.len().min(2 * OUTPUT_STEP);
+        let Written { writes, bytes } = poll_send(&mut self.stream, &mut self.output, context)?;
+        let lane = self.session.server.stats.lane();
+        lane.writes.add(writes);
+        lane.output_bytes.add(bytes);
+        let (unsent, mut status) = (self.output.unsent(), self.session.client.status());
+        (status.unsent_output, status.output_capacity) = (unsent, self.output.capacity());
+        status.bytes_sent += bytes;
+        // A client that is slowly reading a long reply is not idle.
+        if bytes > 0 && unsent > 0 {
+            status.last_active = clock::now();
+        }
+        if unsent == 0 { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }
     }
 }
 
@@ -300,10 +341,17 @@ fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
     if parsed != Ok(true) {
         return false;
     }
+    if let Some(needed) = input.refused() {
+        input.consume(|_| 1);
+        call.refuse_request(needed);
+        return true;
+    }
     let door = call.session.door;
     if door == Door::Gateway && gateway::forward(call, input) {
         return true;
     }
+    call.is_batch_large = input.is_batch_large();
+    call.session.share_arguments(input.large_arguments());
     let most = if door == Door::Gateway { 1 } else { MAX_BATCH };
     input.consume(|waiting| {
         let requests: SmallVec<[Request; MAX_BATCH]> =
@@ -320,13 +368,14 @@ fn run_batch(call: &mut Call, input: &mut Input, full: usize) -> bool {
                     Door::Sentinel => sentinel::execute(call, *request),
                 }
             }
-            if !may_go_on(call) || call.reply.len() >= full {
+            if !may_go_on(call) || call.reply.unsent() >= full {
                 let runs_again = call.session.suspension.as_ref().is_some_and(Suspension::is_before_command);
                 return index + usize::from(!runs_again);
             }
         }
         requests.len()
     });
+    call.session.shared_arguments.clear();
     true
 }
 

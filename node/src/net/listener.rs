@@ -19,10 +19,13 @@ use tracing::{debug, warn};
 use super::connection;
 use crate::admin::acl::{self, Acl};
 use crate::client::{Door, Ends, Origin, Session};
+use crate::memory::budget;
 use crate::server::Server;
 
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// This many connections are admitted even while memory is exhausted, so that a person can look and delete.
+const ALWAYS_ADMITTED: usize = 256;
 
 /// Starts to accept clients.
 pub fn listen(server: &'static Server) -> anyhow::Result<()> {
@@ -147,7 +150,8 @@ async fn accept(server: &'static Server, listener: Listener, door: Door) {
 
 fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool, door: Door, worker: usize) -> io::Result<()> {
     let (config, lane) = (&server.live().config, server.stats.lane());
-    if server.clients.count() >= config.maxclients {
+    let count = server.clients.count();
+    if count >= config.maxclients || (count >= ALWAYS_ADMITTED && budget::is_exhausted()) {
         lane.refused_connections.add(1);
         // Telling a TLS client why would take a handshake, and nothing would limit those.
         return if over_tls { Ok(()) } else { socket.write_all(b"-ERR max number of clients reached\r\n") };

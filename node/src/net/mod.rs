@@ -4,6 +4,8 @@ mod connection;
 mod dial;
 mod hangup;
 mod input;
+mod large_request;
+mod output;
 mod listener;
 pub mod tls;
 
@@ -13,4 +15,6 @@ pub use self::connection::serve;
 pub use self::dial::{Dialled, Purpose, dial};
 pub use self::hangup::has_hung_up;
 pub use self::input::{Input, MAX_BATCH};
+pub use self::large_request::LargeArgument;
+pub use self::output::{Written, poll_send};
 pub use self::listener::{bind_all, keep_alive, listen};

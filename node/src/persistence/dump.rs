@@ -38,9 +38,15 @@ pub(super) fn payload(entry: &Entry, compress: bool) -> Result<Vec<u8>> {
 
 fn dump(call: &mut Call, args: &Args) -> Result {
     let compress = call.live.config.rdbcompression;
-    let payload = call.keyspace(|keyspace, _| keyspace.entry(args[1]).map(|entry| payload(entry, compress)));
-    call.reply.bulk_or_null(payload.transpose()?);
-    Ok(())
+    call.keyspace(|keyspace, reply| {
+        let size = keyspace.sizes(&args[1..2])[0];
+        keyspace.ask_for_memory(size)?;
+        match keyspace.entry(args[1]) {
+            Some(entry) => reply.lend(payload(entry, compress)?.into()),
+            None => reply.null(),
+        }
+        Ok(())
+    })
 }
 
 #[derive(Default)]

@@ -116,7 +116,7 @@ pub fn flushing_all(server: &Server) {
 /// Turns each reply from `start` on into the error, because the writes among them have not reached the disk.
 #[cold]
 pub fn retract(output: &mut Reply, start: usize, error: &Error) {
-    output.take_loan().into_iter().for_each(|loan| output.settle(loan, 0));
+    output.end_loans_after(start);
     let replies = output.buffer().split_off(start);
     let mut rest = &replies[..];
     while let Ok((frame, length)) = Frame::decode(rest) {

@@ -1,9 +1,11 @@
 //! Who listens to what.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use slotwise_protocol::glob;
@@ -21,17 +23,30 @@ pub enum Kind {
 
 const KINDS: [Kind; 3] = [Kind::Channel, Kind::Pattern, Kind::Shard];
 
+/// The memory of a subscription, beside its name.
+const SUBSCRIPTION_OVERHEAD: usize = 200;
+/// From this size on, the subscribers of a message share its payload.
+const LEAST_SHARED: usize = 1024;
+
 /// One client's subscriptions.
 #[derive(Debug, Default)]
-pub struct Subscriptions([BTreeSet<Arc<[u8]>>; 3]);
+pub struct Subscriptions {
+    names: [BTreeSet<Arc<[u8]>>; 3],
+    name_bytes: usize,
+}
 
 impl Subscriptions {
     pub fn of(&self, kind: Kind) -> &BTreeSet<Arc<[u8]>> {
-        &self.0[kind as usize]
+        &self.names[kind as usize]
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(BTreeSet::is_empty)
+        self.names.iter().all(BTreeSet::is_empty)
+    }
+
+    /// About what they take here and in the registry.
+    pub fn memory(&self) -> usize {
+        self.name_bytes + SUBSCRIPTION_OVERHEAD * self.names.iter().map(BTreeSet::len).sum::<usize>()
     }
 
     /// The number that a confirmation gives: shard channels are counted apart from the rest.
@@ -64,8 +79,9 @@ impl PubSub {
     pub(super) fn add(&self, client: &Arc<Client>, kind: Kind, name: &[u8]) -> usize {
         let (mut topics, mut own) = (self.topics.lock(), client.subscriptions.lock());
         let entry = topics[kind as usize].entry(name.into());
-        if own.0[kind as usize].insert(entry.key().clone()) {
+        if own.names[kind as usize].insert(entry.key().clone()) {
             entry.or_default().insert(client.id, client.clone());
+            own.name_bytes += name.len();
             self.subscriptions.fetch_add(1, Relaxed);
         }
         own.count(kind)
@@ -78,11 +94,12 @@ impl PubSub {
 
     fn unlink(&self, topics: &mut Topics, client: &Client, kind: Kind, name: &[u8]) -> usize {
         let (topics, mut own) = (&mut topics[kind as usize], client.subscriptions.lock());
-        if let (true, Some(listeners)) = (own.0[kind as usize].remove(name), topics.get_mut(name)) {
+        if let (true, Some(listeners)) = (own.names[kind as usize].remove(name), topics.get_mut(name)) {
             listeners.remove(&client.id);
             if listeners.is_empty() {
                 topics.remove(name);
             }
+            own.name_bytes -= name.len();
             self.subscriptions.fetch_sub(1, Relaxed);
         }
         own.count(kind)
@@ -129,15 +146,21 @@ impl PubSub {
 
     /// Mails a message to this node's subscribers.
     pub fn deliver(&self, server: &Server, sharded: bool, channel: &[u8], payload: &[u8]) {
+        let shared = OnceCell::new();
         self.audience(sharded, channel, |pattern, listeners| {
-            let words: &[&[u8]] = match pattern {
-                Some(pattern) => &[b"pmessage", pattern, channel, payload],
-                None => &[if sharded { b"smessage" } else { b"message" }, channel, payload],
+            let head: &[&[u8]] = match pattern {
+                Some(pattern) => &[b"pmessage", pattern, channel],
+                None => &[if sharded { b"smessage" } else { b"message" }, channel],
             };
             for client in listeners.values() {
                 client.send(server, |mail| {
-                    mail.push(words.len());
-                    words.iter().for_each(|word| mail.bulk(word));
+                    mail.push(head.len() + 1);
+                    head.iter().for_each(|word| mail.bulk(word));
+                    if payload.len() < LEAST_SHARED {
+                        mail.bulk(payload);
+                    } else {
+                        mail.lend(shared.get_or_init(|| Bytes::copy_from_slice(payload)).clone());
+                    }
                 });
             }
         });

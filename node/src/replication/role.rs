@@ -115,7 +115,7 @@ pub(super) fn change<R>(server: &Server, access: &mut Access, decide: impl FnOnc
 /// As [`change`], for data that has come from elsewhere. Its stream has selected the database `db`.
 pub(super) fn replace_data(server: &Server, access: &mut Access, db: DbIndex, decide: impl FnOnce(&mut Replicator)) {
     change(server, access, |replicator, _| decide(replicator));
-    server.log.append_followed(&[], db);
+    server.log.append_followed(&mut slotwise_replication::Encoded::default(), db);
     server.log.set_active(true);
 }
 

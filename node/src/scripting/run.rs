@@ -6,7 +6,7 @@ use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
 use slotwise_protocol::Slot;
 use slotwise_protocol::number::parse_integer;
-use slotwise_protocol::resp::Reply;
+use slotwise_protocol::resp::{MayGrow, Reply};
 use slotwise_scripting::{Host, Invocation, MAX_MEMORY, Outcome, ScriptFlags};
 
 use super::busy::{Family, Watch};
@@ -15,6 +15,7 @@ use crate::call::{Call, Request, Scope};
 use crate::client::{Door, Origin};
 use crate::cluster::ScriptKeys;
 use crate::conditions::Conditions;
+use crate::memory::budget;
 use crate::table::Row;
 
 /// However low `maxmemory` is, the interpreter may use this much.
@@ -66,6 +67,7 @@ impl<'a> Run<'a> {
         }
         let (keys, args) = self.request[3..].split_at(self.key_count);
         let memory_limit = memory_limit(call);
+        let may_grow: MayGrow = if call.session.origin == Origin::Client { budget::has_room } else { |_| true };
         let (db, start, mut reply) = (call.session.db, call.reply.len(), std::mem::take(call.reply));
         call.server.table.resolve(self.request).into_iter().for_each(|row| call.show_monitors(row, self.request));
         let may_take_new_time = !call.nested;
@@ -80,7 +82,7 @@ impl<'a> Run<'a> {
                 may_take_new_time,
                 call,
             };
-            engine(Invocation { keys, args, host: &mut host, memory_limit }, &mut reply)
+            engine(Invocation { keys, args, host: &mut host, memory_limit, may_grow }, &mut reply)
         });
         (call.session.db, *call.reply, call.in_script) = (db, reply, false);
         if outcome != Outcome::Value {
@@ -181,6 +183,9 @@ impl Caller<'_, '_> {
         let may_grow = self.flags.is_some() || self.watch.has_written();
         if call.out_of_memory && flags.contains(Flags::DENYOOM) && !may_grow {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
+        } else if may_write && budget::is_critical() && flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
+            // The alternative is the end of the process.
+            return Err(budget::refusal(call.server, "the script's next write", 0).into());
         }
         Ok(())
     }

@@ -6,10 +6,12 @@ use crate::number::parse_integer;
 /// It reads each header once, however the bytes of a reply arrive.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Framer {
-    /// Where the next header starts.
+    /// Where the next header starts, which may be beyond what has come.
     at: usize,
     /// How many more elements the aggregates so far have.
     owed: usize,
+    /// Whether the reply ends at `at`.
+    is_last: bool,
 }
 
 impl Framer {
@@ -17,7 +19,10 @@ impl Framer {
     #[inline]
     pub fn measure(&mut self, input: &[u8]) -> Result<usize, FrameError> {
         loop {
-            let rest = &input[self.at..];
+            let rest = input.get(self.at..).ok_or(FrameError::Incomplete)?;
+            if self.is_last {
+                return Ok(std::mem::take(self).at);
+            }
             let end = memchr::memchr(b'\n', rest).ok_or(FrameError::Incomplete)?;
             let [kind, line @ .., b'\r'] = &rest[..end] else { return Err(FrameError::Malformed("bad line end")) };
             let count = || {
@@ -32,15 +37,24 @@ impl Framer {
                 b'%' => (0, 2 * count()?),
                 _ => return Err(FrameError::Malformed("unknown type")),
             };
-            if rest.len() <= end + body {
-                return Err(FrameError::Incomplete);
-            }
             self.at += end + 1 + body;
             match self.owed.saturating_add(elements).checked_sub(1) {
                 Some(owed) => self.owed = owed,
-                None => return Ok(std::mem::take(self).at),
+                None => self.is_last = true,
             }
         }
+    }
+
+    /// How long an incomplete reply is known to be, at least.
+    pub fn known_length(&self) -> usize {
+        self.at
+    }
+
+    /// Of an incomplete reply that is not wanted, says how many of the `available` bytes the caller must now remove.
+    pub fn skip(&mut self, available: usize) -> usize {
+        let skipped = self.at.min(available);
+        self.at -= skipped;
+        skipped
     }
 }
 
@@ -59,6 +73,9 @@ mod tests {
             }
             assert_eq!(framer.measure(format!("{reply}+next\r\n").as_bytes()), Ok(reply.len()));
         }
+        assert_eq!(framer.measure(b"*2\r\n$5\r\nab"), Err(FrameError::Incomplete));
+        assert_eq!(framer.skip(10), 10);
+        assert_eq!(framer.measure(b"cde\r\n:1\r\n+next\r\n"), Ok(9));
         assert_eq!(framer.measure(b"$-2\r\n"), Err(FrameError::Malformed("bad length")));
     }
 }

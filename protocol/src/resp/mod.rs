@@ -2,12 +2,13 @@
 
 mod frame;
 mod framer;
+mod loans;
 mod reply;
 mod request;
 
 pub use frame::{Frame, FrameError};
 pub use framer::Framer;
-pub use reply::{Deferred, Loan, Reply};
+pub use reply::{Deferred, MayGrow, Reply, growth_step};
 pub use request::{Limits, RequestError, RequestParser, encode_request};
 
 /// The version of RESP that a connection speaks.

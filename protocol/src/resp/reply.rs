@@ -1,26 +1,47 @@
 //! Encoding of replies.
 
-use bytes::Bytes;
+use std::collections::VecDeque;
 
+use super::loans::Loan;
 use super::{Protocol, put_bulk, put_header, put_line};
 use crate::number::with_double;
 
-/// A buffer of encoded replies. RESP3's types fall back to what Redis sends in their place under RESP2.
-#[derive(Clone, Debug, Default)]
-pub struct Reply {
-    bytes: Vec<u8>,
-    protocol: Protocol,
-    ceiling: Option<usize>,
-    has_overflowed: bool,
-    takes_loan: bool,
-    loan: Option<Loan>,
+/// A buffer grows to this size without asking.
+const UNASKED: usize = 256 * 1024;
+const MAX_DOUBLED: usize = 4 << 20;
+
+/// Says whether there is memory for this many more bytes.
+pub type MayGrow = fn(usize) -> bool;
+
+/// By how much a full buffer of this size grows. A large one does not double, since its unused room counts as memory.
+pub fn growth_step(capacity: usize) -> usize {
+    capacity.min(MAX_DOUBLED).max(capacity / 16)
 }
 
-/// Bytes that belong at a place in the buffer, and that the sender may be able to send from where they are.
-#[derive(Clone, Debug)]
-pub struct Loan {
-    pub at: usize,
-    pub bytes: Bytes,
+/// A buffer of encoded replies. RESP3's types fall back to what Redis sends in their place under RESP2.
+#[derive(Debug)]
+pub struct Reply {
+    pub(super) bytes: Vec<u8>,
+    pub(super) protocol: Protocol,
+    ceiling: Option<usize>,
+    has_overflowed: bool,
+    /// Below this length, a bulk string is added with no further check.
+    unchecked: usize,
+    may_grow: Option<MayGrow>,
+    /// The bytes of the bulk strings that were left out for lack of memory.
+    lacking: usize,
+    pub(super) takes_loans: bool,
+    pub(super) loans: VecDeque<Loan>,
+    /// The weight of all loans.
+    pub(super) lent: usize,
+    /// How much of `bytes` is sent.
+    pub(super) sent: usize,
+}
+
+impl Default for Reply {
+    fn default() -> Self {
+        Self::new(Protocol::default())
+    }
 }
 
 /// The place of an aggregate's header, to be filled once its length is known. Fill inner ones first.
@@ -30,7 +51,19 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { protocol, ..Self::default() }
+        Self {
+            bytes: Vec::new(),
+            protocol,
+            ceiling: None,
+            has_overflowed: false,
+            unchecked: UNASKED,
+            may_grow: None,
+            lacking: 0,
+            takes_loans: false,
+            loans: VecDeque::new(),
+            lent: 0,
+            sent: 0,
+        }
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -41,9 +74,23 @@ impl Reply {
         self.protocol = protocol;
     }
 
-    /// Beyond this length bulk strings are left out, since a short request can ask for one large value again and again.
+    /// With more than this unsent, bulk strings are left out: a short request can ask for one value again and again.
+    #[inline]
     pub fn set_ceiling(&mut self, ceiling: Option<usize>) {
         self.ceiling = ceiling;
+        self.unchecked = ceiling.unwrap_or(UNASKED).min(UNASKED);
+    }
+
+    /// Whom the buffer asks before it grows large. After a refusal, bulk strings are left out until `take_lacking`.
+    #[inline]
+    pub fn ask_before_growing(&mut self, may_grow: Option<MayGrow>) {
+        self.may_grow = may_grow;
+    }
+
+    /// How many bytes were left out for lack of memory. If any were, the reply must be taken back.
+    #[inline]
+    pub fn take_lacking(&mut self) -> usize {
+        std::mem::take(&mut self.lacking)
     }
 
     /// Whether any has been left out. The buffer must then not be sent.
@@ -84,16 +131,28 @@ impl Reply {
     /// Takes back all that was added since the buffer had this length.
     pub fn truncate(&mut self, length: usize) {
         self.bytes.truncate(length);
-        self.loan.take_if(|loan| loan.at > length);
+        while let Some(loan) = self.loans.pop_back_if(|loan| loan.at > length) {
+            self.lent -= loan.weight();
+        }
     }
 
     /// Empties the buffer and frees its memory. What was left out of it no longer counts.
     pub fn discard(&mut self) {
-        (self.bytes, self.loan, self.has_overflowed) = (Vec::new(), None, false);
+        (self.bytes, self.loans) = (Vec::new(), VecDeque::new());
+        (self.sent, self.lent, self.lacking, self.has_overflowed) = (0, 0, 0, false);
+    }
+
+    /// The memory that it holds itself.
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + self.loans.capacity() * size_of::<Loan>()
     }
 
     /// Adds bytes that are RESP already.
+    #[inline]
     pub fn raw(&mut self, encoded: &[u8]) {
+        if self.bytes.len() >= UNASKED {
+            self.bytes.reserve_exact(self.step_for(encoded.len()));
+        }
         self.bytes.extend_from_slice(encoded);
     }
 
@@ -141,38 +200,32 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        match self.ceiling {
-            Some(ceiling) if self.bytes.len() > ceiling => self.has_overflowed = true,
-            _ => put_bulk(&mut self.bytes, bytes.as_ref()),
+        let bytes = bytes.as_ref();
+        if self.bytes.len() + bytes.len() < self.unchecked || self.make_room(bytes.len()) {
+            put_bulk(&mut self.bytes, bytes);
         }
     }
 
-    /// Allows one [`Loan`] at a time. Whoever does must take it before reading the buffer.
-    pub fn allow_loan(&mut self, allows: bool) {
-        self.takes_loan = allows;
-    }
-
-    /// Adds a bulk string, as a loan if that is allowed.
-    pub fn lend(&mut self, bytes: Bytes) {
-        if !self.takes_loan || self.loan.is_some() {
-            return self.bulk(bytes);
+    /// Says whether a bulk string of this length may be added.
+    fn make_room(&mut self, length: usize) -> bool {
+        const FRAMING: usize = 64;
+        if self.ceiling.is_some_and(|ceiling| self.unsent() > ceiling) {
+            self.has_overflowed = true;
+            return false;
         }
-        put_header(&mut self.bytes, b'$', bytes.len());
-        self.loan = Some(Loan { at: self.bytes.len(), bytes });
-        self.raw(b"\r\n");
+        let step = self.step_for(length + FRAMING);
+        let is_refused = || step > 0 && self.may_grow.is_some_and(|may_grow| !may_grow(step));
+        if self.lacking > 0 || is_refused() {
+            self.lacking = self.lacking.saturating_add(length + 8);
+            return false;
+        }
+        self.bytes.reserve_exact(step);
+        true
     }
 
-    #[inline]
-    pub fn take_loan(&mut self) -> Option<Loan> {
-        self.loan.take()
-    }
-
-    /// Copies a loan into its place, but for some first bytes that are sent already.
-    pub fn settle(&mut self, loan: Loan, sent: usize) {
-        let rest = self.bytes.split_off(loan.at);
-        self.bytes.reserve(loan.bytes.len() - sent + rest.len());
-        self.raw(&loan.bytes[sent..]);
-        self.raw(&rest);
+    /// How much room to reserve, if these bytes do not fit.
+    fn step_for(&self, bytes: usize) -> usize {
+        if self.bytes.capacity() - self.bytes.len() >= bytes { 0 } else { growth_step(self.bytes.len()).max(bytes) }
     }
 
     /// Adds a number as a bulk string.
@@ -293,6 +346,9 @@ impl Reply {
         header(self);
         let header_length = self.bytes.len() - end;
         self.bytes[start..].rotate_right(header_length);
+        for loan in self.loans.iter_mut().rev().take_while(|loan| loan.at > start) {
+            loan.at += header_length;
+        }
     }
 }
 
@@ -319,15 +375,14 @@ mod tests {
     }
 
     #[test]
-    fn a_loan_settles_in_its_place_and_goes_with_its_reply() {
+    fn what_there_is_no_memory_for_is_left_out_and_counted() {
         let mut reply = Reply::default();
-        reply.allow_loan(true);
-        reply.lend("dropped".into());
-        reply.truncate(0);
-        ["first", "second"].into_iter().for_each(|text| reply.lend(text.into()));
-        let loan = reply.take_loan().unwrap();
-        reply.settle(loan, 0);
-        assert_eq!(reply.as_bytes(), b"$5\r\nfirst\r\n$6\r\nsecond\r\n");
+        reply.ask_before_growing(Some(|bytes| bytes < 1 << 20));
+        reply.bulk(vec![0; 500_000]);
+        assert_eq!(reply.take_lacking(), 0);
+        let length = reply.len();
+        reply.bulk(vec![0; 2_000_000]);
+        assert_eq!((reply.len(), reply.take_lacking()), (length, 2_000_008));
     }
 
     #[test]

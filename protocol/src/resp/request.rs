@@ -70,8 +70,10 @@ pub struct RequestParser {
     /// How many bytes of the current request are parsed.
     parsed: usize,
     missing_args: usize,
-    /// Where the argument that is on its way ends.
-    awaited: usize,
+    /// The place of the argument that is on its way.
+    awaited: Option<Range<usize>>,
+    /// How many bytes of that argument the caller has taken out of the input.
+    taken_out: usize,
     args: Vec<Range<usize>>,
 }
 
@@ -91,7 +93,7 @@ impl RequestParser {
 
     #[inline]
     fn parse_within(&mut self, input: &mut [u8], limits: Limits) -> Result<Option<usize>, RequestError> {
-        self.awaited = 0;
+        self.awaited = None;
         if self.parsed == 0 {
             self.args.clear();
             match input.first() {
@@ -108,16 +110,18 @@ impl RequestParser {
             self.parsed = end;
         }
         while self.missing_args > 0 {
-            let Some(arg) = bulk(input, self.parsed, limits)? else { return Ok(None) };
+            let Some(mut arg) = bulk(input, self.parsed, limits)? else { return Ok(None) };
+            arg.end -= self.taken_out;
             match input.get(arg.end..arg.end + 2) {
                 Some(b"\r\n") => {}
                 Some(_) => return Err(RequestError::MissingLineEnd),
                 None => {
-                    self.awaited = arg.end + 2;
+                    self.awaited = Some(arg);
                     return Ok(None);
                 }
             }
             self.parsed = arg.end + 2;
+            self.taken_out = 0;
             self.args.push(arg);
             self.missing_args -= 1;
         }
@@ -135,9 +139,31 @@ impl RequestParser {
         if self.parsed == 0 { 0 } else { self.args.len() }
     }
 
-    /// How long an incomplete request has said that it is, at least. It is the sender's word only.
-    pub fn awaited(&self) -> usize {
-        self.awaited
+    /// Where an incomplete request has said that its next argument lies. It is the sender's word only.
+    pub fn awaited(&self) -> Option<Range<usize>> {
+        self.awaited.clone()
+    }
+
+    /// The caller has removed this many bytes of the awaited argument from the input, and the argument is the rest.
+    pub fn take_out(&mut self, bytes: usize) {
+        self.taken_out += bytes;
+        self.awaited = None;
+    }
+
+    /// Forgets the arguments of an incomplete request so far, and returns what the caller must remove from the input.
+    pub fn forget_args(&mut self) -> Range<usize> {
+        // The first byte stays, as the sign that a request has begun.
+        let kept = self.parsed.min(1);
+        self.args = Vec::new();
+        self.awaited = None;
+        kept..std::mem::replace(&mut self.parsed, kept)
+    }
+
+    /// Gives back what a request with many arguments has taken, unless one is under way.
+    pub fn shrink_to(&mut self, args: usize) {
+        if self.parsed == 0 && self.args.capacity() > args {
+            self.args = Vec::new();
+        }
     }
 
     #[cold]

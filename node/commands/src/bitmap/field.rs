@@ -168,6 +168,7 @@ fn bitfield(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, may_write: 
     if !may_write {
         return Err("ERR BITFIELD_RO only supports the GET subcommand".into());
     }
+    keyspace.ask_to_edit_string(args[1], end.div_ceil(8))?;
     let (grew, changes) = keyspace.upsert(args[1], |string: &mut Vec<u8>| {
         let (grew, mut changes) = (grow(string, end), 0);
         reply.array(steps.len());

@@ -69,6 +69,7 @@ fn setbit(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         b"1" => true,
         _ => return Err("ERR bit is not an integer or out of range".into()),
     };
+    keyspace.ask_to_edit_string(args[1], offset / 8 + 1)?;
     let (grew, former) = keyspace.upsert(args[1], |string: &mut Vec<u8>| {
         let (grew, former) = (grow(string, offset + 1), bit(string, offset));
         if former != wanted {
@@ -103,6 +104,8 @@ fn bitop(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         "not" => return Err("ERR BITOP NOT must be called with a single source key.".into()),
         _ => return Err(Error::SYNTAX),
     };
+    let longest = keyspace.sizes(&args[3..]).into_iter().max();
+    keyspace.ask_for_memory(longest.unwrap_or(0))?;
     let mut result = keyspace.string(args[3])?.unwrap_or_default().to_vec();
     for key in &args[4..] {
         fold(&mut result, keyspace.string(key)?.unwrap_or_default());

@@ -1,7 +1,7 @@
 //! The commands that read a hash.
 
 use slotwise_protocol::resp::Reply;
-use slotwise_store::Cursor;
+use slotwise_store::{Cursor, Data};
 use slotwise_store::types::Hash;
 use slotwise_store::types::hash::{Field, LiveHash};
 
@@ -9,6 +9,7 @@ use super::view;
 use crate::sample::{self, Population};
 use crate::scan::{self, Options, Subject};
 use crate::spec::{Flags, KeyUse};
+use crate::streaming::Large;
 use crate::{Args, Command, Handler, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
@@ -62,20 +63,37 @@ fn hlen(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 }
 
 fn hgetall(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    view(keyspace, args[1], |hash| {
-        reply.map(hash.len());
-        for field in hash.iter() {
-            reply.bulk(field.name);
-            reply.bulk(field.value);
-        }
+    every_field(keyspace, args[1], reply, Reply::map, |reply, field| {
+        reply.bulk(field.name);
+        reply.bulk(field.value);
     })
 }
 
 fn column(keyspace: &mut Keyspace, key: &[u8], reply: &mut Reply, part: fn(Field<'_>) -> &[u8]) -> Result {
-    view(keyspace, key, |hash| {
-        reply.array(hash.len());
-        hash.iter().for_each(|field| reply.bulk(part(field)));
-    })
+    every_field(keyspace, key, reply, Reply::array, move |reply, field| reply.bulk(part(field)))
+}
+
+fn every_field(
+    keyspace: &mut Keyspace,
+    key: &[u8],
+    reply: &mut Reply,
+    add_header: fn(&mut Reply, usize),
+    add: impl Fn(&mut Reply, Field<'_>) + Send + Sync + 'static,
+) -> Result {
+    let Some(hash) = keyspace.read::<Hash>(key)? else {
+        add_header(reply, 0);
+        return Ok(());
+    };
+    let now = keyspace.expiry_time();
+    let count = hash.at(now).len();
+    if let Some(large) = Large::of(count, hash.len(), hash.memory()) {
+        let scan = move |reply: &mut Reply, cursor, step| hash.at(now).scan(cursor, step, |field| add(reply, field));
+        large.by_cursor(reply, |reply| add_header(reply, count), scan);
+    } else {
+        add_header(reply, count);
+        hash.at(now).iter().for_each(|field| add(reply, field));
+    }
+    Ok(())
 }
 
 impl<'a> Population for LiveHash<'a> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use slotwise_protocol::{Slot, SlotSet};
-use slotwise_store::{Access, DbIndex};
+use slotwise_store::{Access, DbIndex, SharedString};
 
 use super::Expiry;
 use super::Keyspace;
@@ -40,6 +40,16 @@ pub trait Observer {
 
     /// A command for the AOF and the followers.
     fn propagate(&mut self, db: DbIndex, args: &Args);
+
+    /// Whether the command may take this much more memory.
+    fn grant_memory(&mut self, _bytes: usize) -> bool {
+        true
+    }
+
+    /// The argument as a string that the store can keep with no copy, if it has come as one.
+    fn share_argument(&self, _argument: &[u8]) -> Option<SharedString> {
+        None
+    }
 
     /// The slots whose keys the commands on a whole database pass over, if there are any.
     fn hidden_slots(&self) -> Option<Arc<SlotSet>> {

@@ -2,6 +2,7 @@
 
 mod effects;
 mod fields;
+mod memory;
 mod reading;
 mod writing;
 

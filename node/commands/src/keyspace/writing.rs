@@ -1,9 +1,9 @@
 //! Changes. After each, the handler reports it with `changed`.
 
-use slotwise_store::{Data, Entry, Key, Millis, Value, reaper};
+use slotwise_store::{Data, Entry, Key, Millis, SharedString, Value, reaper};
 
 use super::{Class, Keyspace};
-use crate::{Error, Result};
+use crate::{Error, LEAST_SHARED_ARGUMENT, Result};
 
 impl Keyspace<'_, '_> {
     /// Edits the key's entry, whatever its type.
@@ -56,9 +56,21 @@ impl Keyspace<'_, '_> {
     /// Makes the key a string with this deadline, whatever it was.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], string: &[u8], deadline: Option<Millis>) {
+        if string.len() >= LEAST_SHARED_ARGUMENT
+            && let Some(shared) = self.observer.share_argument(string)
+        {
+            return self.set_shared_string(key, shared, deadline);
+        }
         match self.edit(key, |entry| entry.set_string(string, deadline)) {
             Some(former) => former.into_iter().for_each(reaper::free),
             None => self.put(key, Entry::with_string(key, string, deadline)),
+        }
+    }
+
+    fn set_shared_string(&mut self, key: &[u8], string: SharedString, deadline: Option<Millis>) {
+        match self.edit(key, |entry| entry.set_shared_string(string.clone(), deadline)) {
+            Some(former) => reaper::free(former),
+            None => self.put(key, Entry::with_shared_string(key, string, deadline)),
         }
     }
 

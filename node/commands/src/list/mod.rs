@@ -3,11 +3,15 @@
 mod edit;
 mod pop;
 
+use std::ops::Range;
+
 use slotwise_protocol::resp::Reply;
+use slotwise_store::{Data, Ref};
 use slotwise_store::types::List;
 
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse, group};
+use crate::streaming::Large;
 use crate::{Args, Command, Error, Handler, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
@@ -48,11 +52,18 @@ fn lindex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 
 fn lrange(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (start, stop) = (args::integer(args[2])?, args::integer(args[3])?);
-    let (list, empty) = (keyspace.read::<List>(args[1])?, List::default());
-    let list = list.as_deref().unwrap_or(&empty);
+    let list = keyspace.read::<List>(args[1])?.unwrap_or_else(|| Ref::Thawed(List::default()));
     let range = args::positions(start, stop, list.len());
-    reply.array(range.len());
-    list.iter_from(range.start).take(range.len()).for_each(|element| reply.bulk(element));
+    let (count, large) = (range.len(), Large::of(range.len(), list.len(), list.memory()));
+    let add = move |reply: &mut Reply, range: Range<usize>| {
+        list.iter_from(range.start).take(range.len()).for_each(|element| reply.bulk(element));
+    };
+    if let Some(large) = large {
+        large.by_position(reply, |reply| reply.array(count), range, add);
+    } else {
+        reply.array(count);
+        add(reply, range);
+    }
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use slotwise_protocol::resp::Reply;
 use slotwise_store::types::Set;
 use slotwise_store::types::set::Member;
-use slotwise_store::{Ref, Thresholds, reaper};
+use slotwise_store::{Data, Ref, Thresholds, reaper};
 
 use super::add_all;
 use crate::args::{self, Words};
@@ -15,7 +15,12 @@ use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, command};
 /// A result with more members than this is freed in the background.
 const LARGE: usize = 4096;
 
-type Operation = fn(&mut [Ref<Set>], &Thresholds) -> Set;
+#[derive(Clone, Copy)]
+enum Operation {
+    Union,
+    Intersection,
+    Difference,
+}
 
 pub fn commands() -> [Command; 7] {
     let shown = |name, handler: Handler, summary| {
@@ -30,27 +35,27 @@ pub fn commands() -> [Command; 7] {
         shown("sinter", sinter, "Returns the members that all of the sets have."),
         shown(
             "sunion",
-            |keyspace, args, reply| show(keyspace, args, reply, union),
+            |keyspace, args, reply| show(keyspace, args, reply, Operation::Union),
             "Returns the members that any of the sets has.",
         ),
         shown(
             "sdiff",
-            |keyspace, args, reply| show(keyspace, args, reply, difference),
+            |keyspace, args, reply| show(keyspace, args, reply, Operation::Difference),
             "Returns the members that only the first set has.",
         ),
         stored(
             "sinterstore",
-            |keyspace, args, reply| store(keyspace, args, reply, intersection, "sinterstore"),
+            |keyspace, args, reply| store(keyspace, args, reply, Operation::Intersection, "sinterstore"),
             "Stores the members that all of the sets have.",
         ),
         stored(
             "sunionstore",
-            |keyspace, args, reply| store(keyspace, args, reply, union, "sunionstore"),
+            |keyspace, args, reply| store(keyspace, args, reply, Operation::Union, "sunionstore"),
             "Stores the members that any of the sets has.",
         ),
         stored(
             "sdiffstore",
-            |keyspace, args, reply| store(keyspace, args, reply, difference, "sdiffstore"),
+            |keyspace, args, reply| store(keyspace, args, reply, Operation::Difference, "sdiffstore"),
             "Stores the members that only the first set has.",
         ),
         command("sintercard", -3, sintercard)
@@ -97,10 +102,26 @@ fn difference(sets: &mut [Ref<Set>], thresholds: &Thresholds) -> Set {
     rest
 }
 
+/// It first asks for the most memory that the result can take.
+fn compute(keyspace: &mut Keyspace, keys: &Args, operation: Operation, thresholds: &Thresholds) -> Result<Set> {
+    let mut sets = operands(keyspace, keys)?;
+    let sizes = sets.iter().map(|set| set.memory());
+    keyspace.ask_for_memory(match operation {
+        Operation::Union => sizes.sum(),
+        Operation::Intersection => sizes.min().unwrap_or(0),
+        Operation::Difference => sets[0].memory(),
+    })?;
+    Ok(match operation {
+        Operation::Union => union(&mut sets, thresholds),
+        Operation::Intersection => intersection(&mut sets, thresholds),
+        Operation::Difference => difference(&mut sets, thresholds),
+    })
+}
+
 fn show(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Operation) -> Result {
     // Nothing is kept, so only integers, which clients are used to getting in order, are worth packing.
     let thresholds = Thresholds { set_max_listpack_entries: 0, ..*keyspace.thresholds() };
-    let result = operation(&mut operands(keyspace, &args[1..])?, &thresholds);
+    let result = compute(keyspace, &args[1..], operation, &thresholds)?;
     add_all(reply, &result);
     if result.len() > LARGE {
         reaper::free_later(result, 0);
@@ -109,7 +130,7 @@ fn show(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Oper
 }
 
 fn store(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Operation, event: &str) -> Result {
-    let result = operation(&mut operands(keyspace, &args[2..])?, keyspace.thresholds());
+    let result = compute(keyspace, &args[2..], operation, keyspace.thresholds())?;
     reply.count(result.len());
     keyspace.store(args[1], result, Class::Set, event);
     Ok(())

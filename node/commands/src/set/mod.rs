@@ -4,11 +4,12 @@ mod algebra;
 mod random;
 
 use slotwise_protocol::resp::Reply;
-use slotwise_store::Cursor;
+use slotwise_store::{Cursor, Data, Ref};
 use slotwise_store::types::Set;
 
 use crate::scan::{self, Options, Subject};
 use crate::spec::{Flags, KeyUse, group};
+use crate::streaming::Large;
 use crate::{Args, Class, Command, Handler, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
@@ -107,7 +108,16 @@ fn smismember(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result
 }
 
 fn smembers(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    view(keyspace, args[1], |set| add_all(reply, set))
+    let set = keyspace.read::<Set>(args[1])?.unwrap_or_else(|| Ref::Thawed(Set::default()));
+    let count = set.len();
+    match Large::of(count, count, set.memory()) {
+        Some(large) => {
+            let scan = move |reply: &mut Reply, cursor, step| set.scan(cursor, step, |member| reply.bulk(member));
+            large.by_cursor(reply, |reply| reply.set(count), scan);
+        }
+        None => add_all(reply, &set),
+    }
+    Ok(())
 }
 
 fn sscan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {

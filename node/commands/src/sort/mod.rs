@@ -93,6 +93,9 @@ impl Weight {
 fn sort(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, may_store: bool) -> Result {
     let options = Options::parse(keyspace, args, may_store)?;
     let source = Source::read(keyspace, args[1])?;
+    let listed = if options.keeps_order { options.window(source.len()).len() } else { source.len() };
+    let stored = if options.store.is_some() { keyspace.sizes(&args[1..2])[0] } else { 0 };
+    keyspace.ask_for_memory(listed * size_of::<(Member, Weight, Member, usize)>() + stored)?;
     let elements = arrange(keyspace, &source, &options)?;
     let width = options.get.len().max(1);
     let Some(destination) = options.store else {

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use foldhash::{HashMap, HashSet};
 use slotwise_protocol::number::parse_double;
 use slotwise_protocol::resp::Reply;
-use slotwise_store::Ref;
+use slotwise_store::{Data, Ref};
 use slotwise_store::types::{Set, SortedSet};
 
 use super::{Layout, store};
@@ -76,6 +76,14 @@ impl Source {
             Self::Absent => 0,
             Self::Plain(set) => set.len(),
             Self::Sorted(set) => set.len(),
+        }
+    }
+
+    fn memory(&self) -> usize {
+        match self {
+            Self::Absent => 0,
+            Self::Plain(set) => set.memory(),
+            Self::Sorted(set) => set.memory(),
         }
     }
 
@@ -158,6 +166,17 @@ impl Request {
         Ok(request)
     }
 
+    /// The most memory that the result takes as a list, and once more if it is stored.
+    fn most_memory(&self, output: Output) -> usize {
+        let of = |(source, _): &(Source, f64)| {
+            2 * size_of::<Scored>() * source.len() + if output == Output::Store { source.memory() } else { 0 }
+        };
+        match self.operation {
+            Operation::Union => self.sources.iter().map(of).sum(),
+            Operation::Intersection | Operation::Difference => of(&self.sources[0]),
+        }
+    }
+
     fn union(&self) -> Vec<Scored<'_>> {
         let mut totals = HashMap::default();
         totals.reserve(self.sources.last().map_or(0, |(largest, _)| largest.len()));
@@ -209,6 +228,7 @@ impl Request {
 
 fn list(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Operation) -> Result {
     let request = Request::parse(keyspace, args, operation, Output::List)?;
+    keyspace.ask_for_memory(request.most_memory(Output::List))?;
     let (members, layout) = (request.run(), Layout::new(request.with_scores, reply));
     layout.start(reply, members.len());
     members.iter().for_each(|(name, score)| layout.add(reply, name, *score));
@@ -217,6 +237,7 @@ fn list(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Oper
 
 fn keep(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, operation: Operation, event: &str) -> Result {
     let request = Request::parse(keyspace, args, operation, Output::Store)?;
+    keyspace.ask_for_memory(request.most_memory(Output::Store))?;
     store(keyspace, args[1], event, &request.run(), reply)
 }
 

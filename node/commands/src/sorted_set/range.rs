@@ -3,12 +3,14 @@
 use std::ops::Range;
 
 use slotwise_protocol::resp::Reply;
+use slotwise_store::Data;
 use slotwise_store::types::SortedSet;
 
 use super::interval::{By, Interval};
 use super::{End, Layout, reader, store};
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse};
+use crate::streaming::Large;
 use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, command};
 
 pub fn commands() -> Vec<Command> {
@@ -108,8 +110,18 @@ fn list(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, fixed: Option<(
         return Ok(());
     };
     let (ranks, layout) = (query.ranks(&set), Layout::new(query.with_scores, reply));
-    layout.start(reply, ranks.len());
-    query.from.walk(&set, ranks).for_each(|(name, score)| layout.add(reply, name, score));
+    let (count, from) = (ranks.len(), query.from);
+    if let Some(large) = Large::of(count, set.len(), set.memory()) {
+        let add = move |reply: &mut Reply, positions| {
+            let within = from.ranks(positions, count);
+            let members = from.walk(&set, ranks.start + within.start..ranks.start + within.end);
+            members.for_each(|(name, score)| layout.add(reply, name, score));
+        };
+        large.by_position(reply, |reply| layout.start(reply, count), 0..count, add);
+    } else {
+        layout.start(reply, count);
+        from.walk(&set, ranks).for_each(|(name, score)| layout.add(reply, name, score));
+    }
     Ok(())
 }
 
@@ -123,6 +135,8 @@ fn zrangestore(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Resul
     let query = Query::parse(&args[3..], None, true)?;
     let source = keyspace.read::<SortedSet>(args[2])?;
     let ranks = source.as_ref().map_or(0..0, |set| query.ranks(set));
+    let each = source.as_ref().map_or(0, |set| set.memory() / set.len().max(1) + size_of::<(&[u8], f64)>());
+    keyspace.ask_for_memory(ranks.len() * each)?;
     let members: Vec<_> = source.iter().flat_map(|set| set.range(ranks.clone())).collect();
     store(keyspace, args[1], "zrangestore", &members, reply)?;
     if matches!(query.interval, Interval::Names(_)) {

@@ -50,10 +50,10 @@ fn grown_length(keyspace: &Keyspace, offset: usize, added: &[u8]) -> Result<usiz
     allowed.ok_or("ERR string exceeds maximum allowed size (proto-max-bulk-len)".into())
 }
 
-/// Makes room for a string to reach this length. Unused room counts against `maxmemory`, so a large one gets an eighth.
+/// Makes room for a string to reach this length. Unused room counts against `maxmemory`, so a large one gets little.
 pub fn make_room(string: &mut Vec<u8>, length: usize) {
     if length > string.capacity() {
-        let step = string.len().min(MAX_DOUBLED).max(string.len() / 8);
+        let step = string.len().min(MAX_DOUBLED);
         string.reserve_exact(step.max(length - string.len()));
     }
 }
@@ -63,6 +63,7 @@ fn append(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     match keyspace.string(key)?.map(<[u8]>::len) {
         Some(length) => {
             let length = grown_length(keyspace, length, tail)?;
+            keyspace.ask_to_edit_string(key, length)?;
             reply.count(length);
             keyspace.update(key, |string: &mut Vec<u8>| {
                 make_room(string, length);
@@ -85,6 +86,7 @@ fn setrange(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     if !patch.is_empty() {
         let end = grown_length(keyspace, offset, patch)?;
         length = length.max(end);
+        keyspace.ask_to_edit_string(key, length)?;
         keyspace.upsert(key, |string: &mut Vec<u8>| {
             make_room(string, length);
             string.resize(length, 0);
@@ -135,7 +137,7 @@ mod tests {
     #[test]
     fn a_large_string_does_not_double_its_room() {
         for (length, wanted, room) in
-            [(100, 100, 100), (100, 101, 200), (100, 900, 900), (16 << 20, 17 << 20, 18 << 20)]
+            [(100, 100, 100), (100, 101, 200), (100, 900, 900), (16 << 20, (16 << 20) + 1, 17 << 20)]
         {
             let mut string = vec![0u8; length];
             make_room(&mut string, wanted);

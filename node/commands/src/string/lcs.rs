@@ -12,6 +12,8 @@ struct Run {
 }
 
 pub fn lcs(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    let copies = keyspace.sizes(&args[1..3]).into_iter().sum();
+    keyspace.ask_for_memory(copies)?;
     let mut string = |key| match keyspace.string(key) {
         Ok(string) => Ok(string.unwrap_or_default().to_vec()),
         Err(_) => Err("ERR The specified keys must contain string values"),
@@ -31,9 +33,11 @@ pub fn lcs(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     if length_only && indexes {
         return Err("ERR If you want both the length and indexes, please just use IDX.".into());
     }
-    if (a.len() + 1).saturating_mul(b.len() + 1).saturating_mul(size_of::<u32>()) > keyspace.settings.max_string {
+    let table = (a.len() + 1).saturating_mul(b.len() + 1).saturating_mul(size_of::<u32>());
+    if table > keyspace.settings.max_string {
         return Err("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len".into());
     }
+    keyspace.ask_for_memory(table)?;
     let mut runs = runs(&a, &b);
     let length = runs.iter().map(|run| run.length).sum();
     if length_only {

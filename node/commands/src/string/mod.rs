@@ -6,14 +6,14 @@ mod set;
 
 use bytes::Bytes;
 use slotwise_protocol::resp::Reply;
-use slotwise_store::{Entry, Ref};
+use slotwise_store::Entry;
 
 pub(crate) use self::edit::{longest, make_room};
 use crate::spec::{Flags, KeyUse, Keys, group};
-use crate::{Args, Command, Keyspace, Result, args, command};
+use crate::{Args, Command, Error, Keyspace, Result, args, command};
 
-/// From this length on, `GET` spares the copy into the reply.
-const LEAST_LENT: usize = 64 * 1024;
+/// From this length on, a string is not copied into the reply.
+const LEAST_LENT: usize = 16 * 1024;
 
 pub fn commands() -> Vec<Command> {
     let range = |name| {
@@ -47,29 +47,37 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn get(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    let is_nested = keyspace.nested;
-    match keyspace.string(args[1])? {
-        Some(string) if string.len() >= LEAST_LENT && !is_nested => {
-            if let Some(value) = keyspace.glance(args[1]).and_then(Entry::read) {
-                reply.lend(Bytes::from_owner(Lent(value)));
-            }
-        }
-        string => reply.bulk_or_null(string),
-    }
-    Ok(())
+    add_string(keyspace, args[1], reply).map(drop)
 }
 
-struct Lent(Ref<Vec<u8>>);
+/// Adds the key's string to the reply, or a null, and says whether it has one.
+#[inline]
+fn add_string(keyspace: &mut Keyspace, key: &[u8], reply: &mut Reply) -> Result<bool> {
+    let Some(entry) = keyspace.entry(key) else {
+        reply.null();
+        return Ok(false);
+    };
+    add_part(reply, entry, entry.string().ok_or(Error::WRONG_TYPE)?);
+    Ok(true)
+}
 
-impl AsRef<[u8]> for Lent {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
+/// Adds a part of the entry's string, or all of it.
+#[inline]
+fn add_part(reply: &mut Reply, entry: &Entry, part: &[u8]) {
+    match (part.len() >= LEAST_LENT).then(|| entry.shared_string()).flatten() {
+        Some(string) => reply.lend(Bytes::from_owner(string).slice_ref(part)),
+        None => reply.bulk(part),
     }
 }
 
 fn mget(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     reply.array(args.len() - 1);
-    args[1..].iter().for_each(|key| reply.bulk_or_null(keyspace.entry(key).and_then(Entry::string)));
+    for key in &args[1..] {
+        match keyspace.entry(key).and_then(|entry| Some((entry, entry.string()?))) {
+            Some((entry, string)) => add_part(reply, entry, string),
+            None => reply.null(),
+        }
+    }
     Ok(())
 }
 
@@ -80,10 +88,14 @@ fn strlen(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 
 fn getrange(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (start, end) = (args::integer(args[2])?, args::integer(args[3])?);
-    let string = keyspace.string(args[1])?.unwrap_or_default();
+    let Some(entry) = keyspace.entry(args[1]) else {
+        reply.bulk("");
+        return Ok(());
+    };
+    let string = entry.string().ok_or(Error::WRONG_TYPE)?;
     // Unlike in a list, an end before the string's start means its first byte.
     let clamped = end.max(-(string.len() as i64));
     let range = if start < 0 && end < start { 0..0 } else { args::positions(start, clamped, string.len()) };
-    reply.bulk(&string[range]);
+    add_part(reply, entry, &string[range]);
     Ok(())
 }

@@ -175,7 +175,7 @@ fn set(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, options) = (args[1], Options::parse(&args[3..], &["nx", "xx", "ifeq", "get", "keepttl"])?);
     let deadline = options.deadline(args[0], keyspace.now)?;
     if options.get {
-        reply.bulk_or_null(keyspace.string(key)?);
+        super::add_string(keyspace, key, reply)?;
     }
     let allowed = options.allow(keyspace, key)?;
     if allowed {
@@ -206,7 +206,7 @@ fn set_expiring(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, form: T
 }
 
 fn getset(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(keyspace.string(args[1])?);
+    super::add_string(keyspace, args[1], reply)?;
     Options::default().apply(keyspace, args[1], args[2], None);
     Ok(())
 }
@@ -214,9 +214,7 @@ fn getset(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 fn getex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, options) = (args[1], Options::parse(&args[2..], &["persist"])?);
     let deadline = options.deadline(args[0], keyspace.now)?;
-    let string = keyspace.string(key)?;
-    reply.bulk_or_null(string);
-    if string.is_some() {
+    if super::add_string(keyspace, key, reply)? {
         match deadline {
             Some(deadline) => keyspace.expire_at(key, deadline),
             None if options.lifetime == Some(Lifetime::Persist) => drop(keyspace.persist(key)),
@@ -227,7 +225,7 @@ fn getex(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 }
 
 fn getdel(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(keyspace.string(args[1])?);
+    super::add_string(keyspace, args[1], reply)?;
     delete(keyspace, args[1]);
     Ok(())
 }

@@ -83,23 +83,44 @@ impl Appender {
         self.broken.is_some()
     }
 
-    /// Takes the next commands of the stream, which `fill` adds whole to the end of a buffer. With the Unix time, the
-    /// first commands of each second are preceded by it.
-    pub fn take(&mut self, second: Option<i64>, fill: impl FnOnce(&mut Vec<u8>)) {
+    /// Takes the next commands of the stream. `fill` adds some bytes to the end of a buffer, and says whether more are to
+    /// come. The last of them end a command. With the Unix time, the first commands of each second are preceded by it.
+    ///
+    /// Earlier pieces are written meanwhile, so that a large value is never queued whole while the disk works.
+    pub fn take_pieces(&mut self, second: Option<i64>, mut fill: impl FnMut(&mut Vec<u8>) -> bool) {
         static SELECT: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(b"\nSELECT\r"));
-        let (before, queue) = (self.current.queue.len(), &mut self.current.queue);
+        let before = self.current.queue.len();
         if let Some(second) = second.filter(|_| second != self.second) {
-            Annotation::Time(second).put(queue);
+            Annotation::Time(second).put(&mut self.current.queue);
         }
-        let start = queue.len();
-        fill(queue);
-        if queue.len() == start {
-            return queue.truncate(before);
+        let (mut taken, mut may_select, mut is_writable) = (0, false, true);
+        loop {
+            let start = self.current.queue.len();
+            let has_more = fill(&mut self.current.queue);
+            taken += self.current.queue.len() - start;
+            // A SELECT could lie across two pieces, and an annotation too many does no harm.
+            may_select |= has_more || SELECT.find(&self.current.queue[start..]).is_some();
+            if !has_more {
+                break;
+            }
+            // The next call of `write` meets the same error, and deals with it.
+            is_writable = is_writable && self.write_in_order(Acknowledgement::AfterSync).is_ok();
         }
-        (self.end, self.second) = (self.end + (queue.len() - start) as u64, second);
-        if SELECT.find(&queue[start..]).is_some() {
-            Annotation::Counted.put(queue);
+        if taken == 0 {
+            return self.current.queue.truncate(before);
         }
+        (self.end, self.second) = (self.end + taken as u64, second);
+        if may_select {
+            Annotation::Counted.put(&mut self.current.queue);
+        }
+    }
+
+    /// As `take_pieces`, for whole commands in one piece.
+    pub fn take(&mut self, second: Option<i64>, mut fill: impl FnMut(&mut Vec<u8>)) {
+        self.take_pieces(second, |queue| {
+            fill(queue);
+            false
+        });
     }
 
     /// Records that the stream goes on from here under this position, as after a change of the replication id.

@@ -6,6 +6,10 @@ use std::ffi::c_void;
 use std::ptr;
 
 use mlua_sys as ffi;
+use slotwise_protocol::resp::MayGrow;
+
+/// How much a script may take before it asks, and between two questions.
+pub const GRANT: usize = 1 << 20;
 
 /// Lua's values hold nothing wider than a double or a pointer.
 const ALIGNMENT: usize = 8;
@@ -18,6 +22,9 @@ const ALWAYS_GRANTED: usize = 256;
 pub struct Shared {
     pub used: Cell<usize>,
     pub limit: Cell<usize>,
+    /// Beyond this, `may_grow` is asked.
+    pub granted: Cell<usize>,
+    pub may_grow: Cell<MayGrow>,
     /// Whether Lua's own code is running, in a protected call. Only then may an allocation fail.
     pub in_lua: Cell<bool>,
     pub main: Cell<*mut ffi::lua_State>,
@@ -30,6 +37,8 @@ impl Shared {
         Self {
             used: Cell::new(0),
             limit: Cell::new(crate::MAX_MEMORY),
+            granted: Cell::new(usize::MAX),
+            may_grow: Cell::new(|_| true),
             in_lua: Cell::new(false),
             main: Cell::new(ptr::null_mut()),
             context: Cell::new(ptr::null_mut()),
@@ -38,7 +47,17 @@ impl Shared {
 
     #[inline]
     pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.used.get().saturating_add(bytes) <= self.limit.get()
+        let wanted = self.used.get().saturating_add(bytes);
+        wanted <= self.limit.get() && (wanted <= self.granted.get() || self.ask(bytes))
+    }
+
+    #[cold]
+    fn ask(&self, bytes: usize) -> bool {
+        let is_granted = self.may_grow.get()(bytes + GRANT);
+        if is_granted {
+            self.granted.set(self.used.get() + bytes + GRANT);
+        }
+        is_granted
     }
 }
 

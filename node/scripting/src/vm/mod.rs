@@ -99,6 +99,14 @@ impl Vm {
 
     pub fn set_memory_limit(&mut self, limit: usize) {
         self.shared().limit.set(limit.min(crate::MAX_MEMORY));
+        self.shared().granted.set(usize::MAX);
+    }
+
+    /// It holds until the limit is next set.
+    pub fn ask_before_growing(&mut self, may_grow: slotwise_protocol::resp::MayGrow) {
+        let shared = self.shared();
+        shared.may_grow.set(may_grow);
+        shared.granted.set(shared.used.get() + memory::GRANT);
     }
 
     pub fn collect(&mut self) {

@@ -39,7 +39,7 @@ impl Host for Echo {
 }
 
 fn invocation(host: &mut Echo) -> Invocation<'_> {
-    Invocation { keys: &[b"k1", b"k2"], args: &[b"a1"], host, memory_limit: MEMORY_LIMIT }
+    Invocation { keys: &[b"k1", b"k2"], args: &[b"a1"], host, memory_limit: MEMORY_LIMIT, may_grow: |_| true }
 }
 
 fn shown(reply: &Reply) -> String {

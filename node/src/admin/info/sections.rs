@@ -11,6 +11,7 @@ use super::{Fields, history};
 use crate::admin::memory::Figures;
 use crate::admin::{REDIS_VERSION, service};
 use crate::call::Call;
+use crate::memory::budget;
 use crate::client::{Class, Status};
 use crate::pause::Extent;
 use crate::{VERSION, clock, process};
@@ -70,12 +71,24 @@ pub fn memory(call: &Call, fields: &mut Fields) {
         ("used_memory_peak", figures.peak),
         ("total_system_memory", process::machine_bytes()),
         ("maxmemory", config.maxmemory),
+        ("used_memory_data", figures.data),
+        ("maxmemory_effective", call.server.data_limit(config)),
+        ("memory_limit", budget::limit().unwrap_or(0)),
     ];
     for (name, bytes) in sizes {
         fields.add(name, bytes);
         fields.add(format_args!("{name}_human"), human(bytes));
     }
     fields.add("maxmemory_policy", config.maxmemory_policy.name());
+    let pressure = match budget::is_tight(call.server) {
+        _ if budget::is_exhausted() => "exhausted",
+        true => "tight",
+        false => "none",
+    };
+    fields.add("memory_pressure", pressure);
+    for (name, bytes) in figures.parts(call.server) {
+        fields.add(name, bytes);
+    }
     fields.add("used_memory_peak_perc", format_args!("{:.2}%", figures.peak_percent()));
     fields.add("used_memory_overhead", figures.overhead());
     fields.add("used_memory_startup", figures.startup);
@@ -83,7 +96,7 @@ pub fn memory(call: &Call, fields: &mut Fields) {
     fields.add("used_memory_dataset_perc", format_args!("{:.2}%", figures.dataset_percent()));
     fields.add("mem_fragmentation_ratio", format_args!("{:.2}", figures.fragmentation()));
     fields.add("mem_fragmentation_bytes", figures.fragmentation_bytes());
-    fields.add("mem_not_counted_for_evict", call.server.log.excess());
+    fields.add("mem_not_counted_for_evict", figures.used.saturating_sub(figures.data));
     fields.add("mem_replication_backlog", figures.log.min(config.repl_backlog_size));
     fields.add("mem_total_replication_buffers", figures.log);
     fields.add("mem_clients_slaves", figures.followers);

@@ -162,13 +162,15 @@ impl Importer {
             Room::None => bail!("Ran out of memory (OOM) during slot import"),
             _ => return Ok(Stop::MustWait),
         }
+        let large_bytes: usize = input.large_arguments().iter().map(|argument| argument.string.as_ref().len()).sum();
+        session.share_arguments(input.large_arguments());
         let (mut call, mut stop) = (Call::new(session, &mut reply), Ok(Stop::Done));
         input.consume(|waiting| {
             let mut count = 0;
             for (args, sent) in waiting {
                 stop = apply(&mut call, wire, &terms.slots, libraries, args);
                 if !matches!(stop, Ok(Stop::MustWait)) {
-                    (count, *unchecked) = (count + 1, *unchecked + sent.len());
+                    (count, *unchecked) = (count + 1, *unchecked + sent.len() + large_bytes);
                 }
                 if !matches!(stop, Ok(Stop::Done)) {
                     break;
@@ -176,6 +178,7 @@ impl Importer {
             }
             count
         });
+        call.session.shared_arguments.clear();
         call.access.yield_locks();
         stop
     }
@@ -232,7 +235,7 @@ fn run_and_log(call: &mut Call, row: &'static Row, args: &Args) -> slotwise_comm
     call.reply.truncate(0);
     outcome?;
     if call.server.log.is_active() {
-        call.session.record.add(0, args);
+        call.session.record_effect(0, args);
     }
     call.finish();
     Ok(())

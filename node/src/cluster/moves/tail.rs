@@ -40,13 +40,27 @@ impl Tail {
             let until = end.min(Offset(self.reader.position().0 + PIECE as u64));
             self.reader.read(until, self.input.room()).context("The source's data was replaced")?;
             while self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| anyhow!("{cause}"))? {
+                let (large_arguments, before) = (self.input.large_arguments().to_vec(), chosen.len());
                 self.choose(&mut chosen)?;
+                if !large_arguments.is_empty() && chosen.len() > before {
+                    let mut from = 0;
+                    for argument in large_arguments {
+                        self.keep(&chosen[from..before + argument.at])?;
+                        self.keep(argument.string.as_ref())?;
+                        from = before + argument.at;
+                    }
+                    chosen.drain(..from);
+                }
             }
-            self.backlog += chosen.len() as u64;
-            chosen.chunks(PIECE).try_for_each(|piece| self.spool.push(piece))?;
+            self.keep(&chosen)?;
             chosen.clear();
         }
         Ok(())
+    }
+
+    fn keep(&mut self, bytes: &[u8]) -> Result<()> {
+        self.backlog += bytes.len() as u64;
+        Ok(bytes.chunks(PIECE).try_for_each(|piece| self.spool.push(piece))?)
     }
 
     /// `MULTI` and `EXEC` are left out, since nobody sees the target's keys before they are all there.

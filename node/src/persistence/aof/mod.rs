@@ -25,6 +25,8 @@ use crate::conditions::Conditions;
 use crate::server::Server;
 
 const UNLIMITED: u64 = u64::MAX;
+/// The most of the log that is copied for one write.
+const PIECE: u64 = 512 * 1024;
 /// How long its threads sleep when they have nothing to do, unless they are woken.
 const REST: Duration = Duration::from_secs(5);
 
@@ -228,7 +230,12 @@ impl Aof {
     fn take_log(&self, state: &mut State) {
         let Some(Tail { appender, reader, .. }) = &mut state.tail else { return };
         let (second, mut is_cut_off) = (state.timestamps.then(|| clock::now() / 1000), false);
-        appender.take(second, |queue| is_cut_off = reader.read(Offset(UNLIMITED), queue).is_none());
+        // The log's end is the end of a command.
+        let end = reader.log_end();
+        appender.take_pieces(second, |queue| {
+            is_cut_off = reader.read(end.min(Offset(reader.position().0 + PIECE)), queue).is_none();
+            !is_cut_off && reader.position() < end
+        });
         if is_cut_off {
             self.abandon(state);
         }

@@ -7,12 +7,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use slotwise_commands::args::{Keyword, shown};
 use slotwise_commands::{Args, Error};
 use slotwise_config::PropagationErrorBehavior;
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
-use slotwise_replication::{Offset, parse_deletion_notice};
+use slotwise_replication::{Encoded, Offset, parse_deletion_notice};
 use smallvec::SmallVec;
 use tracing::error;
 
@@ -21,13 +22,12 @@ use crate::call::{Call, Request, Scope};
 use crate::client::Session;
 use crate::conditions::Conditions;
 use crate::eviction;
-use crate::net::{Input, MAX_BATCH};
+use crate::memory::budget;
+use crate::net::{Input, LargeArgument, MAX_BATCH};
 use crate::persistence::{check_replayable, image};
 use crate::replication::{new_id, role};
 use crate::table::Row;
-
-/// A larger buffer is not kept for the next batch.
-const MAX_KEPT: usize = 256 * 1024;
+use crate::transaction::Word;
 
 /// The stream is not RESP.
 #[derive(Debug, thiserror::Error)]
@@ -54,25 +54,34 @@ pub(super) struct Applier<'r> {
     following: Following<'r>,
     reply: Reply,
     batch: Batch,
+    memory_wait: budget::Wait,
 }
 
 #[derive(Default)]
 struct Batch {
-    /// The bytes that are not in the log yet. Those before `applied` have run.
-    bytes: Vec<u8>,
-    applied: usize,
+    /// What has run, and is not in the log yet.
+    applied: Encoded,
+    /// What has come since `MULTI`.
+    queued: Encoded,
     /// The commands since `MULTI`.
-    transaction: Option<Vec<Vec<Vec<u8>>>>,
+    transaction: Option<Vec<Vec<Word>>>,
+    /// Those of the request that is being taken.
+    large_arguments: Vec<LargeArgument>,
 }
 
 impl<'r> Applier<'r> {
     pub fn new(following: Following<'r>, session: Session) -> Self {
-        Self { session, is_asked: false, following, reply: Reply::default(), batch: Batch::default() }
+        Self { session, is_asked: false, following, reply: Reply::default(), batch: Batch::default(), memory_wait: budget::Wait::default() }
     }
 
     /// Applies the requests that are parsed, unless they have to wait. Says whether it did.
     pub fn apply_batch(&mut self, input: &mut Input) -> anyhow::Result<bool> {
+        if self.waits_for_memory(input) {
+            return Ok(false);
+        }
         let mut outcome = Ok(false);
+        input.large_arguments().clone_into(&mut self.batch.large_arguments);
+        self.session.share_arguments(input.large_arguments());
         input.consume(|waiting| {
             let mut call = Call::new(&mut self.session, &mut self.reply);
             let (requests, sent): (SmallVec<[_; MAX_BATCH]>, SmallVec<[_; MAX_BATCH]>) =
@@ -87,7 +96,8 @@ impl<'r> Applier<'r> {
             let gate = &call.server.replication.gate;
             if gate.is_on() {
                 let logged = requests.iter().zip(&sent).filter(|(request, _)| commit_in(request).is_none());
-                gate.foresee(call.server, self.batch.bytes.len() + logged.map(|(_, sent)| sent.len()).sum::<usize>());
+                let coming = logged.map(|(_, sent)| sent.len()).sum::<usize>() + self.batch.large_bytes();
+                gate.foresee(call.server, self.batch.len() + coming);
             }
             outcome = call.nest(|call| {
                 call.prefetch(&requests);
@@ -103,7 +113,22 @@ impl<'r> Applier<'r> {
             }
             requests.len()
         });
+        self.batch.large_arguments.clear();
+        self.session.shared_arguments.clear();
         outcome
+    }
+
+    /// The primary's writes cannot be refused. They wait while memory is taken back from this node's own clients, and if
+    /// that is not enough they go on until the end of the process would be next.
+    fn waits_for_memory(&mut self, input: &Input) -> bool {
+        // A large argument was given its memory when it began to come.
+        let wanted = if input.is_batch_large() && input.large_arguments().is_empty() { input.unread() } else { 0 };
+        let lacks = if wanted > 0 { !budget::has_room(wanted) } else { budget::is_exhausted() };
+        if lacks && (self.memory_wait.goes_on(self.session.server, wanted) || budget::is_critical()) {
+            return true;
+        }
+        self.memory_wait.end();
+        false
     }
 }
 
@@ -144,39 +169,63 @@ impl Batch {
             },
             ("ping", None) => {
                 if let Some(slots) = next.args.get(1).and_then(|message| parse_deletion_notice(message)) {
-                    let end = call.server.log.end().0 + (self.bytes.len() + sent.len()) as u64;
+                    let end = call.server.log.end().0 + (self.len() + sent.len()) as u64;
                     call.server.replication.note_deletions(call.server, &slots, Offset(end));
                 }
             }
             ("multi", None) => self.transaction = Some(Vec::new()),
             ("exec", Some(_)) => {
                 for words in self.transaction.take().unwrap_or_default() {
-                    let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
+                    let args: Vec<_> = words.iter().map(Word::bytes).collect();
+                    call.session.shared_arguments = words.iter().filter_map(Word::shared).collect();
                     run(call, request(call, &args))?;
                 }
             }
             (_, Some(queue)) => {
                 // A command that is unknown here is found before any of its transaction has run.
                 check(next).map_err(|cause| diverged(call, next, &cause))?;
-                queue.push(next.args.iter().map(|arg| arg.to_vec()).collect());
+                queue.push(next.args.iter().map(|arg| Word::keep(call.session, arg)).collect());
             }
             (_, None) => run(call, next)?,
         }
-        self.bytes.extend_from_slice(sent);
-        if self.transaction.is_none() {
-            self.applied = self.bytes.len();
-            call.finish();
+        if self.transaction.is_some() {
+            add_request(&mut self.queued, sent, &self.large_arguments);
+            return Ok(());
         }
+        if !self.queued.is_empty() {
+            self.applied.append(&mut self.queued);
+        }
+        add_request(&mut self.applied, sent, &self.large_arguments);
+        call.finish();
         Ok(())
     }
 
+    /// The bytes that are not in the log yet.
+    fn len(&self) -> usize {
+        self.applied.len() + self.queued.len()
+    }
+
+    fn large_bytes(&self) -> usize {
+        self.large_arguments.iter().map(|argument| argument.string.as_ref().len()).sum()
+    }
+
     fn commit(&mut self, call: &Call) {
-        if self.applied > 0 {
-            call.server.log.append_followed(&self.bytes[..self.applied], call.session.db);
-            self.bytes.drain(..std::mem::take(&mut self.applied));
-            self.bytes.shrink_to(MAX_KEPT);
+        if !self.applied.is_empty() {
+            call.server.log.append_followed(&mut self.applied, call.session.db);
         }
     }
+}
+
+/// Adds a request as the primary sent it.
+#[inline]
+fn add_request(out: &mut Encoded, sent: &[u8], large_arguments: &[LargeArgument]) {
+    let mut from = 0;
+    for argument in large_arguments {
+        out.extend(&sent[from..argument.at]);
+        out.share(Bytes::from_owner(argument.string.clone()));
+        from = argument.at;
+    }
+    out.extend(&sent[from..]);
 }
 
 /// The offset of `REPLCONF COMMIT offset`.

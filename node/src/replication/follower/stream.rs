@@ -10,6 +10,7 @@ use super::apply::{Applier, Garbled};
 use super::wire::{HEARTBEAT, Wire};
 use crate::client::{Class, Origin, Session};
 use crate::clock;
+use crate::memory::budget;
 use crate::net::Input;
 
 /// How long to wait before asking again whether the stream may be applied.
@@ -47,6 +48,7 @@ pub(super) fn follow(mut wire: Wire, unread: Vec<u8>) -> anyhow::Result<Infallib
         let waiting_since = Instant::now();
         loop {
             stream.acknowledge(false)?;
+            stream.await_memory()?;
             let has_synced = disk.wait_for(|progress| progress.durability.synced() != stream.reported_synced);
             if stream.wire.receive(stream.input.room(), waiting_since, has_synced)? {
                 break;
@@ -65,6 +67,17 @@ impl Stream<'_> {
                 self.acknowledge(false)?;
                 std::thread::sleep(BREATHER);
             }
+        }
+        Ok(())
+    }
+
+    /// Gives relief time to free what the next read takes. That is taken in the end, whether it is free or not.
+    fn await_memory(&mut self) -> anyhow::Result<()> {
+        let mut wait = budget::Wait::default();
+        while self.input.ask_for_room().is_err_and(|lacking| wait.goes_on(self.wire.following.server, lacking)) {
+            self.wire.check()?;
+            self.acknowledge(false)?;
+            std::thread::sleep(budget::RETRY);
         }
         Ok(())
     }

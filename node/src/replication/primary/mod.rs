@@ -63,10 +63,15 @@ impl Follower {
             tracing::warn!("The replica {self} has been silent for longer than repl-timeout");
             self.client.kill();
         }
-        let behind = server.log.end().0.saturating_sub(self.taken.load(Ordering::Relaxed));
+        let taken = self.taken.load(Ordering::Relaxed);
+        let behind = server.log.end().0.saturating_sub(taken);
+        let backlog = server.log.backlog();
         let mut status = self.client.status();
+        if taken != NOT_READING {
+            status.bytes_sent = taken;
+        }
         // The backlog is kept anyway, so it costs nothing.
-        status.unsent_output = if behind > server.live().config.repl_backlog_size { behind as usize } else { 0 };
+        status.unsent_output = if behind > backlog { behind as usize } else { 0 };
         self.client.enforce_output_limit(server, &mut status);
     }
 

@@ -1,0 +1,33 @@
+//! Asking for memory before a command takes much more of it than its request has.
+
+use super::Keyspace;
+use crate::{Error, Result};
+
+/// Less is taken without asking.
+const LEAST_ASKED: usize = 256 * 1024;
+
+/// The server has the command wait and run again, or else tells the client the numbers.
+const NO_MEMORY: Error = Error::fixed("OOM not enough memory for the command");
+
+impl Keyspace<'_, '_> {
+    /// The command must not have changed anything yet, since it may be run again.
+    #[inline]
+    pub fn ask_for_memory(&mut self, bytes: usize) -> Result {
+        if bytes < LEAST_ASKED || self.observer.grant_memory(bytes) { Ok(()) } else { Err(NO_MEMORY) }
+    }
+
+    /// Asks for what it takes to edit the key's string and to bring it to this length. While a reply or the write log
+    /// still holds the string, the edit copies all of it.
+    #[inline]
+    pub fn ask_to_edit_string(&mut self, key: &[u8], length: usize) -> Result {
+        let entry = self.glance(key);
+        let present = entry.and_then(|entry| entry.string()).map_or(0, <[u8]>::len);
+        let is_copied = present >= LEAST_ASKED && entry.is_some_and(|entry| entry.has_other_holders());
+        self.ask_for_memory(if is_copied { length.max(present) } else { length.saturating_sub(present) })
+    }
+
+    /// The memory that each of the keys takes.
+    pub fn sizes(&mut self, keys: &[&[u8]]) -> Vec<usize> {
+        keys.iter().map(|key| self.glance(key).map_or(0, |entry| entry.memory())).collect()
+    }
+}
