@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use crate::message::{Body, Header, Holding};
 use crate::node::Node;
-use crate::{Cluster, Millis, PauseId, Version};
+use crate::{Cluster, Millis, PauseId};
 
 /// How long a follower tries to take over.
 pub(crate) const ATTEMPT: Millis = 5000;
@@ -92,12 +92,13 @@ impl Cluster {
                 self.send(self.links_to(|peer| Some(peer.id) == primary), Body::PauseRequest);
             }
             Stage::CatchingUp { to } => {
-                // Offsets compare only within one history, which a complete copy proves. The files of a primary that
-                // has restarted may be from any history, so their generation counts first.
+                // Offsets compare only within one history, which a complete copy proves. A primary that has restarted
+                // has chosen this node, and has written nothing since. Its files may be from an earlier generation
+                // with a higher offset. Or they may be from a later one that never had a write acknowledged.
                 let has_all = if has_restarted {
                     let generation = self.my_primary().map_or(0, |primary| primary.version().generation);
-                    let own = Version { generation: self.replication.generation, offset: self.replication.offset };
-                    self.holding > Holding::Nothing && own.compare(Version { generation, offset: to }).is_ge()
+                    let is_later = generation > 0 && self.replication.generation > generation;
+                    self.holding > Holding::Nothing && (is_later || self.replication.offset >= to)
                 } else {
                     is_complete && self.replication.held >= Some(to)
                 };
