@@ -1,27 +1,29 @@
-//! Keeping memory under `maxmemory`.
+//! Keeping the data under `maxmemory`.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slotwise_config::MaxmemoryPolicy::{self, *};
 use slotwise_protocol::{Slot, SlotSet};
-use slotwise_store::{Db, DbIndex, Entry, Millis, Usage, reaper};
+use slotwise_store::{Among, DbIndex, Entry, Millis, Part, Usage};
+use smallvec::SmallVec;
 
 use crate::call::Call;
 use crate::conditions::Conditions;
-use crate::memory;
 
 /// How many of the coldest keys seen are remembered between evictions.
 const POOL: usize = 16;
-/// How many keys of a part are drawn in search of some that no slot move has a hold on.
-const MAX_DRAWS: usize = 1024;
+/// The most keys that are compared for one eviction, whatever `maxmemory-samples` says.
+const MAX_SAMPLES: usize = 64;
+/// How many draws are made for each sample. A draw may repeat a key, or give one that a slot move has a hold on.
+const DRAWS_PER_SAMPLE: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
     Enough,
     /// Memory is over the limit, and there is more to evict after others have had a turn.
     Evicting,
-    /// Memory is over the limit, but some is being freed or defragmented in the background.
+    /// Memory is over the limit, and writes wait for the defragmenter or for the end of a slot move.
     Freeing,
     None,
 }
@@ -40,8 +42,8 @@ pub struct Candidates(Mutex<(MaxmemoryPolicy, Vec<Candidate>)>);
 /// Evicts until memory is under the limit, or its time is up. It may let go of the call's locks.
 #[inline]
 pub fn make_room(call: &mut Call) -> Room {
-    let limit = call.live.config.maxmemory;
-    if limit == 0 || memory::used() <= limit {
+    let limit = call.server.data_limit(&call.live.config);
+    if limit == 0 || call.server.counted_bytes() <= limit {
         return Room::Enough;
     }
     let room = evict(call);
@@ -57,12 +59,10 @@ fn evict(call: &mut Call) -> Room {
     if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
         return Room::Enough;
     }
+    let limit = call.server.data_limit(config);
     let mut has_begun = false;
-    // What slow followers hold in the log does not count: each eviction would add to it.
-    while memory::used().saturating_sub(call.server.log.excess()) > config.maxmemory {
-        if reaper::pending() > 0 {
-            return Room::Freeing;
-        } else if config.maxmemory_policy == Noeviction {
+    while call.server.counted_bytes() > limit {
+        if config.maxmemory_policy == Noeviction {
             return Room::None;
         } else if !has_begun && config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
             return Room::Freeing;
@@ -70,7 +70,7 @@ fn evict(call: &mut Call) -> Room {
             return Room::Evicting;
         }
         has_begun = true;
-        let Some(Candidate { db, key, .. }) = coldest(call) else {
+        let Some(Candidate { coldness, db, key }) = coldest(call) else {
             // The keys of paused slots are about to leave, or to be evictable again.
             return if call.server.is_switching_slots() { Room::Freeing } else { Room::None };
         };
@@ -82,11 +82,15 @@ fn evict(call: &mut Call) -> Room {
         if is_among(call.server.spared_slots().as_deref(), &key) {
             continue;
         }
+        let ranking = Ranking::of(call);
         let evicted = call.keyspace(|keyspace, _| {
             keyspace.db = db;
-            let may_go = |entry: &Entry| entry.has_deadline() || !is_volatile(config.maxmemory_policy);
+            let may_go = |entry: &Entry| ranking.still_holds(entry, coldness);
             keyspace.glance(&key).is_some_and(may_go).then(|| keyspace.evict(&key))
         });
+        if let Some(db) = call.access.part(Slot::of_key(&key)).db_mut(db) {
+            db.publish_bytes();
+        }
         call.lane.evicted_keys.add(evicted.is_some().into());
         call.finish();
     }
@@ -106,29 +110,57 @@ fn is_among(slots: Option<&SlotSet>, key: &[u8]) -> bool {
     slots.is_some_and(|slots| slots.contains(Slot::of_key(key)))
 }
 
-fn is_volatile(policy: MaxmemoryPolicy) -> bool {
-    matches!(policy, VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl)
+/// How the policy orders keys at one moment.
+#[derive(Clone, Copy)]
+struct Ranking {
+    policy: MaxmemoryPolicy,
+    usage: Usage,
+    now: Millis,
 }
 
-/// Samples the first part, from a random one on, that has keys to give. Returns the coldest key known.
-fn coldest(call: &mut Call) -> Option<Candidate> {
-    let (config, usage, now) = (&call.live.config, call.live.settings.usage, call.now);
-    let (policy, parts, mut sampled) = (config.maxmemory_policy, call.server.store.part_count(), Vec::new());
-    let (first, spared) = (fastrand::usize(..parts), call.server.spared_slots());
-    let may_go = |entry: &&Entry| !is_among(spared.as_deref(), entry.key());
-    for part in (first..parts).chain(0..first) {
-        for (index, db) in call.access.focus_part(part).dbs() {
-            let entries = std::iter::from_fn(|| sample(db, policy)).take(MAX_DRAWS).filter(may_go);
-            let entries = entries.take(config.maxmemory_samples.min(64));
-            let rank = |entry: &Entry| (coldness(entry, policy, usage, now), entry.key().to_vec());
-            sampled.extend(entries.map(rank).map(|(coldness, key)| Candidate { coldness, db: index, key }));
-        }
-        if !sampled.is_empty() {
-            break;
+impl Ranking {
+    fn of(call: &Call) -> Self {
+        Self { policy: call.live.config.maxmemory_policy, usage: call.live.settings.usage, now: call.now }
+    }
+
+    fn among(self) -> Among {
+        match self.policy {
+            VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => Among::KeysWithTtl,
+            _ => Among::AllKeys,
         }
     }
+
+    fn is_random(self) -> bool {
+        matches!(self.policy, VolatileRandom | AllkeysRandom)
+    }
+
+    fn coldness(self, entry: &Entry) -> u64 {
+        match self.policy {
+            VolatileRandom | AllkeysRandom => 0,
+            VolatileTtl => entry.deadline().map_or(0, |deadline| Millis::MAX.abs_diff(deadline)),
+            _ => self.usage.coldness(entry, self.now),
+        }
+    }
+
+    fn candidate(self, db: DbIndex, entry: &Entry) -> Candidate {
+        Candidate { coldness: self.coldness(entry), db, key: entry.key().to_vec() }
+    }
+
+    /// Whether a key is as fit for eviction as when it was sampled. It may have been used since, or lost its TTL.
+    fn still_holds(self, entry: &Entry, coldness: u64) -> bool {
+        (self.among() == Among::AllKeys || entry.has_deadline()) && self.coldness(entry) >= coldness
+    }
+}
+
+/// Takes a new sample, and returns the coldest key known.
+fn coldest(call: &mut Call) -> Option<Candidate> {
+    let (ranking, spared) = (Ranking::of(call), call.server.spared_slots());
+    let mut sampled = sample(call, ranking, spared.as_deref());
+    if sampled.is_empty() {
+        sampled = sample_each_slot(call, ranking, spared.as_deref());
+    }
     let (ranked_by, pool) = &mut *call.server.candidates.0.lock();
-    if std::mem::replace(ranked_by, policy) != policy {
+    if std::mem::replace(ranked_by, ranking.policy) != ranking.policy {
         pool.clear();
     }
     pool.append(&mut sampled);
@@ -138,14 +170,64 @@ fn coldest(call: &mut Call) -> Option<Candidate> {
     pool.pop()
 }
 
-fn sample(db: &Db, policy: MaxmemoryPolicy) -> Option<&Entry> {
-    if is_volatile(policy) { db.random_with_deadline() } else { db.random() }
+/// Draws different keys. A part, a database and a slot are each chosen in proportion to their keys, so every key has
+/// the same chance, even if most of them share a hash tag.
+fn sample(call: &mut Call, ranking: Ranking, spared: Option<&SlotSet>) -> Vec<Candidate> {
+    let (store, among) = (&call.server.store, ranking.among());
+    let counts: SmallVec<[usize; 64]> = (0..store.part_count()).map(|part| store.keys_in_part(part, among)).collect();
+    let samples = if ranking.is_random() { 1 } else { call.live.config.maxmemory_samples.min(MAX_SAMPLES) };
+    let wanted = samples.min(counts.iter().sum());
+    let mut sampled = Vec::with_capacity(wanted);
+    for _ in 0..wanted * DRAWS_PER_SAMPLE {
+        let Some(part) = choose(&counts) else { break };
+        let Some((db, entry)) = draw(call.access.focus_part(part), among) else { continue };
+        let candidate = ranking.candidate(db, entry);
+        if !is_among(spared, &candidate.key) && !sampled.contains(&candidate) {
+            sampled.push(candidate);
+        }
+        if sampled.len() == wanted {
+            break;
+        }
+    }
+    sampled
 }
 
-fn coldness(entry: &Entry, policy: MaxmemoryPolicy, usage: Usage, now: Millis) -> u64 {
-    match policy {
-        VolatileRandom | AllkeysRandom => fastrand::u64(..),
-        VolatileTtl => entry.deadline().map_or(0, |deadline| Millis::MAX.abs_diff(deadline)),
-        _ => usage.coldness(entry, now),
+fn draw(part: &mut Part, among: Among) -> Option<(DbIndex, &Entry)> {
+    let counts: SmallVec<[usize; 16]> = part.dbs().map(|(_, db)| db.count(among)).collect();
+    let (index, db) = part.dbs().nth(choose(&counts)?)?;
+    Some((index, db.draw(among)?))
+}
+
+/// A position, with a chance in proportion to the count there.
+fn choose(counts: &[usize]) -> Option<usize> {
+    let total: usize = counts.iter().sum();
+    let mut rank = (total > 0).then(|| fastrand::usize(..total))?;
+    for (at, &count) in counts.iter().enumerate() {
+        if rank < count {
+            return Some(at);
+        }
+        rank -= count;
     }
+    None
+}
+
+/// Takes a key from each slot that is not spared until it has a pool's worth. It finds the keys that draws miss when
+/// a slot move has a hold on nearly all.
+#[cold]
+fn sample_each_slot(call: &mut Call, ranking: Ranking, spared: Option<&SlotSet>) -> Vec<Candidate> {
+    let (store, among) = (&call.server.store, ranking.among());
+    let (parts, mut sampled) = (store.part_count(), Vec::new());
+    let first = fastrand::usize(..parts);
+    for part in (first..parts).chain(0..first).filter(|&part| store.keys_in_part(part, among) > 0) {
+        for (index, db) in call.access.focus_part(part).dbs() {
+            let slots = Slot::all().skip(part).step_by(parts);
+            let slots = slots.filter(|&slot| !spared.is_some_and(|spared| spared.contains(slot)));
+            let entries = slots.filter_map(|slot| db.draw_in(slot, among)).take(POOL - sampled.len());
+            sampled.extend(entries.map(|entry| ranking.candidate(index, entry)));
+        }
+        if sampled.len() == POOL {
+            break;
+        }
+    }
+    sampled
 }

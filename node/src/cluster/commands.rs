@@ -89,6 +89,13 @@ pub fn commands() -> Vec<Command> {
         command("cluster|relayfor", 3, crate::gateway::relay_for)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_MULTI | Flags::ALWAYS | Flags::ALLOW_BUSY)
             .docs("username", "Is sent by a gateway, whose link then has that user's rights."),
+        command("cluster|slot-stats", -4, super::slot_stats::slot_stats)
+            .flags(Flags::ALWAYS)
+            .tips(&["nondeterministic_output", "request_policy:all_shards"])
+            .docs(
+                "<SLOTSRANGE start end|ORDERBY metric [LIMIT limit] [ASC|DESC]>",
+                "Returns the keys and the bytes of this shard's slots.",
+            ),
         command("cluster|keyslot", 3, key_slot).flags(Flags::ALWAYS).docs("key", "Returns the slot of a key."),
         of_connection("asking", asking).docs("", "Lets the next command use a slot that is being imported."),
         of_connection("readonly", |call, _| read_copies(call, true))
@@ -128,7 +135,7 @@ pub fn debug_subcommands() -> Vec<Command> {
     vec![command("drop-cluster-packet-filter", 3, drop_packets).docs("type", summary)]
 }
 
-fn cluster_of(call: &Call) -> Result<&'static Cluster> {
+pub(super) fn cluster_of(call: &Call) -> Result<&'static Cluster> {
     call.server.cluster.get().ok_or_else(|| "ERR This instance has cluster support disabled".into())
 }
 

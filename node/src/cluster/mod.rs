@@ -5,6 +5,7 @@ mod moves;
 mod restore;
 mod routes;
 mod routing;
+mod slot_stats;
 mod steward;
 mod unnamed_keys;
 

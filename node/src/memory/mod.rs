@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod data;
 mod defragmenter;
 mod evacuation;
 mod pages;

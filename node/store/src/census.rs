@@ -20,6 +20,11 @@ impl Census {
     }
 
     #[inline]
+    pub fn count(&self, index: usize) -> usize {
+        self.counts[index]
+    }
+
+    #[inline]
     pub fn add(&mut self, index: usize, change: isize) {
         for count in [&mut self.counts[index], &mut self.groups[index / GROUP], &mut self.total] {
             *count = count.strict_add_signed(change);

@@ -1,8 +1,11 @@
 //! The share of the keyspace under one lock.
 
+use std::sync::Arc;
+
 use crate::db::{Db, Lane};
 use crate::key::DbIndex;
 use crate::reaper;
+use crate::totals::{Meter, Totals};
 
 /// Some of the slots, in every database.
 #[derive(Debug)]
@@ -12,11 +15,13 @@ pub struct Part {
     /// Flushed databases that a snapshot has yet to walk.
     retired: Vec<Db>,
     stride_bits: u32,
+    index: usize,
+    totals: Arc<Totals>,
 }
 
 impl Part {
-    pub(crate) fn new(stride_bits: u32) -> Self {
-        Self { dbs: Vec::new(), retired: Vec::new(), stride_bits }
+    pub(crate) fn new(stride_bits: u32, index: usize, totals: Arc<Totals>) -> Self {
+        Self { dbs: Vec::new(), retired: Vec::new(), stride_bits, index, totals }
     }
 
     #[inline]
@@ -31,8 +36,16 @@ impl Part {
 
     #[inline]
     pub fn db_or_new(&mut self, db: DbIndex) -> &mut Db {
-        let stride_bits = self.stride_bits;
-        self.place(db).get_or_insert_with(|| Box::new(Db::new(stride_bits)))
+        if self.db(db).is_none() {
+            self.create(db);
+        }
+        self.db_mut(db).expect("it exists or was just created")
+    }
+
+    #[cold]
+    fn create(&mut self, db: DbIndex) {
+        let meter = Meter::new(self.totals.clone(), self.index);
+        *self.place(db) = Some(Box::new(Db::new(self.stride_bits, meter)));
     }
 
     /// The databases that have been written since they were last flushed.
@@ -56,7 +69,10 @@ impl Part {
     /// Empties the database, or all of them.
     pub(crate) fn flush(&mut self, only: Option<DbIndex>) {
         let chosen = self.dbs.iter_mut().enumerate().filter(|(index, _)| only.is_none_or(|only| only == *index));
-        self.retired.extend(chosen.filter_map(|(_, db)| db.take()).map(|db| *db));
+        for mut db in chosen.filter_map(|(_, db)| db.take()) {
+            db.meter.move_to(Meter::detached());
+            self.retired.push(*db);
+        }
         self.free_retired();
     }
 
@@ -64,6 +80,9 @@ impl Part {
     pub(crate) fn adopt(&mut self, other: &mut Self) {
         self.flush(None);
         self.dbs = std::mem::take(&mut other.dbs);
+        for db in self.dbs.iter_mut().flatten() {
+            db.meter.move_to(Meter::new(self.totals.clone(), self.index));
+        }
     }
 
     /// A database that the snapshot has yet to finish.

@@ -46,6 +46,7 @@ mod tests {
     use slotwise_protocol::Slot;
 
     use super::*;
+    use crate::totals::Meter;
     use crate::{Cursor, Db, Key};
 
     #[derive(Default)]
@@ -60,7 +61,7 @@ mod tests {
 
     #[test]
     fn moved_keys_keep_their_values_deadlines_and_usage() {
-        let (mut db, slot) = (Db::new(0), Slot::of_key(b"t"));
+        let (mut db, slot) = (Db::new(0, Meter::detached()), Slot::of_key(b"t"));
         let name = |n: usize| format!("{{t}}{n}").into_bytes();
         let value = |n: usize| vec![n as u8; if n.is_multiple_of(100) { 9000 } else { n % 50 }];
         let deadline = |n: usize| n.is_multiple_of(3).then_some(n as i64);

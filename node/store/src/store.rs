@@ -1,6 +1,7 @@
 //! The whole keyspace, and the rule by which its parts are locked.
 
 use std::ops::AddAssign;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -10,6 +11,7 @@ use smallvec::SmallVec;
 use crate::key::DbIndex;
 use crate::part::Part;
 use crate::snapshot::Lanes;
+use crate::totals::{Among, Totals};
 
 /// With several threads there are 2⁶ parts: enough that two seldom want the same.
 const SHARED_STRIDE_BITS: u32 = 6;
@@ -23,6 +25,7 @@ pub struct Store {
     parts: Box<[Padded]>,
     spanning: Mutex<()>,
     pub(crate) lanes: Lanes,
+    pub(crate) totals: Arc<Totals>,
 }
 
 /// Keeps each lock in a cache line of its own.
@@ -73,8 +76,23 @@ impl Store {
     /// An empty store for this many worker threads.
     pub fn new(threads: usize) -> Self {
         let stride_bits = if threads > 1 { SHARED_STRIDE_BITS } else { 0 };
-        let parts = (0..1 << stride_bits).map(|_| Padded(Mutex::new(Part::new(stride_bits)))).collect();
-        Self { parts, spanning: Mutex::new(()), lanes: Lanes::default() }
+        let totals = Arc::new(Totals::new(1 << stride_bits));
+        let part = |index| Padded(Mutex::new(Part::new(stride_bits, index, totals.clone())));
+        let parts = (0..1 << stride_bits).map(part).collect();
+        Self { parts, spanning: Mutex::new(()), lanes: Lanes::default(), totals }
+    }
+
+    /// The bytes of every slot, and the fixed tables of each database in use. It takes no lock, and is right to within
+    /// 2 kB for each database of each part. A key stops counting when it is deleted, whoever still holds its value.
+    #[inline]
+    pub fn data_bytes(&self) -> u64 {
+        self.totals.bytes()
+    }
+
+    /// How many keys the part has in all its databases. It takes no lock.
+    #[inline]
+    pub fn keys_in_part(&self, part: usize, among: Among) -> usize {
+        self.totals.keys(part, among)
     }
 
     pub fn part_count(&self) -> usize {

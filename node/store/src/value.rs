@@ -8,6 +8,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::entry::Entry;
+use crate::footprint::{self, footprint};
 use crate::key::Millis;
 use crate::types::{Hash, List, Set, SortedSet, Stream};
 
@@ -36,8 +37,12 @@ pub trait Data: Variant + Clone + Default {
     /// The name that `OBJECT ENCODING` gives.
     fn encoding(&self) -> &'static str;
 
-    /// An estimate of the bytes that the value holds on the heap, in constant time.
+    /// The bytes that the value holds on the heap, as the allocator rounds them, in constant time. Tables and trees
+    /// count as filled to their average.
     fn memory(&self) -> usize;
+
+    /// Gives back the room that it keeps for growth.
+    fn fit(&mut self) {}
 
     /// No later than the earliest deadline inside the value, in constant time.
     fn next_expiry(&self) -> Option<Millis> {
@@ -82,8 +87,13 @@ macro_rules! values {
                 match self { $(Self::$case(data) => data.encoding(),)* }
             }
 
+            #[inline]
             pub fn memory(&self) -> usize {
                 match self { $(Self::$case(data) => data.memory(),)* }
+            }
+
+            fn fit(&mut self) {
+                match self { $(Self::$case(data) => data.fit(),)* }
             }
 
             pub fn next_expiry(&self) -> Option<Millis> {
@@ -159,12 +169,16 @@ impl<T: Data> Deref for Ref<T> {
 }
 
 impl Entry {
-    /// An entry of the keyspace with a value of any type.
+    /// An entry of the keyspace with a value of any type. The value keeps no room for growth, so one that is loaded
+    /// counts no more than it did where it was saved.
     pub fn with_value(key: &[u8], value: impl Into<Value>, deadline: Option<Millis>) -> Self {
-        let value = value.into();
+        let mut value = value.into();
         match value.freeze().filter(|frozen| frozen.bytes.len() <= MAX_FROZEN) {
             Some(frozen) => Self::new_frozen(key, value.kind(), frozen, deadline),
-            None => Self::new_shared(key, Arc::new(value), deadline),
+            None => {
+                value.fit();
+                Self::new_shared(key, Arc::new(value), deadline)
+            }
         }
     }
 
@@ -237,10 +251,10 @@ impl Entry {
         }
     }
 
-    /// An estimate of the bytes that the entry and its value take, in constant time.
+    /// The bytes that the entry and its value take, as the allocator rounds them, in constant time.
     #[inline]
     pub fn memory(&self) -> usize {
-        self.size() + self.shared().map_or(0, |value| size_of::<Value>() + value.memory())
+        footprint(self.size()) + self.shared().map_or(0, |value| footprint::of_arc::<Value>() + value.memory())
     }
 
     /// When the key, or something inside its value, expires next.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod atomicity;
+mod budget;
 mod cluster;
 mod collections;
 mod connections;

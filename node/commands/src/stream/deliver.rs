@@ -56,7 +56,7 @@ impl Recipient<'_> {
         let now = keyspace.now;
         let outcome = keyspace.update(self.key, |stream: &mut Stream| {
             let delivery = plan(stream, stream.group(self.group)?).capped();
-            Some((self.apply(stream.group_mut(self.group)?, &delivery, now), delivery))
+            Some((self.apply(&mut *stream.group_mut(self.group)?, &delivery, now), delivery))
         })?;
         keyspace.withhold_request();
         if let Some((is_new, delivery)) = outcome.flatten() {

@@ -82,7 +82,7 @@ fn create(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 fn edit_group<R>(keyspace: &mut Keyspace, args: &Args, edit: impl FnOnce(&mut Group, StreamId) -> R) -> Result<R> {
     let edited = keyspace.update(args[2], |stream: &mut Stream| {
         let last_id = stream.history().last_id;
-        stream.group_mut(args[3]).map(|group| edit(group, last_id))
+        stream.group_mut(args[3]).map(|mut group| edit(&mut group, last_id))
     })?;
     edited.ok_or(NO_KEY)?.ok_or_else(|| no_group(args[2], args[3]))
 }

@@ -41,7 +41,7 @@ pub fn add_pending(reply: &mut Reply, pending: &Pending, with_consumer: bool, ti
 
 fn xack(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let acknowledged = keyspace.update(args[1], |stream: &mut Stream| {
-        let group = stream.group_mut(args[2])?;
+        let mut group = stream.group_mut(args[2])?;
         Some(id::all_exact(&args[3..]).map(|ids| ids.into_iter().filter(|&id| group.acknowledge(id)).count()))
     })?;
     let acknowledged = acknowledged.flatten().unwrap_or(Ok(0))?;

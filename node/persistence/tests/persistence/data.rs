@@ -64,7 +64,7 @@ fn change_stream(stream: &mut Stream, rng: &mut Rng, pair: &[Vec<u8>; 2], limits
         1 => drop(stream.add_group(&group, Group::new(last, rng.bool().then_some(1)))),
         _ => {}
     }
-    if let Some(group) = stream.group_mut(&group) {
+    if let Some(mut group) = stream.group_mut(&group) {
         group.add_consumer(&consumer, rng.i64(0..FUTURE), rng.bool().then(|| rng.i64(0..FUTURE)));
         group.assign(id, &consumer, rng.i64(0..FUTURE), rng.u64(..9));
     }

@@ -14,6 +14,7 @@ use crate::prefetch::{Hint, Stage};
 use crate::relocation::Mover;
 use crate::store::DbStats;
 use crate::table::{Cursor, Table};
+use crate::totals::{Among, Meter};
 use crate::usage::Usage;
 use crate::value::Value;
 
@@ -27,18 +28,45 @@ pub struct Db {
     keys: Census,
     deadlines: Deadlines,
     pub(crate) walks: Walks,
+    pub(crate) meter: Meter,
 }
 
 impl Db {
-    pub(crate) fn new(stride_bits: u32) -> Self {
+    pub(crate) fn new(stride_bits: u32, meter: Meter) -> Self {
         let slots = Slot::COUNT >> stride_bits;
-        Self {
+        let mut db = Self {
             tables: (0..slots).map(|_| Table::default()).collect(),
             stride_bits,
             keys: Census::new(slots),
             deadlines: Deadlines::new(slots),
             walks: Walks::new(slots),
-        }
+            meter,
+        };
+        db.meter.resize(0, db.fixed_bytes());
+        db
+    }
+
+    /// What it takes with no key: for each slot a table, two counts and the snapshots' marks.
+    pub(crate) fn fixed_bytes(&self) -> usize {
+        size_of::<Self>() + self.tables.len() * (size_of::<Table>() + 2 * size_of::<usize>() + 1)
+    }
+
+    /// The bytes that the keys of a slot of this part take, with their values and their table.
+    #[inline]
+    pub fn slot_bytes(&self, slot: Slot) -> usize {
+        self.slot(slot).memory()
+    }
+
+    /// Makes `Store::data_bytes` show every change to this database so far, however small.
+    pub fn publish_bytes(&mut self) {
+        self.meter.publish();
+    }
+
+    /// Brings the store's totals up to date after a change to a slot that took `before` bytes.
+    #[inline]
+    fn account(&mut self, index: usize, before: usize) {
+        self.meter.resize(before, self.tables[index].memory());
+        self.meter.set_keys([self.keys.total(), self.deadlines.keys.total()]);
     }
 
     #[inline]
@@ -80,28 +108,36 @@ impl Db {
         self.walks.admit(index, &mut entry);
         self.deadlines.add(index, &entry);
         self.keys.add(index, 1);
+        let before = self.tables[index].memory();
         self.tables[index].insert_absent(entry, key.hash);
+        self.account(index, before);
         former
     }
 
     #[inline]
     pub fn edit<R>(&mut self, key: Key<'_>, edit: impl FnOnce(&mut Entry) -> R) -> Option<R> {
         let index = self.index(key.slot);
-        let entry = self.tables[index].get_mut_hashed(key.bytes, key.hash)?;
-        self.walks.preserve(index, entry);
-        self.deadlines.remove(index, entry);
-        let result = edit(entry);
-        self.deadlines.add(index, entry);
+        let before = self.tables[index].memory();
+        let result = self.tables[index].edit_hashed(key.bytes, key.hash, |entry| {
+            self.walks.preserve(index, entry);
+            self.deadlines.remove(index, entry);
+            let result = edit(entry);
+            self.deadlines.add(index, entry);
+            result
+        })?;
+        self.account(index, before);
         Some(result)
     }
 
     #[inline]
     pub fn remove(&mut self, key: Key<'_>) -> Option<Entry> {
         let index = self.index(key.slot);
+        let before = self.tables[index].memory();
         let mut entry = self.tables[index].remove_hashed(key.bytes, key.hash)?;
         self.walks.preserve(index, &mut entry);
         self.deadlines.remove(index, &entry);
         self.keys.add(index, -1);
+        self.account(index, before);
         Some(entry)
     }
 
@@ -110,11 +146,37 @@ impl Db {
     }
 
     pub fn random(&self) -> Option<&Entry> {
-        self.tables[self.keys.draw()?].random()
+        self.draw(Among::AllKeys)
     }
 
-    pub fn random_with_deadline(&self) -> Option<&Entry> {
-        self.tables[self.deadlines.keys.draw()?].random_where(Entry::has_deadline)
+    #[inline]
+    fn census(&self, among: Among) -> &Census {
+        match among {
+            Among::AllKeys => &self.keys,
+            Among::KeysWithTtl => &self.deadlines.keys,
+        }
+    }
+
+    pub fn count(&self, among: Among) -> usize {
+        self.census(among).total()
+    }
+
+    /// One of these keys, each about as likely as another.
+    pub fn draw(&self, among: Among) -> Option<&Entry> {
+        self.draw_at(self.census(among).draw()?, among)
+    }
+
+    /// As `draw`, from one slot of this part.
+    pub fn draw_in(&self, slot: Slot, among: Among) -> Option<&Entry> {
+        self.draw_at(self.index(slot), among)
+    }
+
+    fn draw_at(&self, index: usize, among: Among) -> Option<&Entry> {
+        match among {
+            _ if self.census(among).count(index) == 0 => None,
+            Among::AllKeys => self.tables[index].random(),
+            Among::KeysWithTtl => self.tables[index].random_where(Entry::has_deadline),
+        }
     }
 
     pub fn stats(&self) -> DbStats {

@@ -9,6 +9,8 @@ pub trait Item: Clone {
     fn tag(&self) -> u16;
     fn set_tag(&mut self, tag: u16);
     fn hint(&self) -> Option<Hint>;
+    /// The bytes that it points to, as the allocator rounds them.
+    fn memory(&self) -> usize;
 
     #[inline]
     fn prefetch(&self) {
@@ -35,5 +37,10 @@ impl Item for Entry {
     #[inline]
     fn hint(&self) -> Option<Hint> {
         Entry::hint(self)
+    }
+
+    #[inline]
+    fn memory(&self) -> usize {
+        Entry::memory(self)
     }
 }

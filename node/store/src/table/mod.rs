@@ -25,6 +25,18 @@ const MAX_SEGMENT: usize = 1024;
 /// The most bits of a hash that choose a segment.
 const MAX_DEPTH: u32 = 23;
 
+/// How many fair draws `random_where` makes before it searches.
+const MAX_DRAWS: usize = 32;
+
+/// The bytes that the places for this many items take, with the directory.
+///
+/// A segment is between half and seven eighths full, depending on what has happened to it. This is the average, so
+/// that the same items count the same on a follower and after a restore.
+#[inline]
+pub(crate) fn places_memory(len: usize) -> usize {
+    len * 11 + (len * 8).min(24)
+}
+
 /// The 16 bits of a hash that follow the `depth` which chose its segment.
 #[inline]
 fn tag(hash: u64, depth: u32) -> u16 {
@@ -53,7 +65,11 @@ impl Cursor {
 pub type Table = TableOf<Entry>;
 
 #[derive(Clone, Debug)]
-pub struct TableOf<T>(Root<T>);
+pub struct TableOf<T> {
+    root: Root<T>,
+    /// The sum of the items' `memory`.
+    item_bytes: usize,
+}
 
 #[derive(Clone, Debug)]
 enum Root<T> {
@@ -63,7 +79,7 @@ enum Root<T> {
 
 impl<T> Default for TableOf<T> {
     fn default() -> Self {
-        Self(Root::One(Segment::default()))
+        Self { root: Root::One(Segment::default()), item_bytes: 0 }
     }
 }
 
@@ -71,11 +87,9 @@ impl Table {
     /// Adds an entry, and returns the one that had its key.
     pub fn insert(&mut self, entry: Entry) -> Option<Entry> {
         let hash = hash(entry.key());
-        if let Some(present) = self.get_mut_hashed(entry.key(), hash) {
-            return Some(present.succeed(entry));
-        }
+        let former = self.remove_hashed(entry.key(), hash);
         self.insert_absent(entry, hash);
-        None
+        former
     }
 
     /// Offers the blocks of the cursor's segment to the mover, and returns where the next segment starts.
@@ -88,21 +102,12 @@ impl Table {
         segment.places_mut().iter_mut().flatten().for_each(|entry| entry.relocate(mover));
         (cursor.0 | u64::MAX >> depth).checked_add(1).map(Cursor)
     }
-
-    /// An estimate of the bytes that the table and its entries take, from a few samples.
-    pub fn memory(&self) -> usize {
-        let (mut bytes, mut samples) = (0, 0);
-        self.scan(Cursor::START, 8, |entry| {
-            (bytes, samples) = (bytes + entry.size().next_multiple_of(16), samples + 1)
-        });
-        self.len() * (10 + bytes.checked_div(samples).unwrap_or(0))
-    }
 }
 
 impl<T: Item> TableOf<T> {
     #[inline]
     pub fn len(&self) -> usize {
-        match &self.0 {
+        match &self.root {
             Root::One(segment) => segment.len(),
             Root::Many(directory) => directory.len,
         }
@@ -118,10 +123,10 @@ impl<T: Item> TableOf<T> {
         self.get_hashed(key, hash(key))
     }
 
-    /// The entry, to change through its own methods. Assigning another entry to it would lose its place.
+    /// The bytes that the table and its items take.
     #[inline]
-    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
-        self.get_mut_hashed(key, hash(key))
+    pub fn memory(&self) -> usize {
+        self.item_bytes + places_memory(self.len())
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Option<T> {
@@ -129,7 +134,7 @@ impl<T: Item> TableOf<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> + Clone {
-        let (sole, branches) = match &self.0 {
+        let (sole, branches) = match &self.root {
             Root::One(segment) => (Some(segment), &[][..]),
             Root::Many(directory) => (None, directory.branches()),
         };
@@ -185,8 +190,11 @@ impl<T: Item> TableOf<T> {
         None
     }
 
-    /// The first entry that passes the test, starting from a random place.
+    /// A random entry that passes the test. Where few do, it is the first from a random place on, which is less fair.
     pub(crate) fn random_where(&self, test: impl Fn(&T) -> bool) -> Option<&T> {
+        if let Some(drawn) = (0..MAX_DRAWS).map_while(|_| self.random()).find(|entry| test(entry)) {
+            return Some(drawn);
+        }
         [Cursor(fastrand::u64(..)), Cursor::START].into_iter().find_map(|start| {
             let (mut found, mut cursor) = (None, Some(start));
             while let (None, Some(from)) = (found, cursor) {
@@ -198,7 +206,7 @@ impl<T: Item> TableOf<T> {
 
     #[inline]
     fn segment(&self, hash: u64) -> (&Segment<T>, u32) {
-        match &self.0 {
+        match &self.root {
             Root::One(segment) => (segment, 0),
             Root::Many(directory) => {
                 let branch = directory.branch(hash);
@@ -209,7 +217,7 @@ impl<T: Item> TableOf<T> {
 
     #[inline]
     fn segment_mut(&mut self, hash: u64) -> (&mut Segment<T>, u32) {
-        match &mut self.0 {
+        match &mut self.root {
             Root::One(segment) => (segment, 0),
             Root::Many(directory) => {
                 let branch = directory.branch_mut(hash);
@@ -224,6 +232,18 @@ impl<T: Item> TableOf<T> {
         segment.places()[segment.find(tag(hash, depth), key)?].as_ref()
     }
 
+    /// Changes an item through its own methods. Assigning another item to it would lose its place.
+    #[inline(always)]
+    pub(crate) fn edit_hashed<R>(&mut self, key: &[u8], hash: u64, edit: impl FnOnce(&mut T) -> R) -> Option<R> {
+        let item = self.get_mut_hashed(key, hash)?;
+        let before = item.memory();
+        let result = edit(item);
+        let after = item.memory();
+        self.item_bytes = self.item_bytes + after - before;
+        Some(result)
+    }
+
+    /// The item, for a change that leaves its `memory` as it is.
     #[inline(always)]
     pub(crate) fn get_mut_hashed(&mut self, key: &[u8], hash: u64) -> Option<&mut T> {
         let (segment, depth) = self.segment_mut(hash);
@@ -232,12 +252,13 @@ impl<T: Item> TableOf<T> {
     }
 
     pub(crate) fn insert_absent(&mut self, mut entry: T, hash: u64) {
-        if let Root::One(segment) = &mut self.0
+        self.item_bytes += entry.memory();
+        if let Root::One(segment) = &mut self.root
             && segment.len() >= MAX_SEGMENT
         {
-            self.0 = Root::Many(Box::new(Directory::new(std::mem::take(segment))));
+            self.root = Root::Many(Box::new(Directory::new(std::mem::take(segment))));
         }
-        if let Root::Many(directory) = &mut self.0 {
+        if let Root::Many(directory) = &mut self.root {
             directory.make_room(hash);
             directory.len += 1;
         }
@@ -249,11 +270,12 @@ impl<T: Item> TableOf<T> {
     pub(crate) fn remove_hashed(&mut self, key: &[u8], hash: u64) -> Option<T> {
         let (segment, depth) = self.segment_mut(hash);
         let entry = segment.remove(segment.find(tag(hash, depth), key)?)?;
-        if let Root::Many(directory) = &mut self.0 {
+        self.item_bytes -= entry.memory();
+        if let Root::Many(directory) = &mut self.root {
             directory.len -= 1;
             directory.compact(hash);
             if let Some(segment) = directory.take_sole_segment() {
-                self.0 = Root::One(segment);
+                self.root = Root::One(segment);
             }
         }
         Some(entry)

@@ -122,7 +122,7 @@ impl<T: Item> Segment<T> {
             at += 1;
         }
         self.len -= 1;
-        if self.len() * 4 < self.homes as usize {
+        if self.len == 0 || (self.len() + SPARE) * 2 < self.homes as usize {
             self.resize();
         }
         Some(entry)

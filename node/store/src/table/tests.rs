@@ -35,8 +35,9 @@ fn it_behaves_like_a_map_while_growing_and_shrinking() {
             assert_eq!((found.map(|entry| entry.bytes()[0]), table.len()), (expected, model.len()));
         }
         assert_eq!(contents(&table), model);
+        assert_eq!(table.item_bytes, table.iter().map(Entry::memory).sum());
     }
-    assert!(matches!(table.0, Root::One(_)), "a table that has shrunk gives up its directory");
+    assert!(matches!(table.root, Root::One(_)), "a table that has shrunk gives up its directory");
 }
 
 #[test]
@@ -78,7 +79,8 @@ fn a_clone_does_not_see_later_writes() {
     let mut table = filled(0..5000);
     let clone = table.clone();
     (0..4900u32).for_each(|key| drop(table.remove(&key.to_le_bytes())));
-    table.get_mut(&4999u32.to_le_bytes()).unwrap().set_bytes(&[1], None);
+    let last = 4999u32.to_le_bytes();
+    table.edit_hashed(&last, hash(&last), |entry| entry.set_bytes(&[1], None)).unwrap();
     assert_eq!(contents(&clone), (0..5000).map(|key| (key, 0)).collect());
 }
 

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::footprint::footprint;
+
 /// Room left in a thawed buffer, so that a small edit need not allocate again.
 const SPARE: usize = 48;
 
@@ -37,20 +39,21 @@ pub(super) fn thaw_bytes(frozen: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Gives a range of the buffer another size, and returns it to be filled. At most a little memory stays unused.
+/// Gives a range of the buffer another size, and returns it to be filled. The buffer grows to the allocator's next
+/// size of block and no further.
 pub(super) fn resize_range(bytes: &mut Vec<u8>, range: Range<usize>, size: usize) -> &mut [u8] {
     let (before, after) = (bytes.len(), bytes.len() - range.len() + size);
     let slack = after / 8 + SPARE;
     if after > bytes.capacity() {
-        bytes.reserve_exact(after - before + slack);
+        bytes.reserve_exact(footprint(after) - before);
     }
     if after != before {
         bytes.resize(before.max(after), 0);
         bytes.copy_within(range.end..before, range.start + size);
         bytes.truncate(after);
     }
-    if bytes.capacity() > after + 4 * slack {
-        bytes.shrink_to(after + slack);
+    if bytes.capacity() > footprint(after + 2 * slack) {
+        bytes.shrink_to(footprint(after));
     }
     &mut bytes[range.start..range.start + size]
 }
@@ -75,7 +78,7 @@ impl Packed {
     }
 
     pub fn memory(&self) -> usize {
-        self.bytes.capacity()
+        footprint(self.bytes.capacity())
     }
 
     pub fn iter(&self) -> Items<'_> {

@@ -2,6 +2,7 @@
 
 use slotwise_protocol::number::parse_integer;
 
+use crate::footprint::footprint;
 use crate::value::{Data, Frozen};
 
 /// The form of a string that was edited. One that was set whole has form 0.
@@ -34,6 +35,6 @@ impl Data for Vec<u8> {
     }
 
     fn memory(&self) -> usize {
-        self.capacity()
+        footprint(self.capacity())
     }
 }

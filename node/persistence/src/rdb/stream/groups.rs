@@ -96,7 +96,7 @@ fn read_members(input: &mut Input<'_>, layout: u8, group: &mut Group) -> Result<
 fn set_active_times(stream: &mut Stream, text: &[u8]) -> Option<()> {
     let mut times = str::from_utf8(text).ok()?.split(' ');
     for group in stream.groups().map(|(name, _)| name.to_vec()).collect::<Vec<_>>() {
-        let group = stream.group_mut(&group)?;
+        let mut group = stream.group_mut(&group)?;
         for consumer in group.consumers().map(|(name, _)| name.to_vec()).collect::<Vec<_>>() {
             group.consumer_mut(&consumer)?.active_at = unless_never(times.next()?.parse().ok()?);
         }

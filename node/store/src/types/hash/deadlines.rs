@@ -22,6 +22,11 @@ impl Deadlines {
         self.len
     }
 
+    /// A run has an eighth of its room unused on average. The first comes with the queue's buffer and an `Arc`.
+    pub fn memory(&self) -> usize {
+        if self.len == 0 { 0 } else { 72 + self.len * size_of::<Due>() * 9 / 8 }
+    }
+
     pub fn first(&self) -> Option<Due> {
         self.runs.front()?.first().copied()
     }
@@ -49,6 +54,9 @@ impl Deadlines {
         let Some(run) = self.runs.get_mut(number).map(Arc::make_mut) else {
             return self.runs.push_back(Arc::new(vec![due]));
         };
+        if run.len() == run.capacity() {
+            run.reserve_exact(run.len() / 8 + 1);
+        }
         run.insert(run.partition_point(|other| *other < due), due);
         if run.len() == MAX_RUN {
             let upper = run.split_off(MAX_RUN / 2);
@@ -64,8 +72,8 @@ impl Deadlines {
         run.remove(run.binary_search(&due).expect("every deadline is listed"));
         if run.is_empty() {
             self.runs.remove(number);
-        } else if run.len() * 4 < run.capacity() {
-            run.shrink_to(run.len() * 2);
+        } else if run.len() * 2 < run.capacity() {
+            run.shrink_to_fit();
         }
     }
 }

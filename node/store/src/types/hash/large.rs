@@ -17,22 +17,26 @@ impl Large {
     #[inline]
     pub fn insert(&mut self, name: &[u8], value: &[u8], deadline: Option<Millis>) -> bool {
         let hash = hash(name);
-        let Some(entry) = self.table.get_mut_hashed(name, hash) else {
+        let former = self.table.edit_hashed(name, hash, |entry| {
+            let former = entry.deadline();
+            entry.set_bytes(value, deadline);
+            former
+        });
+        if former.is_none() {
             self.table.insert_absent(Entry::new(name, value, deadline), hash);
-            self.relist(hash, None, deadline);
-            return true;
-        };
-        let former = entry.deadline();
-        entry.set_bytes(value, deadline);
-        self.relist(hash, former, deadline);
-        false
+        }
+        self.relist(hash, former.flatten(), deadline);
+        former.is_none()
     }
 
     pub fn set_deadline(&mut self, name: &[u8], deadline: Option<Millis>) -> bool {
         let hash = hash(name);
-        let Some(entry) = self.table.get_mut_hashed(name, hash) else { return false };
-        let former = entry.deadline();
-        entry.set_deadline(deadline);
+        let former = self.table.edit_hashed(name, hash, |entry| {
+            let former = entry.deadline();
+            entry.set_deadline(deadline);
+            former
+        });
+        let Some(former) = former else { return false };
         self.relist(hash, former, deadline);
         true
     }

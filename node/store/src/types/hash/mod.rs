@@ -188,7 +188,7 @@ impl Data for Hash {
     fn memory(&self) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.memory(),
-            Form::Large(large) => large.table.memory() + large.deadlines.len() * size_of::<deadlines::Due>(),
+            Form::Large(large) => large.table.memory() + large.deadlines.memory(),
         }
     }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::Field;
+use crate::footprint::footprint;
 use crate::types::packed::{length_bytes, read_length, resize_range, thaw_bytes};
 
 /// As a length in four bits: the true one follows.
@@ -33,7 +34,7 @@ impl Pairs {
     }
 
     pub fn memory(&self) -> usize {
-        self.bytes.capacity()
+        footprint(self.bytes.capacity())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> + Clone {

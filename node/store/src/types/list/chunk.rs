@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::End;
 use super::tally::Tally;
+use crate::footprint::{ARC_HEADER, footprint};
 use crate::types::packed::{length_bytes, length_size, read_length};
 
 /// With the reference counts, this fills 4 kB. Only a chunk of one element is larger.
@@ -52,6 +53,11 @@ impl Chunk {
         let mut chunk = Self::with_room(End::Back, elements.clone().map(framed_size).sum());
         elements.for_each(|element| chunk.push(End::Back, element));
         chunk
+    }
+
+    #[inline]
+    pub fn memory(&self) -> usize {
+        footprint(ARC_HEADER + self.buffer.len())
     }
 
     #[inline]
@@ -122,7 +128,7 @@ impl Chunk {
 
     /// Gives back the room of a chunk that will not grow any more.
     pub fn seal(&mut self) {
-        if self.tally.bytes < self.buffer.len() - self.buffer.len() / 8 {
+        if footprint(ARC_HEADER + self.tally.bytes) < self.memory() {
             self.reallocate(0, 0);
         }
     }

@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use self::chunk::{Chunk, MAX_CHUNK, framed_size};
 use self::tally::Tally;
+use crate::footprint::footprint;
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
 
@@ -27,6 +28,8 @@ pub struct List {
     /// None is empty.
     chunks: VecDeque<Chunk>,
     tally: Tally,
+    /// The sum of the chunks' `memory`.
+    chunk_bytes: usize,
     is_quicklist: bool,
 }
 
@@ -68,9 +71,15 @@ impl List {
         self.name_for_growth(element, thresholds);
         let size = framed_size(element);
         match self.outer(end) {
-            Some(chunk) if chunk.tally.bytes + size <= MAX_CHUNK => chunk.push(end, element),
+            Some(number) if self.chunks[number].tally.bytes + size <= MAX_CHUNK => {
+                self.edit(number, |chunk| chunk.push(end, element));
+            }
             full => {
-                let room = full.map(Chunk::seal).map_or(size, |()| size.max(MAX_CHUNK / 2));
+                let mut room = size;
+                if let Some(number) = full {
+                    self.edit(number, Chunk::seal);
+                    room = size.max(MAX_CHUNK / 2);
+                }
                 let mut chunk = Chunk::with_room(end, room);
                 chunk.push(end, element);
                 self.attach(end, chunk);
@@ -84,12 +93,12 @@ impl List {
     pub fn discard(&mut self, end: End, count: usize, thresholds: &Thresholds) {
         let kept = self.len().saturating_sub(count);
         while let excess @ 1.. = self.len() - kept
-            && let Some(chunk) = self.outer(end)
+            && let Some(number) = self.outer(end)
         {
-            let mut gone = chunk.tally;
+            let mut gone = self.chunks[number].tally;
             if excess < gone.len {
-                chunk.discard(end, excess);
-                gone -= chunk.tally;
+                self.edit(number, |chunk| chunk.discard(end, excess));
+                gone -= self.chunks[number].tally;
             } else {
                 self.detach(end);
                 self.shrink();
@@ -151,17 +160,18 @@ impl List {
     /// Puts an element in the place of `removed` others of one chunk.
     fn splice(&mut self, (number, position): (usize, usize), removed: usize, element: &[u8], thresholds: &Thresholds) {
         self.name_for_growth(element, thresholds);
-        let chunk = &mut self.chunks[number];
+        let chunk = &self.chunks[number];
         let gone: Tally = chunk.slice(position..position + removed).map(Tally::of).sum();
         let mut count = 1;
         if chunk.tally.bytes.max(chunk.tally.bytes - gone.bytes + framed_size(element)) <= MAX_CHUNK {
-            chunk.splice(position, removed, element);
+            self.edit(number, |chunk| chunk.splice(position, removed, element));
         } else {
             let before = Chunk::of(chunk.slice(0..position));
             let after = Chunk::of(chunk.slice(position + removed..chunk.tally.len));
-            *chunk = Chunk::of([element].into_iter());
+            self.edit(number, |chunk| *chunk = Chunk::of([element].into_iter()));
             for (at, piece) in [(number + 1, after), (number, before)] {
                 if piece.tally.len > 0 {
+                    self.chunk_bytes += piece.memory();
                     self.chunks.insert(at, piece);
                     count += 1;
                 }
@@ -178,20 +188,31 @@ impl List {
         if let (Some(first), Some(second)) = (self.chunks.get(number), self.chunks.get(number + 1))
             && first.tally.bytes + second.tally.bytes <= MAX_JOINED
         {
-            self.chunks[number] = Chunk::from_bytes(&[first.as_bytes(), second.as_bytes()].concat());
+            let joined = Chunk::from_bytes(&[first.as_bytes(), second.as_bytes()].concat());
+            self.chunk_bytes -= second.memory();
+            self.edit(number, |chunk| *chunk = joined);
             self.chunks.remove(number + 1);
         }
     }
 
+    /// The number of the chunk at this end.
     #[inline]
-    fn outer(&mut self, end: End) -> Option<&mut Chunk> {
-        match end {
-            End::Front => self.chunks.front_mut(),
-            End::Back => self.chunks.back_mut(),
-        }
+    fn outer(&self, end: End) -> Option<usize> {
+        let last = self.chunks.len().checked_sub(1)?;
+        Some(if end == End::Front { 0 } else { last })
+    }
+
+    /// Changes a chunk, and keeps `chunk_bytes` right.
+    #[inline]
+    fn edit(&mut self, number: usize, edit: impl FnOnce(&mut Chunk)) {
+        let chunk = &mut self.chunks[number];
+        self.chunk_bytes -= chunk.memory();
+        edit(chunk);
+        self.chunk_bytes += chunk.memory();
     }
 
     fn attach(&mut self, end: End, chunk: Chunk) {
+        self.chunk_bytes += chunk.memory();
         match end {
             End::Front => self.chunks.push_front(chunk),
             End::Back => self.chunks.push_back(chunk),
@@ -199,10 +220,9 @@ impl List {
     }
 
     fn detach(&mut self, end: End) -> Option<Chunk> {
-        match end {
-            End::Front => self.chunks.pop_front(),
-            End::Back => self.chunks.pop_back(),
-        }
+        let chunk = self.chunks.remove(self.outer(end)?)?;
+        self.chunk_bytes -= chunk.memory();
+        Some(chunk)
     }
 
     fn shrink(&mut self) {
@@ -243,7 +263,8 @@ impl Data for List {
     fn thaw(frozen: Frozen<'_>) -> Self {
         let chunk = Chunk::from_bytes(frozen.bytes);
         let tally = chunk.tally;
-        Self { chunks: if tally.len > 0 { [chunk].into() } else { [].into() }, tally, is_quicklist: frozen.form != 0 }
+        let (chunk_bytes, chunks) = if tally.len > 0 { (chunk.memory(), [chunk].into()) } else { (0, [].into()) };
+        Self { chunks, tally, chunk_bytes, is_quicklist: frozen.form != 0 }
     }
 
     fn vanishes(&self) -> bool {
@@ -255,6 +276,15 @@ impl Data for List {
     }
 
     fn memory(&self) -> usize {
-        self.tally.bytes + self.chunks.capacity() * size_of::<Chunk>()
+        self.chunk_bytes + footprint(self.chunks.capacity() * size_of::<Chunk>())
+    }
+
+    fn fit(&mut self) {
+        for end in [End::Front, End::Back] {
+            if let Some(number) = self.outer(end) {
+                self.edit(number, Chunk::seal);
+            }
+        }
+        self.chunks.shrink_to_fit();
     }
 }

@@ -40,6 +40,7 @@ fn check(list: &List, model: &Model) {
     assert!(list.iter().eq(model) && list.iter().rev().eq(model.iter().rev()));
     assert!(list.iter_from(model.len() / 3).eq(model.range(model.len() / 3..)));
     assert_eq!(list.tally, list.iter().map(Tally::of).sum());
+    assert_eq!(list.chunk_bytes, list.chunks.iter().map(Chunk::memory).sum());
     assert!(list.chunks.iter().all(|chunk| chunk.tally.len == 1 || (1..=MAX_CHUNK).contains(&chunk.tally.bytes)));
     assert!(list.chunks.len() <= 3 + list.tally.bytes / (MAX_CHUNK / 4), "chunks stay well filled");
 }

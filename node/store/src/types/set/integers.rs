@@ -1,5 +1,6 @@
 //! A sorted array of integers, all as wide as the widest needs.
 
+use crate::footprint::footprint;
 use crate::types::packed::{resize_range, thaw_bytes};
 
 #[derive(Clone, Debug)]
@@ -32,7 +33,7 @@ impl Integers {
     }
 
     pub fn memory(&self) -> usize {
-        self.bytes.capacity()
+        footprint(self.bytes.capacity())
     }
 
     #[inline]

@@ -4,12 +4,10 @@ use std::ops::Range;
 
 use super::member::Member;
 use super::{Outcome, precedes};
+use crate::footprint::footprint;
 use crate::key::hash;
 use crate::table::TableOf;
 use crate::types::tree::{self, Keyed, Tree};
-
-/// What the table and the tree take for each member, on average.
-const OVERHEAD: usize = 22;
 
 impl Keyed for Member {
     type Key = f64;
@@ -29,7 +27,6 @@ impl Keyed for Member {
 pub(super) struct Large {
     pub index: TableOf<Member>,
     order: Tree<Member>,
-    member_bytes: usize,
 }
 
 /// A test for what comes before this member. Names are read only where scores are equal.
@@ -54,7 +51,7 @@ impl Large {
     }
 
     pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.member_bytes + self.len() * OVERHEAD
+        footprint(size_of::<Self>()) + self.index.memory() + self.order.memory()
     }
 
     pub fn update(&mut self, name: &[u8], decide: impl FnOnce(Option<f64>) -> Option<f64>) -> Outcome {
@@ -64,7 +61,6 @@ impl Large {
             let member = Member::new(name, score);
             link(&mut self.order, &member);
             self.index.insert_absent(member, hash);
-            self.member_bytes += Member::memory(name);
             return Outcome::Added;
         };
         let Some(score) = decide(Some(member.score())).filter(|&score| score != member.score()) else {
@@ -79,15 +75,11 @@ impl Large {
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Some(member) = self.index.remove(name) else { return false };
         unlink(&mut self.order, &member);
-        self.member_bytes -= Member::memory(name);
         true
     }
 
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        self.order.drain(ranks, |member| {
-            self.index.remove(member.name());
-            self.member_bytes -= Member::memory(member.name());
-        });
+        self.order.drain(ranks, |member| drop(self.index.remove(member.name())));
     }
 
     pub fn rank(&self, name: &[u8]) -> Option<(usize, f64)> {

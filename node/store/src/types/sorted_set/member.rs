@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, fence};
 use std::{fmt, slice};
 
+use crate::footprint::footprint;
 use crate::prefetch::{Hint, prefetch};
 use crate::table::Item;
 
@@ -85,11 +86,6 @@ impl Member {
             self.set_tag(tag);
         }
     }
-
-    /// The bytes that an allocator sets aside for a member with this name.
-    pub fn memory(name: &[u8]) -> usize {
-        layout(name.len()).size().next_multiple_of(8)
-    }
 }
 
 impl Item for Member {
@@ -112,6 +108,11 @@ impl Item for Member {
     #[inline]
     fn hint(&self) -> Option<Hint> {
         Hint::at(self.address())
+    }
+
+    #[inline]
+    fn memory(&self) -> usize {
+        footprint(size_of::<Header>() + self.name().len())
     }
 
     #[inline]

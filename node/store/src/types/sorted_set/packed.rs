@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use super::precedes;
+use crate::footprint::footprint;
 use crate::types::varint;
 
 #[derive(Clone, Debug, Default)]
@@ -34,7 +35,7 @@ impl Packed {
     }
 
     pub fn memory(&self) -> usize {
-        self.bytes.capacity()
+        footprint(self.bytes.capacity())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], f64)> {

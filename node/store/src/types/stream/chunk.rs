@@ -9,6 +9,7 @@
 use std::ops::Range;
 
 use super::id::StreamId;
+use crate::footprint::{self, footprint};
 use crate::types::varint;
 
 #[derive(Clone, Debug)]
@@ -43,8 +44,9 @@ impl Chunk {
         self.bytes.len()
     }
 
+    /// With its place in the queue of chunks, which is two thirds full on average.
     pub fn memory(&self) -> usize {
-        size_of::<Self>() + 24 + self.bytes.capacity()
+        footprint::of_arc::<Self>() + size_of::<usize>() * 3 / 2 + footprint(self.bytes.capacity())
     }
 
     /// Gives back the room for more entries.

@@ -1,9 +1,11 @@
 //! A consumer group: how far it has read, and which entries wait for whose acknowledgement.
 
 use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::id::StreamId;
+use crate::footprint::{self, ARC_HEADER, footprint};
 use crate::key::Millis;
 use crate::types::tree::{Keyed, Tree};
 
@@ -60,17 +62,18 @@ pub struct Group {
     pub entries_read: Option<u64>,
     pending: Tree<Pending>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
+    /// The bytes of the consumers' names and of their lists of ids.
+    consumer_bytes: usize,
 }
 
 impl Group {
     pub fn new(last_delivered: StreamId, entries_read: Option<u64>) -> Self {
-        Self { last_delivered, entries_read, pending: Tree::default(), consumers: BTreeMap::new() }
+        Self { last_delivered, entries_read, pending: Tree::default(), consumers: BTreeMap::new(), consumer_bytes: 0 }
     }
 
     pub(super) fn memory(&self) -> usize {
-        size_of::<Self>()
-            + self.pending.len() * (size_of::<Pending>() + size_of::<StreamId>() + 8)
-            + self.consumers.len() * (size_of::<Consumer>() + 64)
+        let consumers = footprint::of_map::<Arc<[u8]>, Consumer>(self.consumers.len()) + self.consumer_bytes;
+        footprint::of_arc::<Self>() + self.pending.memory() + consumers
     }
 
     /// In the order of their names.
@@ -90,6 +93,7 @@ impl Group {
     pub fn add_consumer(&mut self, name: &[u8], seen_at: Millis, active_at: Option<Millis>) -> bool {
         let is_new = !self.consumers.contains_key(name);
         if is_new {
+            self.consumer_bytes += footprint(ARC_HEADER + name.len());
             self.consumers.insert(name.into(), Consumer { seen_at, active_at, pending: Tree::default() });
         }
         is_new
@@ -98,6 +102,7 @@ impl Group {
     /// Removes a consumer with its pending entries, and returns how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
+        self.consumer_bytes -= footprint(ARC_HEADER + name.len()) + consumer.pending.memory();
         consumer.pending_from(StreamId::ZERO).for_each(|id| drop(take(&mut self.pending, id)));
         Some(consumer.pending_count())
     }
@@ -122,7 +127,7 @@ impl Group {
     pub fn assign(&mut self, id: StreamId, consumer: &[u8], delivered_at: Millis, deliveries: u64) -> bool {
         let Some(name) = self.consumers.get_key_value(consumer).map(|(name, _)| name.clone()) else { return false };
         self.acknowledge(id);
-        self.consumers.get_mut(consumer).expect("it was just found").pending.insert(id, |other, _| other < id);
+        self.edit_ids(consumer, |ids| ids.insert(id, |other, _| other < id));
         self.pending.insert(Pending { id, consumer: name, delivered_at, deliveries }, |other, _| other < id);
         true
     }
@@ -130,7 +135,49 @@ impl Group {
     /// Returns whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(pending) = take(&mut self.pending, id) else { return false };
-        take(&mut self.consumers.get_mut(&pending.consumer).expect("a pending entry has a consumer").pending, id);
+        self.edit_ids(&pending.consumer, |ids| _ = take(ids, id));
         true
+    }
+
+    /// Changes the pending ids of a consumer that exists.
+    fn edit_ids(&mut self, consumer: &[u8], edit: impl FnOnce(&mut Tree<StreamId>)) {
+        let ids = &mut self.consumers.get_mut(consumer).expect("a pending entry has a consumer").pending;
+        self.consumer_bytes -= ids.memory();
+        edit(ids);
+        self.consumer_bytes += ids.memory();
+    }
+}
+
+/// A group that is being changed. Its stream counts the group's bytes anew when this is dropped.
+#[derive(Debug)]
+pub struct GroupMut<'a> {
+    group: &'a mut Group,
+    stream_bytes: &'a mut usize,
+}
+
+impl<'a> GroupMut<'a> {
+    pub(super) fn new(group: &'a mut Group, stream_bytes: &'a mut usize) -> Self {
+        *stream_bytes -= group.memory();
+        Self { group, stream_bytes }
+    }
+}
+
+impl Deref for GroupMut<'_> {
+    type Target = Group;
+
+    fn deref(&self) -> &Group {
+        self.group
+    }
+}
+
+impl DerefMut for GroupMut<'_> {
+    fn deref_mut(&mut self) -> &mut Group {
+        self.group
+    }
+}
+
+impl Drop for GroupMut<'_> {
+    fn drop(&mut self) {
+        *self.stream_bytes += self.group.memory();
     }
 }

@@ -67,6 +67,13 @@ impl Log {
         }
     }
 
+    /// Gives back the last chunk's room for more entries.
+    pub fn seal(&mut self) {
+        if let Some(last) = self.chunks.len().checked_sub(1) {
+            self.edit(last, Chunk::seal);
+        }
+    }
+
     pub fn push(&mut self, id: StreamId, fields: &[impl AsRef<[u8]>], thresholds: &Thresholds) {
         let limit = |setting: usize| if setting == 0 { MAX_CHUNK_BYTES } else { setting.min(MAX_CHUNK_BYTES) };
         let size: usize = fields.iter().map(|field| field.as_ref().len()).sum();
@@ -75,9 +82,7 @@ impl Log {
                 && chunk.added < limit(thresholds.stream_node_max_entries)
         };
         if !self.chunks.back().is_some_and(has_room) {
-            if let Some(last) = self.chunks.len().checked_sub(1) {
-                self.edit(last, Chunk::seal);
-            }
+            self.seal();
             let chunk = Chunk::new(id, fields);
             self.memory += chunk.memory();
             self.chunks.push_back(Arc::new(chunk));

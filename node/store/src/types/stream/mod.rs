@@ -11,15 +11,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::chunk::StreamEntry;
-pub use self::group::{Consumer, Group, Pending};
+pub use self::group::{Consumer, Group, GroupMut, Pending};
 pub use self::id::StreamId;
 use self::log::Log;
 pub use self::log::Trim;
+use crate::footprint::{self, footprint};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
-
-/// How many groups `memory` looks at.
-const SAMPLED_GROUPS: usize = 8;
 
 /// What a stream remembers of entries that may be gone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,6 +38,8 @@ struct Parts {
     log: Log,
     history: History,
     groups: BTreeMap<Box<[u8]>, Arc<Group>>,
+    /// The bytes of the groups and their names.
+    group_bytes: usize,
 }
 
 impl Stream {
@@ -144,14 +144,16 @@ impl Stream {
         self.0.groups.get(name).map(|group| &**group)
     }
 
-    pub fn group_mut(&mut self, name: &[u8]) -> Option<&mut Group> {
-        self.0.groups.get_mut(name).map(Arc::make_mut)
+    pub fn group_mut(&mut self, name: &[u8]) -> Option<GroupMut<'_>> {
+        let Parts { groups, group_bytes, .. } = &mut *self.0;
+        Some(GroupMut::new(Arc::make_mut(groups.get_mut(name)?), group_bytes))
     }
 
     /// Returns false, and changes nothing, if the name is taken.
     pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
         let is_new = !self.0.groups.contains_key(name);
         if is_new {
+            self.0.group_bytes += footprint(name.len()) + group.memory();
             self.0.groups.insert(name.into(), Arc::new(group));
         }
         is_new
@@ -159,7 +161,9 @@ impl Stream {
 
     /// Returns whether the group was there.
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
-        self.0.groups.remove(name).is_some()
+        let Some(group) = self.0.groups.remove(name) else { return false };
+        self.0.group_bytes -= footprint(name.len()) + group.memory();
+        true
     }
 
     /// Whether an entry with this id or a higher one was deleted, while others remain.
@@ -197,8 +201,11 @@ impl Data for Stream {
     }
 
     fn memory(&self) -> usize {
-        let groups = self.0.groups.len();
-        let sampled: usize = self.groups().take(SAMPLED_GROUPS).map(|(name, group)| name.len() + group.memory()).sum();
-        size_of::<Parts>() + self.0.log.memory() + sampled * groups / groups.clamp(1, SAMPLED_GROUPS)
+        let groups = footprint::of_map::<Box<[u8]>, Arc<Group>>(self.0.groups.len()) + self.0.group_bytes;
+        footprint(size_of::<Parts>()) + self.0.log.memory() + groups
+    }
+
+    fn fit(&mut self) {
+        self.0.log.seal();
     }
 }

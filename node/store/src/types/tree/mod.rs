@@ -11,7 +11,8 @@ use std::ops::Range;
 use std::slice;
 use std::sync::Arc;
 
-use self::node::{Child, Node};
+use self::node::{Child, MAX_WIDTH, Node, STEP};
+use crate::footprint::{self, footprint};
 
 /// An item that is cheap to clone. Inner nodes hold each child's first item with its key beside it, so a test that is
 /// settled by the key need not follow a pointer.
@@ -54,6 +55,17 @@ fn child_at<T: Keyed>(children: &[Child<T>], rank: &mut usize) -> usize {
 impl<T: Keyed> Tree<T> {
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// The bytes of the nodes, without what the items point to. A tree of several leaves counts as an average one,
+    /// whose leaves are three fifths full and have an eighth more room than they use.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        if self.len <= MAX_WIDTH {
+            return footprint(self.len.next_multiple_of(STEP) * size_of::<T>());
+        }
+        let leaves = self.len / (MAX_WIDTH * 3 / 5);
+        self.len * size_of::<T>() * 9 / 8 + leaves * (footprint::of_arc::<Node<T>>() + size_of::<Child<T>>())
     }
 
     /// How many items pass the test.

@@ -7,7 +7,7 @@ use super::Keyed;
 /// The most items in a leaf, or children in an inner node. Tests get deep trees from few items.
 pub(super) const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 96 };
 /// Nodes grow by this many places, not by doubling, so that little of their memory lies unused.
-const STEP: usize = 8;
+pub(super) const STEP: usize = 8;
 /// A search of a leaf first finds the right block of this many items.
 const BLOCK: usize = if cfg!(test) { 3 } else { 8 };
 

@@ -1,0 +1,4 @@
+//! Fitting the memory limit.
+
+mod data_bytes;
+mod eviction;
