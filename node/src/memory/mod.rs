@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod budget;
+mod data;
 mod defragmenter;
 mod evacuation;
 mod large_blocks;
