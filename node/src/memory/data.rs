@@ -14,7 +14,11 @@ impl Server {
     /// The most that `counted_bytes` may be before keys are evicted or writes refused. Zero is no limit.
     #[inline]
     pub fn data_limit(&self, config: &Config) -> u64 {
-        config.maxmemory
+        match (config.maxmemory, super::budget::most_data()) {
+            (maxmemory, None) => maxmemory,
+            (0, Some(most)) => most,
+            (maxmemory, Some(most)) => maxmemory.min(most),
+        }
     }
 }
 

@@ -50,6 +50,13 @@ impl Scripting {
         self.libraries.load_full()
     }
 
+    /// What both interpreters hold, and the sources of their scripts and libraries.
+    pub fn memory(&self) -> usize {
+        let Figures { script_interpreter_bytes, function_interpreter_bytes, script_bytes, .. } = &self.figures;
+        let counted = [script_interpreter_bytes, function_interpreter_bytes, script_bytes].map(|it| it.load(Relaxed));
+        counted.into_iter().chain(self.libraries().iter().map(|library| library.source.len())).sum()
+    }
+
     /// The source of each library, for a snapshot.
     pub fn library_sources(&self) -> Vec<Vec<u8>> {
         self.libraries().iter().map(|library| library.source.to_vec()).collect()

@@ -1,4 +1,10 @@
 //! Fitting the memory limit.
 
+mod clients;
 mod data_bytes;
 mod eviction;
+mod gateway;
+mod large_values;
+mod limit;
+mod mix;
+mod rig;

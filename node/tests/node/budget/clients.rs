@@ -1,0 +1,161 @@
+//! No connection costs the node its life, its keys or its other clients.
+
+use std::io::Write;
+
+use slotwise_testkit::{Node, render, wait_until};
+
+use super::rig::*;
+
+const CACHE: &str = "--maxmemory-policy allkeys-lru";
+
+#[test]
+fn idle_connections_give_their_buffers_back() {
+    let Some(node) = contained(CACHE) else { return };
+    fill(&mut node.client(), "k", 56);
+    let value = noise(1, 100_000);
+    let mut pool: Vec<_> = (0..600).map(|_| node.client()).collect();
+    for client in &mut pool {
+        set(client, "v", &value);
+        client.stream.write_all(&repeated(&["GET", "k0"], 20)).unwrap();
+        (0..20).for_each(|_| drop(client.read().unwrap()));
+    }
+    assert!(number(&node, "mem_not_counted_for_evict") < 6 * MB);
+    assert_eq!(number(&node, "connected_clients"), 601);
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_client_that_reads_late_gets_every_reply() {
+    let Some(node) = contained(CACHE) else { return };
+    fill(&mut node.client(), "k", 56);
+    let large = noise(1, 500_000);
+    set(&mut node.client(), "large", &large);
+    let (mut of_copies, mut of_loans) = (node.client(), node.client());
+    of_copies.stream.write_all(&repeated(&["GET", "k0"], 30_000)).unwrap();
+    of_loans.stream.write_all(&repeated(&["GET", "large"], 300)).unwrap();
+    wait_until("memory is tight", || node.client().info("memory_pressure").unwrap() != "none");
+    assert_eq!(node.run("GET missing"), "nil");
+    let small = noise(0, VALUE_BYTES);
+    (0..30_000).for_each(|_| expect_bulk(&mut of_copies, &small));
+    (0..300).for_each(|_| expect_bulk(&mut of_loans, &large));
+    assert_unharmed(&node);
+}
+
+#[test]
+fn data_takes_back_what_a_stuck_reader_has_borrowed() {
+    let Some(node) = contained(CACHE) else { return };
+    let mut stuck = node.client();
+    set(&mut stuck, "old", &noise(1, 50 * MB));
+    stuck.send("GET old");
+    wait_until("the reply is under way", || node.run("INFO commandstats").contains("cmdstat_get"));
+    assert_eq!(node.run("DEL old"), "1");
+    fill(&mut node.client(), "k", 60);
+    assert!(stuck.read().is_err());
+    assert_eq!(number(&node, "evicted_clients"), 1);
+    assert_unharmed(&node);
+}
+
+#[test]
+fn subscribers_that_read_nothing_are_closed_and_one_that_reads_is_not() {
+    let Some(node) = contained(CACHE) else { return };
+    fill(&mut node.client(), "k", 56);
+    let subscribe = || {
+        let mut client = node.client();
+        client.run("SUBSCRIBE news");
+        client
+    };
+    let (_stuck, mut reader): (Vec<_>, _) = ((0..12).map(|_| subscribe()).collect(), subscribe());
+    let (mut publisher, message) = (node.client(), "m".repeat(900));
+    for _ in 0..100 {
+        publisher.stream.write_all(&repeated(&["PUBLISH", "news", &message], 150)).unwrap();
+        (0..150).for_each(|_| assert!(publisher.receive().parse::<u32>().unwrap() >= 1));
+        (0..150).for_each(|_| assert!(reader.receive().starts_with("[message, news, m")));
+    }
+    assert!(number(&node, "evicted_clients") + number(&node, "client_output_buffer_limit_disconnections") > 0);
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_large_message_is_held_once_for_all_subscribers() {
+    let Some(node) = contained("") else { return };
+    let mut subscribers: Vec<_> = (0..30).map(|_| node.client()).collect();
+    subscribers.iter_mut().for_each(|client| drop(client.run("SUBSCRIBE news")));
+    let message = "m".repeat(6 * MB);
+    assert_eq!(render(&node.client().call(&["PUBLISH", "news", &message]).unwrap()), "30");
+    subscribers.iter_mut().for_each(|client| assert!(client.receive() == format!("[message, news, {message}]")));
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_frozen_follower_is_closed_before_its_primary_is_killed() {
+    let Some(primary) = contained("--repl-diskless-sync-delay 0") else { return };
+    let follower = Node::start(&format!("--replicaof 127.0.0.1 {}", primary.port()));
+    let keys = fill(&mut primary.client(), "k", 56);
+    await_follower(&primary, &follower);
+    follower.freeze();
+    (0..2).for_each(|_| _ = fill(&mut primary.client(), "k", 56));
+    assert_eq!(number(&primary, "connected_slaves"), 0);
+    follower.thaw();
+    await_follower(&primary, &follower);
+    assert_eq!(follower.run("DBSIZE"), keys.to_string());
+    assert_unharmed(&primary);
+}
+
+#[test]
+fn what_cannot_fit_is_refused_with_the_numbers_and_the_connection_goes_on() {
+    let Some(node) = contained(CACHE) else { return };
+    let mut client = node.client();
+    fill(&mut client, "k", 56);
+    let (large, small) = ("v".repeat(100 * MB), "v".repeat(10_000));
+    let many = |command, word| [vec![command], vec![word; 10_000]].concat();
+    for (words, start) in [
+        (vec!["SET", "large", &large], "-OOM the request needs 1048"),
+        (many("MSET", &small), "-OOM the request needs"),
+        (many("MGET", "k0"), "-OOM the reply needs 400"),
+        (vec!["SETRANGE", "sparse", "200000000", "x"], "-OOM the command needs 200000001 bytes"),
+        (vec!["SETBIT", "sparse", "1600000000", "1"], "-OOM the command needs 200000001 bytes"),
+        (vec!["EVAL", "return #string.rep('x', 50000000)", "0"], "-ERR"),
+        (vec!["EVAL", "local t = {} for i = 1, 1e5 do t[i] = redis.call('GET', 'k0') .. i end", "0"], "-ERR"),
+    ] {
+        let reply = render(&client.call(&words).unwrap());
+        assert!(reply.starts_with(start) && reply.contains("memory"), "{}: {reply}", words[0]);
+        assert_eq!(client.run("PING"), "PONG");
+    }
+    assert_eq!(client.run("EXISTS large sparse"), "0");
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_script_that_writes_without_end_is_stopped() {
+    let Some(node) = contained("") else { return };
+    let script = "local v = string.rep('x', 4000) for i = 1, 1e6 do redis.call('SET', 'k' .. i, v) end";
+    assert!(render(&node.client().call(&["EVAL", script, "0"]).unwrap()).contains("memory"));
+    assert_eq!(node.run("FLUSHALL"), "OK");
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_transaction_that_cannot_fit_is_discarded_whole() {
+    let Some(node) = contained("") else { return };
+    let (mut client, value) = (node.client(), "v".repeat(100_000));
+    client.ok("MULTI");
+    let replies: Vec<_> =
+        (0..1000).map(|key| render(&client.call(&["SET", &key.to_string(), &value]).unwrap())).collect();
+    assert!(replies.iter().any(|reply| reply.starts_with("-OOM the command needs")));
+    assert!(client.run("EXEC").starts_with("-EXECABORT"));
+    assert_eq!(client.run("DBSIZE"), "0");
+    assert_unharmed(&node);
+}
+
+#[test]
+fn large_requests_take_turns() {
+    let Some(node) = contained("") else { return };
+    fill(&mut node.client(), "k", 40);
+    let value = noise(1, 12 * MB);
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| set(&mut node.client(), "large", &value));
+        }
+    });
+    assert_unharmed(&node);
+}
