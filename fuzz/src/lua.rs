@@ -50,7 +50,13 @@ pub fn check(input: &[u8]) -> bool {
     };
     INTERPRETER.with_borrow_mut(|scripts| {
         let ((format, data), mut reply) = (crate::split(text, b'\n'), Reply::default());
-        let invocation = Invocation { keys: &[format, data], args: &[text], host: &mut Nowhere, memory_limit: 8 << 20, may_grow: |_| true };
+        let invocation = Invocation {
+            keys: &[format, data],
+            args: &[text],
+            host: &mut Nowhere,
+            memory_limit: 8 << 20,
+            may_grow: |_| true,
+        };
         let script = scripts.prepare(source.as_bytes()).expect("the script is sound");
         scripts.run(script, invocation, &mut reply);
         !matches!(Frame::decode(reply.as_bytes()), Ok((Frame::Error(_), _)))

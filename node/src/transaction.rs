@@ -196,7 +196,8 @@ fn multi(call: &mut Call, _: &Args) -> Result {
         return Err(rejected(call.session, None, "ERR MULTI calls can not be nested".into()));
     }
     let (queue, named) = (Vec::new(), Scope::default());
-    call.session.transaction = Some(Transaction { queue, bytes: 0, demand: 0, flags: Flags::ALWAYS, named, doomed: false });
+    call.session.transaction =
+        Some(Transaction { queue, bytes: 0, demand: 0, flags: Flags::ALWAYS, named, doomed: false });
     call.reply.ok();
     Ok(())
 }

@@ -5,8 +5,8 @@
 //! the same rules. It knows nothing of elections: the cluster says whom to follow, and whom writes wait for.
 
 mod barrier;
-mod commit;
 mod chunks;
+mod commit;
 mod durability;
 mod encoded;
 mod handshake;

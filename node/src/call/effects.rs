@@ -77,6 +77,14 @@ impl Observer for Effects<'_> {
         is_granted
     }
 
+    /// If the copy can never fit, the command asks for all that could, and so has the other holders let go.
+    fn grant_copy(&mut self, bytes: usize) -> bool {
+        let is_granted = self.grant_memory(bytes);
+        let most = budget::most_for_one(self.session.server) as usize;
+        self.session.lacking_memory = self.session.lacking_memory.min(most.max(1));
+        is_granted
+    }
+
     fn share_argument(&self, argument: &[u8]) -> Option<SharedString> {
         self.session.shared_argument(argument)
     }

@@ -28,7 +28,8 @@ impl Call<'_> {
 
     /// Reads and deletions never wait: they are the way out.
     fn ask_for_request(&mut self, row: &Row, args: &Args, flags: Flags) -> Result<bool> {
-        let grows = flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) || RETAIN_ARGUMENTS.contains(&row.spec.name);
+        let grows =
+            flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) || RETAIN_ARGUMENTS.contains(&row.spec.name);
         let demand = match &self.session.transaction {
             _ if !grows => return Ok(true),
             Some(transaction) if transaction::is_exec(row) => transaction.demand,
@@ -43,7 +44,10 @@ impl Call<'_> {
                 self.session.memory_wait.end();
             }
             return Ok(true);
-        } else if !self.session.memory_wait.goes_on(self.server, demand) {
+        }
+        let held = self.session.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        let may_fit = demand == 0 || (held + demand) as u64 <= budget::most_for_one(self.server);
+        if !may_fit || !self.session.memory_wait.goes_on(self.server, demand) {
             return Err(budget::refusal(self.server, "the command", demand).into());
         }
         let retry = tokio::time::sleep(budget::RETRY);
@@ -80,13 +84,12 @@ impl Call<'_> {
         let only_reads = row.spec.flags.contains(Flags::READONLY);
         let may_repeat = (for_work > 0 || only_reads) && self.may_suspend() && self.session.suspension.is_none();
         if may_repeat && self.session.memory_wait.goes_on(self.server, needed) {
-            // Building the reply again takes longer than asking, so that is done only once there is room.
-            let server = self.server;
-            let mut wait = self.session.memory_wait.clone();
-            let needed = needed + if for_work == 0 { growth_step(needed) } else { 0 };
+            // Building a reply again takes longer than asking, so that is done only once there is room.
+            let (server, mut wait) = (self.server, self.session.memory_wait.clone());
+            let needed = needed + growth_step(needed);
             self.postpone(async move {
                 tokio::time::sleep(budget::RETRY).await;
-                while !budget::has_room(needed) && wait.goes_on(server, needed) {
+                while for_work == 0 && !budget::has_room(needed) && wait.goes_on(server, needed) {
                     tokio::time::sleep(budget::RETRY).await;
                 }
             });

@@ -59,6 +59,7 @@ pub struct Status {
     pub watched_bytes: usize,
     /// Its command waits for something.
     pub suspended: bool,
+    pub waits_for_memory: bool,
     /// It closes once its output is sent.
     pub closing: bool,
     pub unread_input: usize,

@@ -191,6 +191,7 @@ impl Session {
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
         (status.watched_keys, status.watched_bytes) = (self.watched.len(), self.watched_bytes);
         status.closing = self.closing;
+        status.waits_for_memory = self.memory_wait.has_begun();
         status.suspended = self.suspension.is_some();
         let is_under_way = matches!(self.suspension, Some(Suspension::Blocked(_) | Suspension::Working(_)));
         (status.bytes_read, status.commands_run) =

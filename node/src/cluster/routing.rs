@@ -128,7 +128,7 @@ impl Call<'_> {
         match &self.session.transaction {
             Some(transaction) if transaction::is_exec(row) => {
                 for queued in &transaction.queue {
-                    queued.row.spec.each_key(&queued.args(), |at, _| keys.push(&queued.words[at]));
+                    queued.row.spec.each_key(&queued.args(), |at, _| keys.push(queued.words[at].bytes()));
                 }
             }
             _ => row.spec.each_key(args, |at, _| keys.push(args[at])),

@@ -119,8 +119,7 @@ pub fn forward(call: &mut Call, input: &mut Input) -> bool {
         input.consume(|waiting| {
             let before = round.len();
             for (args, sent) in waiting {
-                let found =
-                    plain_slot(call, args).filter(|_| round.len() < window && round.size() < ROUND_BYTES);
+                let found = plain_slot(call, args).filter(|_| round.len() < window && round.size() < ROUND_BYTES);
                 let Some((row, slot)) = found else {
                     goes_on = false;
                     break;

@@ -142,6 +142,7 @@ impl Round {
     /// Opens as many deferred parts as one parcel's replies have room for. Returns the length of the first one's reply, or
     /// `None` if none is left.
     pub fn reopen(&mut self) -> Option<usize> {
+        self.link = None;
         let (mut first, mut bytes) = (None, 0);
         for part in &mut self.parts {
             if let Fate::Deferred(length) = part.fate
@@ -338,7 +339,8 @@ impl Round {
                 (None, Some(Answer::Dropped(length))) if part.is_repeatable => Fate::Deferred(length),
                 (None, Some(Answer::Dropped(length))) => {
                     let limit = budget::limit().unwrap_or(0);
-                    let cause = format!("its reply of {length} bytes does not fit the gateway's memory limit of {limit}");
+                    let cause =
+                        format!("its reply of {length} bytes does not fit the gateway's memory limit of {limit}");
                     Fate::Failed(format!("OOM the command has run, but {cause}").into())
                 }
                 (None, None) if part.nature.writes() => Fate::Unknown,

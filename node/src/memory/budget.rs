@@ -30,7 +30,7 @@ const LEAST_MEASURED: usize = 1 << 20;
 /// How long a consumer waits for memory before the largest connections are closed for it.
 pub(super) const GRACE: Duration = Duration::from_secs(1);
 /// How long a large consumer waits before it is refused.
-const MAX_WAIT: Duration = Duration::from_secs(10);
+const MAX_WAIT: Duration = Duration::from_secs(5);
 /// How often a consumer that waits asks again.
 pub const RETRY: Duration = Duration::from_millis(2);
 
@@ -213,6 +213,11 @@ impl Wait {
         WANTED.fetch_max(wanted, Relaxed);
         wake_relief();
         true
+    }
+
+    #[inline]
+    pub fn has_begun(&self) -> bool {
+        self.since.is_some()
     }
 
     #[inline]

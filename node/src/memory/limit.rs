@@ -28,7 +28,9 @@ fn locate<'m>(mount: &Path, membership: &'m str) -> Option<(PathBuf, &'static st
     let mut lines = membership.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));
     match lines.clone().find(|(controllers, _)| controllers.split(',').any(|name| name == "memory")) {
         Some((_, path)) => Some((mount.join("memory"), "memory.limit_in_bytes", path)),
-        None => lines.find(|(controllers, _)| controllers.is_empty()).map(|(_, path)| (mount.into(), "memory.max", path)),
+        None => {
+            lines.find(|(controllers, _)| controllers.is_empty()).map(|(_, path)| (mount.into(), "memory.max", path))
+        }
     }
 }
 
@@ -49,7 +51,10 @@ mod tests {
     fn the_lowest_limit_above_the_process_counts_in_either_version() {
         assert_eq!(limit("0::/\n", &[("memory.max", "1000\n")]), Some(1000));
         assert_eq!(limit("0::/\n", &[("memory.max", "max\n")]), None);
-        assert_eq!(limit("0::/pod/node\n", &[("pod/memory.max", "500\n"), ("pod/node/memory.max", "max\n")]), Some(500));
+        assert_eq!(
+            limit("0::/pod/node\n", &[("pod/memory.max", "500\n"), ("pod/node/memory.max", "max\n")]),
+            Some(500)
+        );
         let hybrid = "4:cpu,memory:/on/the/host\n0::/\n";
         assert_eq!(limit(hybrid, &[("memory/memory.limit_in_bytes", "700\n")]), Some(700));
         assert_eq!(limit(hybrid, &[("memory/memory.limit_in_bytes", "9223372036854771712\n")]), None);

@@ -167,7 +167,9 @@ impl Relief {
             let subscribed = client.subscriptions.lock().memory();
             let status = client.status();
             let bytes = status.memory() + subscribed;
-            if status.class != Class::Primary && bytes >= LEAST_CLOSED {
+            // One that waits for more gives up by itself, with an error that says why.
+            let will_be_refused = status.waits_for_memory && status.output_bytes() == 0 && !budget::is_exhausted();
+            if status.class != Class::Primary && bytes >= LEAST_CLOSED && !will_be_refused {
                 let has_stalled = status.has_stalled_for(GRACE, now);
                 drop(status);
                 candidates.push(Candidate { client, bytes, has_stalled, is_exempt });

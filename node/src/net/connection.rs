@@ -272,6 +272,7 @@ impl Connection {
             let server = self.session.server;
             let may_fit = (self.input.weight() + lacking) as u64 <= budget::most_for_one(server);
             if may_fit && wait.goes_on(server, lacking) {
+                self.session.client.status().waits_for_memory = true;
                 std::task::ready!(retry.as_mut().poll(context));
                 retry.set(tokio::time::sleep(budget::RETRY));
             } else if !self.is_held_back && self.session.suspension.is_none() && self.input.refuse_request(lacking) {

@@ -133,7 +133,8 @@ impl Input {
         let bytes = self.bytes.split_off(argument.start);
         promise.redeem(bytes.capacity());
         let (index, at) = (self.parser.args_so_far(), argument.start - self.parsed);
-        self.large.get_or_insert_default().arriving = Some(Arriving { index, at, bytes, length: argument.len(), promise });
+        self.large.get_or_insert_default().arriving =
+            Some(Arriving { index, at, bytes, length: argument.len(), promise });
     }
 
     fn finish_large_argument(&mut self) {
@@ -259,7 +260,8 @@ impl Input {
     /// returns how many of them are done.
     #[inline]
     pub fn consume(&mut self, run: impl FnOnce(&mut dyn Iterator<Item = (&[&[u8]], &[u8])>) -> usize) {
-        let mut words: SmallVec<[&[u8]; 4 * MAX_BATCH]> = self.args.iter().map(|arg| &self.bytes[arg.clone()]).collect();
+        let mut words: SmallVec<[&[u8]; 4 * MAX_BATCH]> =
+            self.args.iter().map(|arg| &self.bytes[arg.clone()]).collect();
         for argument in self.large.iter().flat_map(|large| &large.arguments) {
             words[argument.index] = argument.string.as_ref();
         }
@@ -298,7 +300,9 @@ mod tests {
                     assert!(words.iter().all(|word| word.iter().all(|&byte| byte == word.len() as u8)));
                     words.iter().map(|word| word.len()).collect()
                 };
-                input.consume(|waiting| waiting.map(|(words, _)| found.push((!is_refused).then(|| lengths(words)))).count());
+                input.consume(|waiting| {
+                    waiting.map(|(words, _)| found.push((!is_refused).then(|| lengths(words)))).count()
+                });
             }
             assert!(input.refused().is_none() || input.capacity() <= 4 * USUAL_CAPACITY);
         }

@@ -5,8 +5,8 @@ mod dial;
 mod hangup;
 mod input;
 mod large_request;
-mod output;
 mod listener;
+mod output;
 pub mod tls;
 
 pub use slotwise_tls::Stream;
@@ -16,5 +16,5 @@ pub use self::dial::{Dialled, Purpose, dial};
 pub use self::hangup::has_hung_up;
 pub use self::input::{Input, MAX_BATCH};
 pub use self::large_request::LargeArgument;
-pub use self::output::{Written, poll_send};
 pub use self::listener::{bind_all, keep_alive, listen};
+pub use self::output::{Written, poll_send};

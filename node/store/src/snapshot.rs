@@ -57,6 +57,10 @@ impl Inbox {
 }
 
 impl Store {
+    pub fn has_snapshots(&self) -> bool {
+        self.lanes.taken.load(Ordering::Relaxed) != 0
+    }
+
     /// Whether old values pile up faster than snapshots take them. Writers should then wait, holding no lock.
     #[inline]
     pub fn is_congested(&self) -> bool {

@@ -1,9 +1,9 @@
 //! The commands that read a hash.
 
 use slotwise_protocol::resp::Reply;
-use slotwise_store::{Cursor, Data};
 use slotwise_store::types::Hash;
 use slotwise_store::types::hash::{Field, LiveHash};
+use slotwise_store::{Cursor, Data};
 
 use super::view;
 use crate::sample::{self, Population};

@@ -46,6 +46,11 @@ pub trait Observer {
         true
     }
 
+    /// The same for the copy of a value that something else still holds. That may let go instead.
+    fn grant_copy(&mut self, _bytes: usize) -> bool {
+        true
+    }
+
     /// The argument as a string that the store can keep with no copy, if it has come as one.
     fn share_argument(&self, _argument: &[u8]) -> Option<SharedString> {
         None

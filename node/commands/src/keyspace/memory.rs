@@ -23,7 +23,8 @@ impl Keyspace<'_, '_> {
         let entry = self.glance(key);
         let present = entry.and_then(|entry| entry.string()).map_or(0, <[u8]>::len);
         let is_copied = present >= LEAST_ASKED && entry.is_some_and(|entry| entry.has_other_holders());
-        self.ask_for_memory(if is_copied { length.max(present) } else { length.saturating_sub(present) })
+        self.ask_for_memory(length.saturating_sub(present))?;
+        if !is_copied || self.observer.grant_copy(length.max(present)) { Ok(()) } else { Err(NO_MEMORY) }
     }
 
     /// The memory that each of the keys takes.

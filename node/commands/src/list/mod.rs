@@ -6,8 +6,8 @@ mod pop;
 use std::ops::Range;
 
 use slotwise_protocol::resp::Reply;
-use slotwise_store::{Data, Ref};
 use slotwise_store::types::List;
+use slotwise_store::{Data, Ref};
 
 use crate::args::{self, Words};
 use crate::spec::{Flags, KeyUse, group};

@@ -4,8 +4,8 @@ mod algebra;
 mod random;
 
 use slotwise_protocol::resp::Reply;
-use slotwise_store::{Cursor, Data, Ref};
 use slotwise_store::types::Set;
+use slotwise_store::{Cursor, Data, Ref};
 
 use crate::scan::{self, Options, Subject};
 use crate::spec::{Flags, KeyUse, group};

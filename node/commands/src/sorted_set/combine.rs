@@ -6,8 +6,8 @@ use std::cmp::Ordering;
 use foldhash::{HashMap, HashSet};
 use slotwise_protocol::number::parse_double;
 use slotwise_protocol::resp::Reply;
-use slotwise_store::{Data, Ref};
 use slotwise_store::types::{Set, SortedSet};
+use slotwise_store::{Data, Ref};
 
 use super::{Layout, store};
 use crate::args::{self, Words};

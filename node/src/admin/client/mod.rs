@@ -31,7 +31,7 @@ pub struct Profile {
     pub name: Box<str>,
     library: Box<str>,
     library_version: Box<str>,
-    no_evict: bool,
+    pub no_evict: bool,
     no_touch: bool,
 }
 

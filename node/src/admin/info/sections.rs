@@ -11,8 +11,8 @@ use super::{Fields, history};
 use crate::admin::memory::Figures;
 use crate::admin::{REDIS_VERSION, service};
 use crate::call::Call;
-use crate::memory::budget;
 use crate::client::{Class, Status};
+use crate::memory::budget;
 use crate::pause::Extent;
 use crate::{VERSION, clock, process};
 

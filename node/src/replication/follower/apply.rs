@@ -71,7 +71,14 @@ struct Batch {
 
 impl<'r> Applier<'r> {
     pub fn new(following: Following<'r>, session: Session) -> Self {
-        Self { session, is_asked: false, following, reply: Reply::default(), batch: Batch::default(), memory_wait: budget::Wait::default() }
+        Self {
+            session,
+            is_asked: false,
+            following,
+            reply: Reply::default(),
+            batch: Batch::default(),
+            memory_wait: budget::Wait::default(),
+        }
     }
 
     /// Applies the requests that are parsed, unless they have to wait. Says whether it did.

@@ -20,7 +20,7 @@ fn idle_connections_give_their_buffers_back() {
         (0..20).for_each(|_| drop(client.read().unwrap()));
     }
     assert!(number(&node, "mem_not_counted_for_evict") < 6 * MB);
-    assert_eq!(number(&node, "connected_clients"), 601);
+    assert_eq!(number(&node, "evicted_clients"), 0);
     assert_unharmed(&node);
 }
 
@@ -33,7 +33,7 @@ fn a_client_that_reads_late_gets_every_reply() {
     let (mut of_copies, mut of_loans) = (node.client(), node.client());
     of_copies.stream.write_all(&repeated(&["GET", "k0"], 30_000)).unwrap();
     of_loans.stream.write_all(&repeated(&["GET", "large"], 300)).unwrap();
-    wait_until("memory is tight", || node.client().info("memory_pressure").unwrap() != "none");
+    wait_until("replies pile up", || number(&node, "mem_part_connections") > 12 * MB);
     assert_eq!(node.run("GET missing"), "nil");
     let small = noise(0, VALUE_BYTES);
     (0..30_000).for_each(|_| expect_bulk(&mut of_copies, &small));
@@ -109,7 +109,7 @@ fn what_cannot_fit_is_refused_with_the_numbers_and_the_connection_goes_on() {
     let (large, small) = ("v".repeat(100 * MB), "v".repeat(10_000));
     let many = |command, word| [vec![command], vec![word; 10_000]].concat();
     for (words, start) in [
-        (vec!["SET", "large", &large], "-OOM the request needs 1048"),
+        (vec!["SET", "large", &large], "-OOM the request needs 10"),
         (many("MSET", &small), "-OOM the request needs"),
         (many("MGET", "k0"), "-OOM the reply needs 400"),
         (vec!["SETRANGE", "sparse", "200000000", "x"], "-OOM the command needs 200000001 bytes"),

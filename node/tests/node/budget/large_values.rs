@@ -60,7 +60,9 @@ fn a_reply_keeps_the_string_that_it_was_asked_for() {
     let mut readers = [(); 5].map(|()| node.client());
     let grown = growth(&node, || {
         readers.iter_mut().for_each(|reader| reader.send("GET k"));
-        slotwise_testkit::wait_until("all have asked", || node.run("INFO commandstats").contains("cmdstat_get:calls=5,"));
+        slotwise_testkit::wait_until("all have asked", || {
+            node.run("INFO commandstats").contains("cmdstat_get:calls=5,")
+        });
     });
     assert!(grown < 5 * MB, "{grown}");
     client.run("SETRANGE k 20000000 changed");

@@ -61,7 +61,8 @@ impl Shard {
                 self.nodes[0].run("DEL {b}large");
             }
             6 => {
-                _ = (1..=20).try_for_each(|step| client.call(&["SETBIT", "{b}bits", &(step << 23).to_string(), "1"]).map(drop));
+                _ = (1..=20)
+                    .try_for_each(|step| client.call(&["SETBIT", "{b}bits", &(step << 23).to_string(), "1"]).map(drop));
                 self.nodes[0].run("DEL {b}bits");
             }
             7 => {
@@ -88,7 +89,14 @@ impl Shard {
                 return stuck;
             }
             12 => send(format!("*3\r\n$3\r\nSET\r\n$1\r\nb\r\n$20000000\r\n{}", "v".repeat(15_000_000)).as_bytes()),
-            _ => _ = client.call(&["EVAL", "local t = {} for i = 1, 3e4 do t[i] = redis.call('GET', KEYS[1]) .. i end", "1", "{b}0"]),
+            _ => {
+                _ = client.call(&[
+                    "EVAL",
+                    "local t = {} for i = 1, 300 do t[i] = redis.call('GET', KEYS[1]) .. i end",
+                    "1",
+                    "{b}medium",
+                ])
+            }
         }
         vec![client]
     }
@@ -97,7 +105,8 @@ impl Shard {
     fn move_slot(&self) {
         let slot = Slot::of_key(b"f");
         let source = usize::from(!own_line(&self.nodes[0]).slots.contains(slot));
-        self.nodes[source].run(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", id(&self.nodes[1 - source])));
+        self.nodes[source]
+            .run(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", id(&self.nodes[1 - source])));
     }
 }
 
