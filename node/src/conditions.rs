@@ -24,6 +24,8 @@ bitflags::bitflags! {
         const AOF_FAILING = 1 << 8;
         /// The last save failed, and `stop-writes-on-bgsave-error` applies.
         const SAVE_FAILING = 1 << 9;
+        /// The volume has no room for writes that add data.
+        const VOLUME_FULL = 1 << 12;
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeping the data under `maxmemory`.
+//! Keeping the data under `maxmemory`, and under what the volume can rewrite.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 
 use crate::call::Call;
 use crate::conditions::Conditions;
+use crate::persistence::volume::DataFit;
 
 /// How many of the coldest keys seen are remembered between evictions.
 const POOL: usize = 16;
@@ -23,7 +24,7 @@ pub enum Room {
     Enough,
     /// Memory is over the limit, and there is more to evict after others have had a turn.
     Evicting,
-    /// Memory is over the limit, and writes wait for the defragmenter or for the end of a slot move.
+    /// Memory is over the limit, and writes wait for the defragmenter, the end of a slot move or a snapshot.
     Freeing,
     None,
 }
@@ -43,7 +44,8 @@ pub struct Candidates(Mutex<(MaxmemoryPolicy, Vec<Candidate>)>);
 #[inline]
 pub fn make_room(call: &mut Call) -> Room {
     let limit = call.server.data_limit(&call.live.config);
-    if limit == 0 || call.server.counted_bytes() <= limit {
+    let fits_memory = limit == 0 || call.server.counted_bytes() <= limit;
+    if fits_memory && call.server.persistence.volume.data_fit(call.server) == DataFit::Fits {
         return Room::Enough;
     }
     let room = evict(call);
@@ -61,7 +63,14 @@ fn evict(call: &mut Call) -> Room {
     }
     let limit = call.server.data_limit(config);
     let mut has_begun = false;
-    while call.server.counted_bytes() > limit {
+    loop {
+        if limit == 0 || call.server.counted_bytes() <= limit {
+            match call.server.persistence.volume.data_fit(call.server) {
+                DataFit::Fits => return Room::Enough,
+                DataFit::Unknown => return Room::Freeing,
+                DataFit::TooLarge => {}
+            }
+        }
         if config.maxmemory_policy == Noeviction {
             return Room::None;
         } else if !has_begun && config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
@@ -94,7 +103,6 @@ fn evict(call: &mut Call) -> Room {
         call.lane.evicted_keys.add(evicted.is_some().into());
         call.finish();
     }
-    Room::Enough
 }
 
 /// How long one command may spend evicting: 500 µs by default, and no limit at a tenacity of 100.

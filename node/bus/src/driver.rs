@@ -65,6 +65,7 @@ impl<H: Host> Driver<H> {
         requests: mpsc::UnboundedReceiver<Request>,
     ) -> anyhow::Result<Self> {
         let (mut file, saved) = NodesFile::open(path)?;
+        file.reserve = options.reserve.clone();
         let history = if saved.is_some() { "known from" } else { "new, and is saved in" };
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as Millis;
         let mut cluster = Cluster::new(options.protocol.clone(), saved, fresh_id(), u64::from_ne_bytes(entropy()), now);

@@ -1,12 +1,14 @@
 //! nodes.conf on disk. It is locked for as long as the node runs, since two nodes with one id would split a cluster.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use slotwise_cluster::SavedState;
+
+use crate::{Reserve, in_place};
 
 /// Several times the size of the largest cluster's file.
 const MAX_SIZE: u64 = 16 << 20;
@@ -14,6 +16,7 @@ const MAX_SIZE: u64 = 16 << 20;
 pub struct NodesFile {
     path: PathBuf,
     _locked: File,
+    pub reserve: Option<Reserve>,
 }
 
 impl NodesFile {
@@ -32,12 +35,27 @@ impl NodesFile {
         let mut text = Vec::new();
         (&file).take(MAX_SIZE + 1).read_to_end(&mut text).with_context(|| format!("cannot read {name}"))?;
         ensure!(text.len() as u64 <= MAX_SIZE, "{name} is larger than {MAX_SIZE} bytes");
-        let saved = SavedState::parse(&text).with_context(|| format!("{name} is damaged"))?;
-        Ok((Self { path: path.to_owned(), _locked: file }, saved))
+        let saved = SavedState::parse(in_place::current(&text)).with_context(|| format!("{name} is damaged"))?;
+        Ok((Self { path: path.to_owned(), _locked: file, reserve: None }, saved))
     }
 
-    /// After a crash at any point, the file holds the old text or the new. The new one is locked before it gets the name.
+    /// After a crash at any point, the file holds the old text or the new.
     pub fn replace(&mut self, text: &str) -> io::Result<()> {
+        let outcome = match self.reserve.clone() {
+            Some(reserve) => reserve(&mut || self.replace_by_draft(text)),
+            None => self.replace_by_draft(text),
+        };
+        match outcome {
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                _ = fs::remove_file(self.path.with_added_extension("tmp"));
+                in_place::overwrite(&self.path, text.as_bytes())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The draft is locked before it gets the name.
+    fn replace_by_draft(&mut self, text: &str) -> io::Result<()> {
         let draft = self.path.with_added_extension("tmp");
         let mut file = File::create(&draft)?;
         file.try_lock()?;

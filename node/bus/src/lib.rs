@@ -7,11 +7,13 @@ mod auth;
 mod driver;
 mod file;
 mod handle;
+mod in_place;
 mod keyring;
 mod link;
 mod links;
 mod saving;
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -60,7 +62,12 @@ pub struct Options {
     pub is_open: bool,
     /// Set under `tls-cluster`.
     pub tls: Option<slotwise_tls::Current>,
+    /// It is read only at the start.
+    pub reserve: Option<Reserve>,
 }
+
+/// Runs an attempt to save nodes.conf. If the volume is full, it frees room that was kept for this, and runs it again.
+pub type Reserve = Arc<dyn Fn(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()> + Send + Sync>;
 
 /// Messages that are ignored, to test what their loss does.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,5 +4,6 @@ pub mod aof;
 pub mod disk;
 pub mod rdb;
 mod replacement;
+pub mod volume;
 
 pub use replacement::{Replacement, replace};

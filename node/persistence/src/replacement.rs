@@ -25,8 +25,7 @@ pub struct Replacement<'d> {
 impl<'d> Replacement<'d> {
     /// A process may run only one replacement of a file at a time.
     pub fn begin(disk: &'d dyn Disk, target: &Path) -> io::Result<Self> {
-        let name = target.file_name().unwrap_or_default().display();
-        let temporary = target.with_file_name(format!("temp-{}-{name}", std::process::id()));
+        let temporary = temporary_for(target);
         Ok(Self { disk, file: disk.create(&temporary)?, temporary, target: target.into(), length: 0, renamed: false })
     }
 
@@ -71,6 +70,16 @@ impl Drop for Replacement<'_> {
             let _ = self.disk.remove(&self.temporary);
         }
     }
+}
+
+/// Where this process writes the replacement of a file.
+pub(crate) fn temporary_for(target: &Path) -> PathBuf {
+    let name = target.file_name().unwrap_or_default().display();
+    target.with_file_name(format!("temp-{}-{name}", std::process::id()))
+}
+
+pub(crate) fn is_temporary(path: &Path) -> bool {
+    path.file_name().and_then(|name| target_of(name.to_str()?)).is_some()
 }
 
 /// The name that a temporary file was to get.

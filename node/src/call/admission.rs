@@ -10,6 +10,7 @@ use super::{Call, Request, Scope};
 use crate::client::{Door, Origin, Suspension};
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
+use crate::persistence::volume::WriteFit;
 use crate::table::Row;
 use crate::{net, scripting, transaction};
 
@@ -77,7 +78,11 @@ impl Call<'_> {
             return Ok(self.pause(crate::cluster::until_routable(self.server, scope)));
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
-            return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
+            let refusal = self.server.persistence.volume.data_refusal(self.server);
+            return Err(refusal.unwrap_or("OOM command not allowed when used memory > 'maxmemory'.".into()));
+        }
+        if may_write && !self.await_volume(args, flags)? {
+            return Ok(false);
         }
         if self.conditions.is_empty() {
             return Ok(true);
@@ -100,6 +105,18 @@ impl Call<'_> {
             return Ok(if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) });
         }
         if self.lock(scope) { Ok(true) } else { Err(scripting::busy_refusal(self.server)) }
+    }
+
+    /// Returns `false` if the write is postponed until the volume has room for its record.
+    #[inline]
+    fn await_volume(&mut self, args: &Args, flags: Flags) -> Result<bool> {
+        let (volume, bytes) = (&self.server.persistence.volume, args.iter().map(|arg| arg.len()).sum());
+        match volume.write_fit(self.server, bytes) {
+            WriteFit::Later if self.is_blocking_pop(flags) => Ok(self.pause(tokio::time::sleep(BREATHER))),
+            WriteFit::Later => Ok(self.postpone(tokio::time::sleep(BREATHER))),
+            WriteFit::Never if flags.contains(Flags::DENYOOM) => Err(volume.write_refusal(bytes)),
+            WriteFit::Never | WriteFit::Fits => Ok(true),
+        }
     }
 
     /// Repeats the checks that came before the locks, and says whether the request goes on.
@@ -131,9 +148,12 @@ impl Call<'_> {
     pub fn check_conditions(&self, flags: Flags) -> Result {
         let (config, writes) = (&self.live.config, flags.contains(Flags::WRITE));
         let holds = |condition| self.conditions.contains(condition);
-        let refusal = if writes && self.conditions.intersects(Conditions::AOF_FAILING | Conditions::SAVE_FAILING) {
-            return Err(self.server.persistence.refusal(self.conditions));
-        } else if writes && holds(Conditions::TOO_FEW_FOLLOWERS) && !holds(Conditions::FOLLOWER) {
+        if writes
+            && self.conditions.intersects(Conditions::AOF_FAILING | Conditions::SAVE_FAILING | Conditions::VOLUME_FULL)
+        {
+            self.server.persistence.check_write(self, flags)?;
+        }
+        let refusal = if writes && holds(Conditions::TOO_FEW_FOLLOWERS) && !holds(Conditions::FOLLOWER) {
             "NOREPLICAS Not enough good replicas to write."
         } else if writes && holds(Conditions::FOLLOWER) && config.replica_read_only {
             "READONLY You can't write against a read only replica."

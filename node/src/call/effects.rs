@@ -91,6 +91,7 @@ impl Observer for Effects<'_> {
 
     fn flushing(&mut self, access: &mut Access, only: Option<DbIndex>) {
         self.session.server.interrupt_moves();
+        self.session.server.persistence.aof.note_flush(self.session.server);
         if only.is_none() {
             crate::persistence::flushing_all(self.session.server);
         }

@@ -178,7 +178,9 @@ fn options(server: &Server, config: &Config) -> Options {
         has_arbiter: config.write_ack_arbiter,
         syncs_every_write: config.appendonly && config.appendfsync == AppendFsync::Always,
     };
+    let volume = server.persistence.volume.files.clone();
     Options {
+        reserve: Some(Arc::new(move |save| volume.save_essential(save))),
         protocol,
         link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
         secret: config.cluster_secret.as_ref().map(|secret| secret.as_bytes().to_vec()),

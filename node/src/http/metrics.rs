@@ -54,6 +54,9 @@ aof_current_size aof_current_size_bytes
 aof_base_size aof_base_size_bytes
 aof_last_bgrewrite_status
 aof_last_write_status
+volume_size_bytes
+volume_free_bytes
+volume_max_data_bytes
 total_connections_received connections_received_total
 total_commands_processed commands_processed_total
 rejected_connections rejected_connections_total
@@ -160,6 +163,12 @@ impl Page {
         for (field, metric) in METRICS.lines().map(|line| line.split_once(' ').unwrap_or((line, line))) {
             if let Some(value) = fields.get(field).and_then(|text| number(text)) {
                 self.add(&format!("redis_{metric}"), &format!("The field {field}."), &[], value)?;
+            }
+        }
+        if let Some(&current) = fields.get("volume_state") {
+            for state in ["ok", "nearly-full", "full"] {
+                let value = f64::from(u8::from(state == current));
+                self.add("redis_volume_state", "1 for the state that the volume is in.", &[("state", state)], value)?;
             }
         }
         for (field, text) in fields {

@@ -27,6 +27,7 @@ pub fn info(call: &Call, fields: &mut Fields) {
     add! { fields, loading: u8::from(is_loading), async_loading: u8::from(is_syncing && !is_loading), }
     rdb(call.server, fields);
     aof(call.server, fields);
+    call.server.persistence.volume.info(call.server, fields);
     if is_loading {
         loading(call.server, fields);
     }

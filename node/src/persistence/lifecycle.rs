@@ -108,6 +108,7 @@ pub fn start(server: &'static Server, restored: Restored) -> anyhow::Result<()> 
     if server.live().config.appendonly {
         persistence.aof.open(server, restored.folder).context("cannot write the AOF")?;
     }
+    super::volume::start(server)?;
     let expired = expiry::sweep_loaded(server);
     persistence.loading.expired_keys.store(expired, Relaxed);
     _ = persistence.loading.loaded_keys.fetch_update(Relaxed, Relaxed, |keys| Some(keys.saturating_sub(expired)));

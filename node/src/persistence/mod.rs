@@ -16,13 +16,15 @@ mod load;
 mod migrate;
 mod runs;
 mod save;
+pub mod volume;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use slotwise_commands::Error;
+use slotwise_commands::spec::Flags;
 use slotwise_config::Config;
-use slotwise_persistence::disk::{Disk, LocalDisk};
+use slotwise_persistence::disk::Disk;
 use slotwise_persistence::rdb::Summary;
 use slotwise_protocol::resp::{Frame, Reply};
 use slotwise_replication::Durability;
@@ -34,33 +36,40 @@ pub use self::commands::commands;
 pub use self::info::{info, stats};
 pub use self::lifecycle::{Restored, load, reload, start, stop};
 pub use self::load::{check_replayable, read_snapshot};
+use crate::call::Call;
 use crate::conditions::Conditions;
 use crate::server::Server;
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+const VOLUME_FULL: Error =
+    Error::fixed("MISCONF No space left on the volume. Commands that add no data, such as DEL, still run");
 
 pub struct Persistence {
     pub aof: Aof,
     pub links: migrate::Links,
     pub loading: load::Progress,
+    pub volume: volume::Watch,
     saver: save::Saver,
     disk: Arc<dyn Disk>,
 }
 
 impl Default for Persistence {
     fn default() -> Self {
+        let volume = volume::Watch::default();
         Self {
             aof: Aof::default(),
             links: migrate::Links::default(),
             loading: load::Progress::default(),
             saver: save::Saver::default(),
-            disk: Arc::new(LocalDisk),
+            disk: Arc::new(volume.files.clone()),
+            volume,
         }
     }
 }
 
 impl Persistence {
     pub fn configure(&self, server: &Server, config: &Config) {
+        self.volume.configure(config);
         self.aof.configure(server, config);
         self.saver.configure(server, config);
     }
@@ -76,9 +85,30 @@ impl Persistence {
         Durability { has_stale_snapshot: self.saver.is_stale(), ..self.aof.durability() }
     }
 
-    /// The answer to a write while the disk fails.
+    /// Refuses a write with these flags, while the disk fails or the volume is full, unless it is the way out.
+    ///
+    /// On a full volume, what Redis runs when its memory is full still runs: the commands that add no data. Their
+    /// records go into the reserve. Once that is used up the AOF fails, and only a flush can still be made durable.
     #[cold]
-    pub fn refusal(&self, conditions: Conditions) -> Error {
+    pub fn check_write(&self, call: &Call, flags: Flags) -> Result<(), Error> {
+        let holds = |condition| call.conditions.contains(condition);
+        let row = call.session.last_command;
+        // A command that is queued in a transaction counts as adding to memory, but not to the volume.
+        let queued = row.filter(|row| call.session.transaction.is_some() && !crate::transaction::is_exec(row));
+        let adds_data = queued.map_or(flags, |row| row.spec.flags).contains(Flags::DENYOOM);
+        let is_flush = row.is_some_and(|row| matches!(row.spec.name, "flushall" | "flushdb"));
+        if holds(Conditions::AOF_FAILING) && !(is_flush && self.aof.state.lock().lacks_room()) {
+            Err(self.refusal(Conditions::AOF_FAILING))
+        } else if holds(Conditions::SAVE_FAILING) && (adds_data || !self.saver.outlook(call.server).lacks_room) {
+            Err(self.refusal(Conditions::SAVE_FAILING))
+        } else if holds(Conditions::VOLUME_FULL) && adds_data {
+            Err(VOLUME_FULL)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn refusal(&self, conditions: Conditions) -> Error {
         let recovered = || "it is being tried again".into();
         if conditions.contains(Conditions::AOF_FAILING) {
             let cause = self.aof.state.lock().failure.clone().unwrap_or_else(recovered);

@@ -9,6 +9,7 @@ use slotwise_commands::{Error, Result};
 use slotwise_config::Config;
 use slotwise_persistence::Replacement;
 use slotwise_persistence::rdb::Image;
+use slotwise_persistence::volume::lacks_room;
 use slotwise_store::Access;
 use tokio::sync::oneshot;
 use tracing::{info, warn};
@@ -55,6 +56,17 @@ pub(super) struct State {
     pub saved_at: i64,
     saved_changes: u64,
     failure: Option<(Instant, String)>,
+    /// Whether the last failure was that of a full volume.
+    failed_for_room: bool,
+}
+
+/// The saver at one moment.
+pub(super) struct Outlook {
+    /// A save runs, or is about to.
+    pub is_running: bool,
+    pub has_failed: bool,
+    /// Writes are refused because the RDB file does not fit.
+    pub lacks_room: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,6 +78,8 @@ pub enum Reason {
 struct Job {
     image: Image,
     changes: u64,
+    /// The store's key bytes.
+    data: u64,
     done: oneshot::Sender<io::Result<()>>,
 }
 
@@ -82,6 +96,8 @@ impl State {
         let (rules, changes) = (&server.live().config.save, self.unsaved_changes(server));
         let age = u64::try_from(clock::now() / 1000 - self.saved_at).unwrap_or(0);
         match &self.failure {
+            // Its snapshot would hold up writers until the rewrite has ended.
+            _ if server.persistence.volume.would_wait_for_turn() => false,
             _ if self.scheduled.is_some() => true,
             Some((at, _)) => !rules.is_empty() && at.elapsed() >= PAUSE_AFTER_FAILURE,
             None => rules.iter().any(|rule| age > rule.seconds && changes >= rule.changes),
@@ -97,6 +113,15 @@ impl State {
 impl Saver {
     pub fn is_busy(&self) -> bool {
         self.state.lock().runs.is_running()
+    }
+
+    pub(super) fn outlook(&self, server: &Server) -> Outlook {
+        let state = self.state.lock();
+        Outlook {
+            is_running: state.runs.is_running() || state.scheduled.is_some(),
+            has_failed: state.failure.is_some(),
+            lacks_room: state.failed_for_room && server.conditions.get().contains(Conditions::SAVE_FAILING),
+        }
     }
 
     pub fn is_stale(&self) -> bool {
@@ -126,7 +151,7 @@ impl Saver {
         let (done, outcome) = oneshot::channel();
         self.is_cancelled.store(false, Relaxed);
         self.total_keys.store(image.keys() as u64, Relaxed);
-        state.job = Some(Job { image, changes: changes(server), done });
+        state.job = Some(Job { image, changes: changes(server), data: server.store.key_bytes(), done });
         state.follows_flush = state.scheduled.take() == Some(Reason::Flush) && !is_requested;
         state.runs.begin();
         self.changed.notify_all();
@@ -179,7 +204,7 @@ impl Saver {
             return Err(IN_PROGRESS);
         }
         state.runs.begin();
-        let outcome = MutexGuard::unlocked(&mut state, || write_file(server, write));
+        let outcome = MutexGuard::unlocked(&mut state, || write_file(server, write).map(drop));
         self.conclude(server, &mut state, changes(server), &outcome);
         outcome.map_err(|cause| format!("ERR {cause}").into())
     }
@@ -201,8 +226,8 @@ impl Saver {
     pub(super) fn run(&self, server: &Server) {
         let mut state = self.state.lock();
         loop {
-            if let Some(Job { image, changes, done }) = state.job.take() {
-                let outcome = MutexGuard::unlocked(&mut state, || self.write(server, image));
+            if let Some(Job { image, changes, data, done }) = state.job.take() {
+                let outcome = MutexGuard::unlocked(&mut state, || self.write(server, image, data));
                 self.conclude(server, &mut state, changes, &outcome);
                 _ = done.send(outcome);
             } else if !state.is_due(server)
@@ -214,15 +239,23 @@ impl Saver {
         }
     }
 
-    fn write(&self, server: &Server, image: Image) -> io::Result<()> {
+    fn write(&self, server: &Server, image: Image, data: u64) -> io::Result<()> {
+        let (volume, config) = (&server.persistence.volume, &server.live().config);
+        let _turn = volume.take_turn();
         info!("Background saving started");
-        let (mut pace, mut keys) = (image::pacer(&server.live().config, || !self.is_cancelled.load(Relaxed)), 0);
+        let (mut pace, mut keys) = (image::pacer(config, || !self.is_cancelled.load(Relaxed)), 0);
         let mut after_key = || {
             keys += 1;
             self.saved_keys.store(keys, Relaxed);
             pace()
         };
-        write_file(server, |file| image.write(file, &image::write_options(server), &mut after_key))
+        let options = image::write_options(server);
+        let length =
+            write_file(server, |file| image.write(&mut volume.guard_save(config, file), &options, &mut after_key))?;
+        if !config.appendonly {
+            volume.note_snapshot(data, length, server.log.end());
+        }
+        Ok(())
     }
 
     fn conclude(&self, server: &Server, state: &mut State, changes: u64, outcome: &io::Result<()>) {
@@ -237,17 +270,19 @@ impl Saver {
             Err(cause) => {
                 warn!("The RDB file could not be saved, and the last one is unharmed: {cause}");
                 state.failure = Some((Instant::now(), cause.to_string()));
+                state.failed_for_room = lacks_room(cause);
             }
         }
         state.runs.end(outcome);
         [&self.saved_keys, &self.total_keys].iter().for_each(|count| count.store(0, Relaxed));
         state.publish(server, &server.live().config);
+        server.persistence.volume.look_soon();
         self.changed.notify_all();
     }
 }
 
-fn write_file(server: &Server, write: impl FnOnce(&mut Replacement) -> io::Result<()>) -> io::Result<()> {
+fn write_file(server: &Server, write: impl FnOnce(&mut Replacement) -> io::Result<()>) -> io::Result<u64> {
     let mut file = Replacement::begin(&*server.persistence.disk, &super::rdb_path(server))?;
     write(&mut file)?;
-    file.commit().map(drop)
+    file.commit()
 }

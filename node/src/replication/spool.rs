@@ -4,31 +4,32 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
 use crc_fast::{CrcAlgorithm, Digest};
 use parking_lot::Mutex;
 use slotwise_persistence::disk::File as _;
+use slotwise_persistence::volume::Volume;
+
+use crate::persistence::volume::Watch;
 
 /// How much is read back at a time, and the most that should be pushed at a time.
 pub const PIECE: usize = 256 * 1024;
 const MAX_MEMORY: usize = 2 << 20;
-/// A file's room is given back once all of it is read.
+/// A file's room is given back once all of it is read. Where spools have little room, their files are smaller.
 const FILE_SIZE: u64 = 32 << 20;
-/// A modest spool leaves a quarter of the volume free, or this much if that is less.
-const ENOUGH_FREE: u64 = 1 << 30;
+const MIN_FILE_SIZE: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Appetite {
     /// It leaves room for the node's own files.
     Modest,
+    /// It leaves only the reserve.
     WholeVolume,
 }
 
 /// Its methods wait for the disk.
-#[derive(Debug)]
 pub struct Spool {
-    dir: PathBuf,
+    volume: &'static Watch,
     appetite: Appetite,
     queue: Mutex<Queue>,
 }
@@ -43,15 +44,19 @@ struct Queue {
 #[derive(Debug)]
 struct Overflow {
     file: File,
+    /// It counts the written bytes until the file is dropped.
+    volume: Volume,
     read: u64,
     written: u64,
+    /// From this length on, the next file is begun.
+    size: u64,
     /// Of all that was written.
     checksum: Digest,
 }
 
 impl Spool {
-    pub fn new(dir: PathBuf, appetite: Appetite) -> Self {
-        Self { dir, appetite, queue: Mutex::default() }
+    pub fn new(volume: &'static Watch, appetite: Appetite) -> Self {
+        Self { volume, appetite, queue: Mutex::default() }
     }
 
     /// Takes all the bytes, or none. Without a disk it still takes more as the earlier ones are popped.
@@ -62,11 +67,10 @@ impl Spool {
             queue.memory.extend(bytes);
             return Ok(());
         }
-        match queue.files.back_mut().filter(|last| last.written < FILE_SIZE) {
-            Some(last) => last.append(bytes),
-            None => self.overflow(bytes).map(|overflow| queue.files.push_back(overflow)),
-        }
-        .map_err(|cause| io::Error::other(format!("cannot write a temporary file in {}: {cause}", self.dir.display())))
+        self.overflow(&mut queue.files, bytes).map_err(|cause| {
+            let dir = self.volume.files.dir();
+            io::Error::new(cause.kind(), format!("cannot write a temporary file in {}: {cause}", dir.display()))
+        })
     }
 
     /// Puts the oldest bytes in `piece`, which is empty if there are none. The caller reuses it: buffers that one
@@ -110,18 +114,28 @@ impl Spool {
         Ok(())
     }
 
-    fn overflow(&self, bytes: &[u8]) -> io::Result<Overflow> {
-        if self.appetite == Appetite::Modest {
-            let volume = rustix::fs::statvfs(&self.dir)?;
-            let [free, size] = [volume.f_bavail, volume.f_blocks].map(|blocks| blocks.saturating_mul(volume.f_frsize));
-            if free < FILE_SIZE + ENOUGH_FREE.min(size / 4) {
-                return Err(io::Error::new(ErrorKind::StorageFull, "the volume is nearly full"));
-            }
+    fn overflow(&self, files: &mut VecDeque<Overflow>, bytes: &[u8]) -> io::Result<()> {
+        let volume = &self.volume.files;
+        let limit = if self.appetite == Appetite::Modest { self.volume.spool_limit() } else { u64::MAX };
+        if volume.spooled() + bytes.len() as u64 > limit {
+            return Err(io::Error::new(ErrorKind::StorageFull, "the volume is nearly full"));
         }
-        let mut overflow =
-            Overflow { file: tempfile::tempfile_in(&self.dir)?, read: 0, written: 0, checksum: new_checksum() };
+        if let Some(last) = files.back_mut().filter(|last| last.written < last.size) {
+            return last.append(bytes);
+        }
+        let mut overflow = Overflow {
+            file: tempfile::tempfile_in(volume.dir())?,
+            volume: volume.clone(),
+            read: 0,
+            written: 0,
+            size: (limit / 4).clamp(MIN_FILE_SIZE, FILE_SIZE),
+            checksum: new_checksum(),
+        };
         overflow.append(bytes)?;
-        Ok(overflow)
+        files.push_back(overflow);
+        // The spool takes room that writers may have been promised.
+        self.volume.look_soon();
+        Ok(())
     }
 }
 
@@ -131,7 +145,8 @@ fn new_checksum() -> Digest {
 
 impl Overflow {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, self.written)?;
+        self.volume.add_spooled(bytes.len() as u64)?;
+        self.file.write_all_at(bytes, self.written).inspect_err(|_| self.volume.remove_spooled(bytes.len() as u64))?;
         self.written += bytes.len() as u64;
         self.checksum.update(bytes);
         // Dirty pages count against a container's memory, and cannot be reclaimed.
@@ -142,9 +157,25 @@ impl Overflow {
     }
 }
 
+impl Drop for Overflow {
+    fn drop(&mut self) {
+        self.volume.remove_spooled(self.written);
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use std::path::PathBuf;
+
+    use slotwise_persistence::volume::Site;
+
     use super::*;
+
+    fn volume(dir: PathBuf) -> &'static Watch {
+        let watch = Box::leak(Box::<Watch>::default());
+        watch.files.set_site(Site { dir, ..Site::default() });
+        watch
+    }
 
     fn pieces(spool: &Spool) -> impl Iterator<Item = Vec<u8>> {
         let mut piece = Vec::new();
@@ -157,7 +188,7 @@ mod tests {
     #[test]
     fn bytes_keep_their_order_between_memory_and_files() {
         let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-        let (spool, mut model) = (Spool::new(dir.path().into(), Appetite::WholeVolume), VecDeque::<u8>::new());
+        let (spool, mut model) = (Spool::new(volume(dir.path().into()), Appetite::WholeVolume), VecDeque::<u8>::new());
         for (round, pushes) in [3, 40, 1, 400, 20].into_iter().enumerate() {
             for _ in 0..pushes {
                 let bytes = vec![rng.u8(..); rng.usize(1..PIECE)];
@@ -176,7 +207,7 @@ mod tests {
     #[test]
     fn without_a_disk_it_refuses_until_there_is_room_in_memory() {
         let dir = tempfile::tempdir().unwrap();
-        let spool = Spool::new(dir.path().join("missing"), Appetite::Modest);
+        let spool = Spool::new(volume(dir.path().join("missing")), Appetite::WholeVolume);
         spool.push(&vec![1; MAX_MEMORY]).unwrap();
         assert!(spool.push(b"next").unwrap_err().to_string().contains("missing"));
         assert_eq!(pieces(&spool).map(|piece| piece.len()).sum::<usize>(), MAX_MEMORY);

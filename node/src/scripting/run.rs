@@ -176,9 +176,9 @@ impl Caller<'_, '_> {
         } else if may_write && call.conditions.contains(Conditions::WRITES_PAUSED) {
             return Err("TRYAGAIN Writes are paused, and the script was queued as one that does not write".into());
         }
-        call.check_conditions(flags)?;
         // A script that has begun to write is let finish, and one with flags was admitted by them.
         let may_grow = self.flags.is_some() || self.watch.has_written();
+        call.check_conditions(if may_grow { flags - Flags::DENYOOM } else { flags })?;
         if call.out_of_memory && flags.contains(Flags::DENYOOM) && !may_grow {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
         }

@@ -89,6 +89,12 @@ impl Store {
         self.totals.bytes()
     }
 
+    /// [`Self::data_bytes`] without the fixed tables: only what a snapshot would hold.
+    #[inline]
+    pub fn key_bytes(&self) -> u64 {
+        self.totals.bytes().saturating_sub(self.totals.fixed_bytes())
+    }
+
     /// How many keys the part has in all its databases. It takes no lock.
     #[inline]
     pub fn keys_in_part(&self, part: usize, among: Among) -> usize {

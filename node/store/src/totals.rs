@@ -10,6 +10,8 @@ const STEP: usize = 2048;
 #[derive(Debug)]
 pub(crate) struct Totals {
     bytes: Line<AtomicIsize>,
+    /// The part of `bytes` that the databases in use would take with no key.
+    fixed_bytes: AtomicUsize,
     /// For each part: its keys, and those of them with a TTL. Only the holder of the part's lock writes them.
     keys: Box<[Line<[AtomicUsize; 2]>]>,
 }
@@ -28,12 +30,21 @@ pub enum Among {
 
 impl Totals {
     pub fn new(parts: usize) -> Self {
-        Self { bytes: Line::default(), keys: (0..parts).map(|_| Line::default()).collect() }
+        Self {
+            bytes: Line::default(),
+            fixed_bytes: AtomicUsize::new(0),
+            keys: (0..parts).map(|_| Line::default()).collect(),
+        }
     }
 
     #[inline]
     pub fn bytes(&self) -> u64 {
         self.bytes.0.load(Relaxed).max(0) as u64
+    }
+
+    #[inline]
+    pub fn fixed_bytes(&self) -> u64 {
+        self.fixed_bytes.load(Relaxed) as u64
     }
 
     #[inline]
@@ -49,12 +60,13 @@ pub(crate) struct Meter {
     part: usize,
     bytes: usize,
     published_bytes: usize,
+    fixed_bytes: usize,
     keys: [usize; 2],
 }
 
 impl Meter {
     pub fn new(totals: Arc<Totals>, part: usize) -> Self {
-        Self { totals, part, bytes: 0, published_bytes: 0, keys: [0; 2] }
+        Self { totals, part, bytes: 0, published_bytes: 0, fixed_bytes: 0, keys: [0; 2] }
     }
 
     /// The share of a database that no longer belongs to a store.
@@ -64,10 +76,18 @@ impl Meter {
 
     /// Moves this share to the totals of an unused meter.
     pub fn move_to(&mut self, mut other: Self) {
+        other.add_fixed(self.fixed_bytes);
         other.bytes = self.bytes;
         other.publish();
         other.set_keys(self.keys);
         *self = other;
+    }
+
+    /// Records what the database takes with no key.
+    pub fn add_fixed(&mut self, bytes: usize) {
+        self.fixed_bytes += bytes;
+        self.totals.fixed_bytes.fetch_add(bytes, Relaxed);
+        self.resize(0, bytes);
     }
 
     /// Records that something which took `before` bytes now takes `after`.
@@ -100,6 +120,7 @@ impl Drop for Meter {
     fn drop(&mut self) {
         self.bytes = 0;
         self.publish();
+        self.totals.fixed_bytes.fetch_sub(self.fixed_bytes, Relaxed);
         self.set_keys([0; 2]);
     }
 }

@@ -11,6 +11,7 @@ mod port;
 mod power;
 mod process;
 mod relay;
+mod volume;
 
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
@@ -26,6 +27,7 @@ pub use power::PowerSupply;
 pub use process::Process;
 pub use relay::Relay;
 pub use slotwise_protocol::resp::Frame;
+pub use volume::{FileSystem, SmallVolume};
 
 /// Long enough for a busy machine. Nothing waits this long unless it is going to fail.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -10,7 +10,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{Client, Host, MemoryCgroup, Port, wait_for};
+use crate::{Client, Host, MemoryCgroup, Port, SmallVolume, wait_for};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
@@ -37,12 +37,14 @@ impl Program {
 /// It is killed when dropped, and its log is printed if the test has failed.
 #[derive(Debug)]
 pub struct Node {
-    /// The next launch takes these four as they then are.
+    /// The next launch takes these five as they then are.
     pub program: Program,
     pub options: Vec<String>,
     pub host: Option<Host>,
     /// It is not used on a host.
     pub cgroup: Option<MemoryCgroup>,
+    /// It becomes the setting `dir`. It is not used on a host.
+    pub volume: Option<SmallVolume>,
     /// A program and its arguments that run the node, and leave it the process id. It is not used on a host.
     pub(crate) wrapper: Vec<String>,
     port: Port,
@@ -92,6 +94,7 @@ impl Node {
             options,
             host: None,
             cgroup: None,
+            volume: None,
             wrapper: Vec::new(),
             port: Port::reserve(),
             http_port: None,
@@ -146,7 +149,8 @@ impl Node {
     pub fn spawn(&mut self) {
         assert!(self.child.is_none(), "the node is running already");
         let log = File::options().create(true).append(true).open(self.dir().join("log")).unwrap();
-        let wrapper: Vec<_> = self.cgroup.iter().flat_map(MemoryCgroup::wrapper).chain(self.wrapper.clone()).collect();
+        let mut wrapper: Vec<_> = self.cgroup.iter().flat_map(MemoryCgroup::wrapper).collect();
+        wrapper.extend(self.volume.iter().flat_map(SmallVolume::wrapper).chain(self.wrapper.clone()));
         let mut command = match (&self.host, wrapper.split_first()) {
             (Some(host), _) => host.command(&self.program.path()),
             (None, Some((wrapper, arguments))) => {
@@ -161,6 +165,9 @@ impl Node {
         command.args(file).args(["--bind", &self.ip().to_string(), "--port", &self.port().to_string(), "--save", ""]);
         if self.program == Program::Slotwise {
             command.args(["--threads", "2"]);
+        }
+        if let Some(volume) = &self.volume {
+            command.arg("--dir").arg(volume.mount_point());
         }
         command.args(options).current_dir(self.dir()).stdin(Stdio::null()).stderr(log.try_clone().unwrap()).stdout(log);
         let child = match &self.host {

@@ -24,4 +24,5 @@ mod sentinel;
 mod tls;
 mod tracking;
 mod transactions;
+mod volume;
 mod waits;

@@ -42,7 +42,8 @@ impl Folder {
         let (path, single_file) = (folder.manifest_path(), folder.layout.dir.join(&folder.layout.name));
         folder.read_manifest().map_err(about(&path))?;
         folder.adopt_single_file().map_err(about(&single_file))?;
-        if !folder.manifest.is_empty() {
+        let is_discarded = folder.disk.length(&folder.discarded_path()).map_err(about(&path))?.is_some();
+        if !folder.manifest.is_empty() || is_discarded {
             return Ok(Some(folder));
         }
         folder.check_unused().map_err(about(&path))?;
@@ -103,6 +104,25 @@ impl Folder {
         Ok(self.create_increment()?.1)
     }
 
+    /// Makes the AOF that of an empty node, and removes its parts. It needs no room on the disk, and takes effect at one
+    /// instant: when the manifest goes. The next step is `restart`.
+    pub fn discard(mut self) -> io::Result<()> {
+        self.create_directory()?;
+        self.disk.append(&self.unfinished_path())?;
+        self.disk.sync_directory(&self.directory())?;
+        self.disk.append(&self.discarded_path())?;
+        self.disk.sync_directory(&self.directory())?;
+        // A manifest that cannot be read only leaves parts with unusual names behind.
+        let _ = self.read_manifest();
+        self.disk.remove(&self.manifest_path())?;
+        self.disk.sync_directory(&self.directory())?;
+        for part in std::mem::take(&mut self.manifest).parts() {
+            let _ = self.disk.remove(&self.path(&part.name));
+        }
+        self.remove_unlisted();
+        self.disk.sync_directory(&self.directory())
+    }
+
     /// Makes the AOF a new base and the newest increment, which must start where the base ends. Returns the base's
     /// length.
     pub fn rebase(
@@ -120,6 +140,7 @@ impl Folder {
         for part in former.parts().filter(|part| !self.is_listed(&part.name)) {
             let _ = self.disk.remove(&self.path(&part.name));
         }
+        let _ = self.disk.remove(&self.discarded_path());
         let _ = self.disk.remove(&self.unfinished_path());
         self.remove_unlisted();
         Ok(length)
@@ -141,6 +162,11 @@ impl Folder {
     /// finished, not one that lost it.
     fn unfinished_path(&self) -> PathBuf {
         self.path(&format!("{}.unfinished", self.layout.name))
+    }
+
+    /// While this file exists, an AOF without a manifest is empty and not missing, so no older RDB file is loaded instead.
+    fn discarded_path(&self) -> PathBuf {
+        self.path(&format!("{}.discarded", self.layout.name))
     }
 
     fn create_directory(&self) -> io::Result<()> {

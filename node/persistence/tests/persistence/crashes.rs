@@ -151,6 +151,27 @@ fn rewrites_leave_only_the_listed_parts_behind() {
 }
 
 #[test]
+fn a_discarded_aof_is_whole_or_empty_after_a_crash_and_never_missing() {
+    let mut discards = 0;
+    for seed in 0..300 {
+        let (disk, mut rng) = (FaultyDisk::default(), Rng::with_seed(seed));
+        let mut node = Node::start(&disk, (0, 0)).unwrap();
+        while node.acknowledged < 5 {
+            node.step(&mut rng).unwrap();
+        }
+        disk.set_faults(seed, 10, Some(1 + seed as u32 % 30));
+        let is_discarded = Folder::new(Arc::new(disk.clone()), layout()).discard().is_ok();
+        disk.cut_power();
+        disk.set_faults(0, 0, None);
+        assert!(Folder::open(Arc::new(disk.clone()), layout()).unwrap().is_some());
+        let writes = Node::start(&disk, (0, 0)).unwrap().writes;
+        assert!(writes == 0 || (!is_discarded && writes >= node.acknowledged), "seed {seed} leaves {writes} writes");
+        discards += u32::from(is_discarded);
+    }
+    assert!((10..290).contains(&discards));
+}
+
+#[test]
 fn a_replaced_file_is_always_the_old_one_or_the_whole_new_one() {
     for seed in 0..300 {
         let (disk, path) = (FaultyDisk::default(), "/data/dump.rdb".as_ref());

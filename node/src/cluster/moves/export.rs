@@ -29,7 +29,7 @@ pub fn export(server: &'static Server, terms: Terms, host: String, port: u16) {
         let dialled = server.control.block_on(net::dial(server, &host, port, net::Purpose::MovingKeys));
         let stream = dialled.with_context(|| format!("The target cannot be reached at {host}:{port}"))?.stream;
         let wire = Wire::new(server, terms.id, stream, server.control.clone());
-        let outbox = Spool::new(server.live().config.dir.clone(), Appetite::Modest);
+        let outbox = Spool::new(&server.persistence.volume, Appetite::Modest);
         let (piece, answers, reported_at) = (Vec::new(), Vec::new(), Instant::now());
         Exporter { wire, tail: None, outbox, piece, sent: 0, answers, reported_at }.run(&terms)
     });

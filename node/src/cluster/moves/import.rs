@@ -22,6 +22,8 @@ use crate::clock;
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::net::{Input, Stream};
+use crate::persistence::volume::{DataFit, WriteFit};
+use crate::server::Server;
 use crate::table::Row;
 
 /// After this many bytes the import waits for its followers, so that their share of the log stays small.
@@ -157,6 +159,7 @@ impl Importer {
     fn apply_batch(&mut self) -> Result<Stop> {
         let Self { wire, terms, link, session, input, libraries, unchecked } = self;
         let mut reply = Reply::default();
+        check_volume(wire.server)?;
         match eviction::make_room(&mut Call::new(link, &mut reply)) {
             Room::Enough if !wire.server.store.is_congested() => {}
             Room::None => bail!("Ran out of memory (OOM) during slot import"),
@@ -181,6 +184,18 @@ impl Importer {
     }
 }
 
+/// Fails the move while the volume still has room to delete what has arrived, and before any key is evicted for it.
+fn check_volume(server: &Server) -> Result<()> {
+    let volume = &server.persistence.volume;
+    ensure!(!server.conditions.get().contains(Conditions::VOLUME_FULL), "Its volume is full");
+    if volume.data_fit(server) == DataFit::TooLarge
+        && let Some(refusal) = volume.data_refusal(server)
+    {
+        bail!("The slots do not fit its volume: {refusal}");
+    }
+    Ok(())
+}
+
 fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming, args: &Args) -> Result<Stop> {
     match args {
         [word] if *word == CHECKPOINT.as_bytes() => return Ok(Stop::Checkpoint),
@@ -195,7 +210,10 @@ fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming
     let scope = Scope::of(row, args);
     let is_inside = !scope.crosses && scope.slot.is_some_and(|slot| slots.contains(slot));
     ensure!(is_inside, "'{}' reaches outside the slots", name());
-    if !lock(call, wire, scope) {
+    let (volume, bytes) = (&call.server.persistence.volume, args.iter().map(|arg| arg.len()).sum());
+    let fit = volume.write_fit(call.server, bytes);
+    ensure!(fit != WriteFit::Never, "{}", volume.write_refusal(bytes));
+    if fit == WriteFit::Later || !lock(call, wire, scope) {
         return Ok(Stop::MustWait);
     }
     run_and_log(call, row, args).map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;

@@ -79,6 +79,6 @@ impl Tail {
     }
 }
 
-fn new_spool(server: &Server) -> Spool {
-    Spool::new(server.live().config.dir.clone(), Appetite::Modest)
+fn new_spool(server: &'static Server) -> Spool {
+    Spool::new(&server.persistence.volume, Appetite::Modest)
 }

@@ -4,6 +4,7 @@
 //! Locks are taken in this order: the folder, the store's parts, the state, the log.
 
 mod rewrite;
+mod room;
 mod syncer;
 
 use std::io;
@@ -15,11 +16,13 @@ use slotwise_commands::Result;
 use slotwise_config::{AppendFsync, Config};
 use slotwise_persistence::aof::{Acknowledgement, Appender, Folder, Increment, Layout, Writer};
 use slotwise_persistence::rdb::Position;
+use slotwise_persistence::volume::lacks_room;
 use slotwise_replication::{Durability, Offset, OnDisk, Reader};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
 pub(super) use self::rewrite::Rewrites;
+pub(super) use self::room::follows_live_primary;
 use crate::clock;
 use crate::conditions::Conditions;
 use crate::server::Server;
@@ -54,6 +57,10 @@ pub(super) struct State {
     pub tail: Option<Tail>,
     /// Why writes are refused.
     pub failure: Option<String>,
+    /// Whether the last failure was that of a full volume.
+    failed_for_room: bool,
+    /// A rewrite is about to end the failure, so replies wait for it and are not turned into errors.
+    awaits_rewrite: bool,
     pub rewrites: Rewrites,
     pub is_syncing: bool,
     /// The syncer has nothing to do, so the next write must wake it.
@@ -260,6 +267,7 @@ impl Aof {
     }
 
     fn fail(&self, state: &mut State, cause: &io::Error) {
+        state.failed_for_room = lacks_room(cause);
         if state.failure.replace(cause.to_string()).is_none() {
             warn!("Writes are refused until the AOF can be written again: {cause}");
         }
@@ -275,8 +283,10 @@ impl Aof {
         // Before any client hears of a failure, so that its next write is refused.
         if server.conditions.get().contains(Conditions::AOF_FAILING) != state.failure.is_some() {
             server.conditions.set(Conditions::AOF_FAILING, state.failure.is_some());
+            server.persistence.volume.look_soon();
         }
-        let progress = Progress { durability, failure: state.failure.clone(), replacements: state.replacements };
+        let failure = state.failure.clone().filter(|_| !state.awaits_rewrite);
+        let progress = Progress { durability, failure, replacements: state.replacements };
         self.progress.send_if_modified(|current| {
             if current.durability.keeps_up() != durability.keeps_up() {
                 server.cluster.get().inspect(|cluster| cluster.bus.look());
@@ -296,6 +306,10 @@ impl State {
             has_stale_snapshot: false,
             on_disk: listed.map(|it| OnDisk { written: Offset(it.written()), synced: Offset(it.synced()) }),
         }
+    }
+
+    pub fn lacks_room(&self) -> bool {
+        self.failure.is_some() && self.failed_for_room
     }
 
     pub fn lacks_base(&self) -> bool {

@@ -9,6 +9,7 @@ use slotwise_config::Config;
 use slotwise_persistence::aof::{BaseFormat, Folder, Increment};
 use slotwise_persistence::disk::is_full;
 use slotwise_persistence::rdb::Image;
+use slotwise_replication::Offset;
 use tracing::{info, warn};
 
 use super::{Aof, REST, State, layout};
@@ -31,6 +32,8 @@ pub(in crate::persistence) struct Rewrites {
     /// The size of all parts but the one being written.
     closed_size: u64,
     failed_at: Option<Instant>,
+    /// The store's key bytes and the offset at the snapshot of the running rewrite.
+    pub(super) snapshot: Option<(u64, Offset)>,
 }
 
 impl Rewrites {
@@ -38,7 +41,7 @@ impl Rewrites {
         self.failed_at = None;
     }
 
-    fn has_paused(&self, most: Duration) -> bool {
+    pub(super) fn has_paused(&self, most: Duration) -> bool {
         let pause = Duration::from_millis(500 << self.runs.failures_in_a_row.min(16));
         self.failed_at.is_none_or(|at| at.elapsed() >= pause.min(most))
     }
@@ -132,10 +135,15 @@ impl Aof {
     /// It gives way if one of the `obstacles` holds at the instant of its snapshot.
     fn rewrite(&self, server: &Server, obstacles: Conditions) -> io::Result<()> {
         let mut folder = self.folder.lock();
+        {
+            let rewrites = &mut self.state.lock().rewrites;
+            rewrites.is_requested = false;
+            rewrites.runs.begin();
+        }
+        let _turn = server.persistence.volume.take_turn();
+        let way = self.make_way(server);
         let (generation, continues) = {
-            let mut state = self.state.lock();
-            state.rewrites.is_requested = false;
-            state.rewrites.runs.begin();
+            let state = self.state.lock();
             (self.generation.load(Ordering::Acquire), state.is_on && !state.lacks_base())
         };
         info!("Background append only file rewriting started");
@@ -144,7 +152,7 @@ impl Aof {
             other => other.insert(Folder::new(server.persistence.disk.clone(), layout(&server.live().config))),
         };
         let job = Job { aof: self, server, generation, continues };
-        let outcome = job.run(folder, obstacles);
+        let outcome = way.and_then(|()| job.run(folder, obstacles));
         job.conclude(folder, &outcome);
         outcome
     }
@@ -197,6 +205,7 @@ impl Job<'_> {
         }
         let mut image = image::capture(server, &mut access).map_err(io::Error::other)?;
         image.aux.push(("aof-base", "1".into()));
+        state.rewrites.snapshot = Some((server.store.key_bytes(), server.log.end()));
         match (&mut *state, &image.position) {
             (State { tail: Some(tail), rewrites, .. }, Some(position)) if self.continues => {
                 rewrites.closed_size += tail.appender.length();
@@ -211,8 +220,12 @@ impl Job<'_> {
     fn conclude(&self, folder: &Folder, outcome: &io::Result<()>) {
         let (aof, base_size) = (self.aof, sizes(folder).first().copied().unwrap_or(0));
         let mut state = aof.state.lock();
+        let snapshot = state.rewrites.snapshot.take();
         match outcome {
             Ok(()) => {
+                if let Some((data, offset)) = snapshot.filter(|_| self.is_wanted()) {
+                    self.server.persistence.volume.note_snapshot(data, base_size, offset);
+                }
                 info!("Background AOF rewrite finished successfully");
                 state.tail.iter_mut().for_each(|tail| tail.is_listed = true);
                 (state.rewrites.closed_size, state.rewrites.failed_at) = (base_size, None);
@@ -231,6 +244,8 @@ impl Job<'_> {
             aof.abandon(&mut state);
         }
         state.rewrites.runs.end(outcome);
+        state.awaits_rewrite &= state.rewrites.is_requested;
         aof.write_locked(self.server, &mut state);
+        self.server.persistence.volume.look_soon();
     }
 }

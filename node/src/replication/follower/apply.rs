@@ -22,6 +22,7 @@ use crate::client::Session;
 use crate::conditions::Conditions;
 use crate::eviction;
 use crate::net::{Input, MAX_BATCH};
+use crate::persistence::volume::WriteFit;
 use crate::persistence::{check_replayable, image};
 use crate::replication::{new_id, role};
 use crate::table::Row;
@@ -79,6 +80,10 @@ impl<'r> Applier<'r> {
                 waiting.map(|(args, sent)| (request(&call, args), sent)).unzip();
             if call.live.config.maxmemory > 0 && !call.live.config.replica_ignore_maxmemory {
                 eviction::make_room(&mut call);
+            }
+            let bytes = sent.iter().map(|sent| sent.len()).sum();
+            if call.server.persistence.volume.write_fit(call.server, bytes) == WriteFit::Later {
+                return 0;
             }
             if !call.lock(Scope { spans: true, ..Scope::default() }) || !self.following.is_current() || must_wait(&call)
             {

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use slotwise_config::Address;
+use slotwise_persistence::rdb::Summary;
 use slotwise_replication::{Answer, Link, Replicator};
 use tokio::runtime::Runtime;
 use tracing::{info, warn};
@@ -99,8 +100,9 @@ impl Following<'_> {
         let mut pause = FIRST_PAUSE;
         let mut pause_after_diverging = FIRST_PAUSE;
         let mut last_cause = String::new();
+        let mut unspooled = None;
         loop {
-            let Err(cause) = self.attempt(address);
+            let Err(cause) = self.attempt(address, &mut unspooled);
             let Some(reached) = self.set_link(Link::Down) else { return };
             if cause.is::<apply::Garbled>() {
                 self.update(Replicator::note_damaged_stream);
@@ -124,13 +126,13 @@ impl Following<'_> {
         }
     }
 
-    fn attempt(&self, address: &Address) -> anyhow::Result<Infallible> {
+    fn attempt(&self, address: &Address, unspooled: &mut Option<Summary>) -> anyhow::Result<Infallible> {
         self.check()?;
         self.set_link(Link::Connecting);
         let mut source = BufReader::with_capacity(PIECE, Wire::connect(*self, address)?);
         self.set_link(Link::Handshake);
         match handshake::run(&mut source)? {
-            Answer::Full(id, offset) => transfer::receive(&mut source, id, offset)?,
+            Answer::Full(id, offset) => transfer::receive(&mut source, id, offset, unspooled)?,
             Answer::Continue(id) => {
                 let mut access = self.server.store.access();
                 access.lock_all();

@@ -3,11 +3,14 @@
 //! The old data goes only once all the new has arrived and is known to load. Where the old is small, the new is loaded
 //! beside it straight from the socket. Otherwise the two might not fit, so the new is checked and spooled first,
 //! and the spool is read back once. If it still fails to load, the node goes back to its own files.
+//!
+//! If the volume has no room for the spool, the transfer is still checked to its end. The next one is then loaded
+//! straight from the socket, in place of the old data. The node's own files stay until that has succeeded.
 
 use std::io::{self, BufReader, Cursor, Read};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use slotwise_commands::args::shown;
 use slotwise_persistence::rdb::{Reader, Summary};
 use slotwise_protocol::number::parse_integer;
@@ -30,7 +33,13 @@ use crate::server::Server;
 /// With no more memory in use than this, the new data is loaded beside the old.
 const SMALL: u64 = 16 << 20;
 
-pub(super) fn receive(source: &mut BufReader<Wire>, id: ReplicationId, offset: Offset) -> anyhow::Result<()> {
+/// `unspooled` is what this primary's last transfer held, if that was found to load and did not fit into a spool.
+pub(super) fn receive(
+    source: &mut BufReader<Wire>,
+    id: ReplicationId,
+    offset: Offset,
+    unspooled: &mut Option<Summary>,
+) -> anyhow::Result<()> {
     let following = source.get_ref().following;
     info!("Full resync from the primary: {id}:{offset}");
     following.set_link(Link::Syncing { received: 0, total: None });
@@ -40,7 +49,13 @@ pub(super) fn receive(source: &mut BufReader<Wire>, id: ReplicationId, offset: O
     following.set_link(Link::Syncing { received: source.buffer().len() as u64, total });
     source.get_mut().is_syncing = true;
     let arrival = Arrival { following, framing, id, offset };
-    if memory::used() <= SMALL { arrival.load_beside(source) } else { arrival.load_instead(source) }?;
+    if memory::used() <= SMALL {
+        arrival.load_beside(source)?;
+    } else if let Some(checked) = unspooled.take() {
+        arrival.load_unspooled(source, &checked)?;
+    } else {
+        arrival.load_instead(source, unspooled)?;
+    }
     source.get_mut().is_syncing = false;
     // So that the RDB file does not keep data that the node has given up.
     persistence::flushing_all(following.server);
@@ -63,36 +78,45 @@ impl Arrival<'_> {
         when_free(source.get_mut(), |call| self.install(call, store, &summary, db))
     }
 
-    fn load_instead(&self, source: &mut BufReader<Wire>) -> anyhow::Result<()> {
+    fn load_instead(&self, source: &mut BufReader<Wire>, unspooled: &mut Option<Summary>) -> anyhow::Result<()> {
         let server = self.following.server;
-        let spool = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::WholeVolume));
+        let spool = Arc::new(Spool::new(&server.persistence.volume, Appetite::WholeVolume));
         spool.push(source.buffer())?;
-        source.get_mut().copy = Some(spool.clone());
+        source.get_mut().copy = Some(spool);
         let mut reader = Reader::new(source, &image::read_options(server))?;
         while reader.next_key()?.is_some() {}
         let summary = reader.summary().clone();
-        source.get_mut().copy = None;
+        let spool = source.get_mut().copy.take();
         let db = self.check_end(source, &summary)?;
+        let Some(spool) = spool else {
+            *unspooled = Some(summary);
+            bail!("its data loads, but the volume has no room to spool it, so it is asked for again");
+        };
 
         let wire = source.get_mut();
         spool.verify(|| _ = wire.show_life()).context("its data cannot be read back from the temporary file")?;
         when_free(wire, |call| self.discard_old(call, &summary))?;
         // From here on it goes to the end, whatever becomes of the link or the role: this is the only data there is.
-        while reaper::pending() > 0 {
-            _ = wire.show_life();
-            std::thread::sleep(TICK / 50);
-        }
+        await_freeing(wire);
         server.persistence.loading.begin(summary.length);
         let mut spooled = BufReader::with_capacity(PIECE, Spooled { spool: &spool, piece: Cursor::default(), wire });
         let loaded = persistence::read_snapshot(server, &mut spooled).map_err(anyhow::Error::msg);
         let outcome =
             loaded.and_then(|(store, summary)| exclusively(server, |call| self.install(call, store, &summary, db)));
-        if let Err(cause) = &outcome {
-            warn!("The primary's data cannot be loaded, so this node reads its own files again: {cause:#}");
-            go_back_to_files(server);
-        }
-        server.conditions.set(Conditions::LOADING, false);
-        outcome
+        end_loading(server, outcome)
+    }
+
+    fn load_unspooled(&self, source: &mut BufReader<Wire>, checked: &Summary) -> anyhow::Result<()> {
+        let server = self.following.server;
+        when_free(source.get_mut(), |call| self.discard_old(call, checked))?;
+        await_freeing(source.get_mut());
+        server.persistence.loading.begin(checked.length);
+        let loaded = persistence::read_snapshot(server, source).map_err(anyhow::Error::msg);
+        let outcome = loaded.and_then(|(store, summary)| {
+            let db = self.check_end(source, &summary)?;
+            exclusively(server, |call| self.install(call, store, &summary, db))
+        });
+        end_loading(server, outcome)
     }
 
     /// Checks that the data ends where the primary says, and returns the database that the stream has selected.
@@ -130,8 +154,25 @@ impl Arrival<'_> {
             replicator.install(self.id, self.offset, self.following.role_changes, new_id(), now())
         });
         call.lane.changes.add(summary.keys);
+        call.server.persistence.volume.note_snapshot(call.server.store.key_bytes(), summary.length, self.offset);
         Ok(())
     }
+}
+
+fn await_freeing(wire: &mut Wire) {
+    while reaper::pending() > 0 {
+        _ = wire.show_life();
+        std::thread::sleep(TICK / 50);
+    }
+}
+
+fn end_loading(server: &'static Server, outcome: anyhow::Result<()>) -> anyhow::Result<()> {
+    if let Err(cause) = &outcome {
+        warn!("The primary's data cannot be loaded, so this node reads its own files again: {cause:#}");
+        go_back_to_files(server);
+    }
+    server.conditions.set(Conditions::LOADING, false);
+    outcome
 }
 
 /// Once loading ends, the files are written anew from memory. So the node must not get that far while it is empty.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use slotwise_config::Address;
+use slotwise_persistence::volume::lacks_room;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Following;
@@ -27,7 +28,7 @@ pub(super) struct Wire<'r> {
     pub descriptor: i32,
     /// Whether a full sync is under way, during which nothing but line ends may be sent.
     pub is_syncing: bool,
-    /// It gets all that is read.
+    /// It gets all that is read, and is dropped if the volume has no room for that.
     pub copy: Option<Arc<Spool>>,
     /// The link as `CLIENT LIST` and `CLIENT KILL` know it, once it is up.
     pub client: Option<Arc<Client>>,
@@ -114,7 +115,10 @@ impl<'r> Wire<'r> {
             self.show_life()?;
             let outcome = self.following.within(TICK, self.stream.read(buffer));
             if let Some(count) = self.account(outcome, waiting_since)? {
-                self.copy.iter().try_for_each(|copy| copy.push(&buffer[..count]))?;
+                match self.copy.as_ref().map_or(Ok(()), |copy| copy.push(&buffer[..count])) {
+                    Err(cause) if lacks_room(&cause) => self.copy = None,
+                    outcome => outcome?,
+                }
                 return Ok(count);
             }
         }

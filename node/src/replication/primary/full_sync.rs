@@ -123,7 +123,7 @@ struct Pump {
 impl Pump {
     fn start(server: &'static Server, follower: Arc<Follower>, reader: Reader) -> Self {
         follower.taken.store(reader.position().0, Relaxed);
-        let spool = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::Modest));
+        let spool = Arc::new(Spool::new(&server.persistence.volume, Appetite::Modest));
         let stop = Arc::new(AtomicBool::new(false));
         let shared = (spool.clone(), stop.clone());
         let thread = spawn_blocking(move || pump(server, &follower, reader, &shared.0, &shared.1));

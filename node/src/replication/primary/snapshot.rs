@@ -92,7 +92,7 @@ impl Requests {
     }
 }
 
-pub(in crate::replication) fn serve_snapshots(server: &Server) {
+pub(in crate::replication) fn serve_snapshots(server: &'static Server) {
     loop {
         let group = server.replication.requests.next_group(server);
         let (content, mut sinks) = (group[0].content, Sinks { server, sinks: Vec::new() });
@@ -105,7 +105,7 @@ pub(in crate::replication) fn serve_snapshots(server: &Server) {
 }
 
 /// Returns `None` if all the followers have gone.
-fn begin(server: &Server, mut group: Vec<Request>, sinks: &mut Vec<Sink>) -> Option<Image> {
+fn begin(server: &'static Server, mut group: Vec<Request>, sinks: &mut Vec<Sink>) -> Option<Image> {
     let mut access = server.store.access();
     let image = loop {
         access.lock_all();
@@ -122,7 +122,7 @@ fn begin(server: &Server, mut group: Vec<Request>, sinks: &mut Vec<Sink>) -> Opt
     let id = server.replication.state.lock().replicator.history().id();
     for Request { follower, is_streamed, reply, .. } in group {
         let reader = server.log.reader(server.log.end()).expect("the log has its own end");
-        let data = Arc::new(Spool::new(server.live().config.dir.clone(), Appetite::Modest));
+        let data = Arc::new(Spool::new(&server.persistence.volume, Appetite::Modest));
         let (written, watcher) = watch::channel(Written::default());
         _ = reply.send(Started { id, reader, data: data.clone(), written: watcher });
         sinks.push(Sink { follower, is_streamed, data, written });

@@ -42,7 +42,7 @@ impl Db {
             walks: Walks::new(slots),
             meter,
         };
-        db.meter.resize(0, db.fixed_bytes());
+        db.meter.add_fixed(db.fixed_bytes());
         db
     }
 
