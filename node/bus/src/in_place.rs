@@ -1,8 +1,8 @@
 //! Saving nodes.conf on a volume that has not one free block, and no reserve.
 //!
 //! A file takes whole blocks, so a small one can grow a little for nothing. The new text is first added to its end, as
-//! a journal with a checksum, and synced. Only then is it written over the old text, and the journal is cut off. After a
-//! crash, a whole journal counts, and otherwise the old text, which has not been touched yet.
+//! a journal with a checksum, and synced. Only then is it written over the old text, and the journal is cut off. After
+//! a crash, a whole journal counts, and otherwise the old text, which has not been touched yet.
 //!
 //! The old and the new text must fit into the file's blocks together, which usually means 2 kB each. Other programs
 //! cannot read the file between such a crash and the next save.

@@ -1,7 +1,7 @@
 //! A small file system that really fills up.
 //!
-//! It is mounted in a mount namespace of its own, which a process holds for as long as the test's pipe to it is open. So
-//! nothing stays mounted when a test dies.
+//! It is mounted in a mount namespace of its own, which a process holds for as long as the test's pipe to it is open.
+//! So nothing stays mounted when a test dies.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};

@@ -104,8 +104,8 @@ impl Folder {
         Ok(self.create_increment()?.1)
     }
 
-    /// Makes the AOF that of an empty node, and removes its parts. It needs no room on the disk, and takes effect at one
-    /// instant: when the manifest goes. The next step is `restart`.
+    /// Makes the AOF that of an empty node, and removes its parts. It needs no room on the disk, and takes effect at
+    /// one instant: when the manifest goes. The next step is `restart`.
     pub fn discard(mut self) -> io::Result<()> {
         self.create_directory()?;
         self.disk.append(&self.unfinished_path())?;
@@ -164,7 +164,8 @@ impl Folder {
         self.path(&format!("{}.unfinished", self.layout.name))
     }
 
-    /// While this file exists, an AOF without a manifest is empty and not missing, so no older RDB file is loaded instead.
+    /// While this file exists, an AOF without a manifest is empty and not missing, so no older RDB file is loaded
+    /// instead.
     fn discarded_path(&self) -> PathBuf {
         self.path(&format!("{}.discarded", self.layout.name))
     }

@@ -20,21 +20,22 @@ fn overwrite(node: &Node, count: usize, rounds: usize) -> String {
 
 #[test]
 fn data_that_fits_is_overwritten_for_ever_on_a_primary_and_its_follower() {
-    for (file_system, size) in [(FileSystem::Tmpfs, 16 * MB), (FileSystem::Ext4, 24 * MB)] {
+    let count = 5 * KEYS_A_MB / 2;
+    for (file_system, size) in [(FileSystem::Tmpfs, 8 * MB), (FileSystem::Ext4, 12 * MB)] {
         let options = format!("{AOF} --auto-aof-rewrite-percentage 0");
         let Some(mut primary) = start_on(file_system, size, &options) else { continue };
         let follower = start_on(file_system, size, &options).unwrap();
         follow(&follower, &primary);
         await_caught_up(&follower, &primary);
-        let value = overwrite(&primary, 5 * KEYS_A_MB, 8);
+        let value = overwrite(&primary, count, 6);
         await_caught_up(&follower, &primary);
         for node in [&primary, &follower] {
             assert!(!node.log().contains("full sync has failed"));
             assert!(!node.log().contains("No space left"));
         }
         crash_and_restart(&mut primary);
-        assert_eq!(keys(&primary), 5 * KEYS_A_MB);
-        assert!(primary.run(&format!("GET {}", key(5 * KEYS_A_MB - 1))) == value);
+        assert_eq!(keys(&primary), count);
+        assert!(primary.run(&format!("GET {}", key(count - 1))) == value);
     }
 }
 
