@@ -74,9 +74,14 @@ impl Volume {
 
     /// Gives the reserve this size, as far as there is room.
     pub fn keep_reserve(&self, size: u64) {
-        let reserve = self.0.reserve.lock();
+        self.resize_reserve(&self.0.reserve.lock(), size);
+    }
+
+    fn resize_reserve(&self, reserve: &Reserve, size: u64) {
         let usage = self.usage();
         reserve.resize(&self.reserve_path(), size.min(usage.reserve + usage.free));
+        // So that its new size counts against the limit.
+        self.usage();
     }
 
     /// Runs `save`, which writes a small file that the node cannot do without, until the reserve has made room for it.
@@ -134,8 +139,7 @@ impl Volume {
         }
         if priority == Priority::Essential {
             // What is left over must not go to a file of lower priority.
-            let usage = self.usage();
-            reserve.resize(&path, (usage.reserve + usage.free).min(floor).max(usage.reserve));
+            self.resize_reserve(&reserve, floor.max(self.usage().reserve));
         }
         outcome
     }
