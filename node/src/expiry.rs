@@ -118,6 +118,10 @@ impl Sweeper {
         if call.conditions.intersects(Conditions::LOADING | Conditions::FOLLOWER | Conditions::WRITES_PAUSED) {
             return None;
         }
+        // Removing the expired fields of a large hash copies its chunks while a snapshot holds it.
+        if call.server.store.has_copied_too_much() {
+            return None;
+        }
         // The other end of a move may yet put a deadline off.
         let spared = call.server.spared_slots();
         let parts = call.server.store.part_count();

@@ -95,11 +95,15 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
 /// It waits for no lock of the store. A thread's sleep costs one wake-up, where the runtime's timer would take two.
 fn keep_house(server: &'static Server, sweeper: &Thread) {
     let mut last_changes = 0;
+    let mut clock_steps = crate::clock::Steps::default();
     loop {
         std::thread::sleep(HOUSEKEEPING_PERIOD);
         let changes = server.stats.total(|lane| &lane.changes);
         if std::mem::replace(&mut last_changes, changes) != changes {
             sweeper.unpark();
+        }
+        if let Some(step) = clock_steps.take() {
+            slotwise_store::Usage::note_clock_step(step);
         }
         server.review_pauses();
         replication::review(server);

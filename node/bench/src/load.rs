@@ -39,6 +39,10 @@ impl Load {
         Self(Process(command.spawn().expect("redis-benchmark is installed")))
     }
 
+    pub fn is_running(&mut self) -> bool {
+        self.0.0.try_wait().unwrap().is_none()
+    }
+
     /// `redis-benchmark` fails at the first error that it is sent.
     pub fn finish(mut self) {
         assert!(self.0.0.wait().unwrap().success(), "redis-benchmark failed");

@@ -79,6 +79,9 @@ impl Call<'_> {
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
         }
+        if may_write && self.waits_for_snapshot(row, args) {
+            return Ok(self.pause_for_snapshot(flags));
+        }
         if self.conditions.is_empty() {
             return Ok(true);
         }
@@ -121,6 +124,11 @@ impl Call<'_> {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    fn pause_for_snapshot(&mut self, flags: Flags) -> bool {
+        let breather = tokio::time::sleep(BREATHER);
+        if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) }
     }
 
     fn is_blocking_pop(&self, flags: Flags) -> bool {

@@ -2,6 +2,7 @@
 
 mod admission;
 mod effects;
+mod large_edits;
 mod prefetch;
 mod scope;
 mod time;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use slotwise_config::Config;
 use slotwise_protocol::Slot;
-use slotwise_store::{Cursor, Millis, Mover, Pace};
+use slotwise_store::{Cursor, Key, Millis, Mover, Pace, Progress};
 
 use super::evacuation::Census;
 use super::{pages, used};
@@ -134,10 +134,24 @@ fn walk<M: Mover>(server: &Server, mover: &mut M, is_unfinished: impl Fn(&mut M)
         for index in dbs {
             let mut cursor = Some(Cursor::START);
             while let Some(from) = cursor {
-                let next = access.focus(slot).db_mut(index).and_then(|db| db.relocate(slot, from, mover));
+                let mut collections = Vec::new();
+                let db = access.focus(slot).db_mut(index);
+                let next = db.and_then(|db| db.relocate(slot, from, mover, &mut collections));
                 access.release();
                 pace.keep();
-                cursor = if is_unfinished(mover) { Some(from) } else { next };
+                if is_unfinished(mover) {
+                    continue;
+                }
+                cursor = next;
+                for key in collections.iter().map(|key| Key::new(key)) {
+                    let mut progress = Some(Progress::Start);
+                    while let Some(from) = progress {
+                        let next = access.focus(slot).db_mut(index).and_then(|db| db.relocate_value(key, from, mover));
+                        access.release();
+                        pace.keep();
+                        progress = if is_unfinished(mover) { Some(from) } else { next };
+                    }
+                }
             }
         }
         access.release();

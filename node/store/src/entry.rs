@@ -15,6 +15,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::{fmt, slice};
 
+use crate::copies;
 use crate::key::Millis;
 use crate::prefetch::Hint;
 use crate::relocation::Block;
@@ -273,7 +274,7 @@ impl Entry {
     pub(crate) fn edit_shared<R>(&mut self, edit: impl FnOnce(&mut Value) -> R) -> Option<R> {
         // SAFETY: as in `shared`. If `make_mut` swaps the reference, the new one is stored before `edit` can unwind.
         let mut value = ManuallyDrop::new(unsafe { Arc::from_raw(self.shared_pointer()?) });
-        Arc::make_mut(&mut value);
+        copies::make_mut(&mut value, |value| size_of::<Value>() + value.copy_cost().once);
         let address = Arc::into_raw(ManuallyDrop::into_inner(value)).expose_provenance();
         // SAFETY: a shared entry's value is one pointer long. `make_mut` left this entry the only owner of the value.
         let value = unsafe {

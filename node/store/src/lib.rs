@@ -1,9 +1,11 @@
 //! Keys, values, expiry, eviction and point-in-time iteration. It knows nothing of sockets, RESP or the cluster.
 
 mod census;
+mod copies;
 mod db;
 mod entry;
 mod footprint;
+mod holds;
 mod key;
 mod pace;
 mod part;
@@ -19,14 +21,16 @@ pub mod types;
 mod usage;
 mod value;
 
+pub use copies::CopyCost;
 pub use db::Db;
 pub use entry::Entry;
 pub use footprint::footprint;
+pub use holds::Forecast;
 pub use key::{DbIndex, Key, Millis};
 pub use pace::Pace;
 pub use part::Part;
 pub use prefetch::{Hint, Stage};
-pub use relocation::{Block, Mover};
+pub use relocation::{Block, Mover, Progress};
 pub use snapshot::{MAX_SNAPSHOTS, Snapshot, TooManySnapshots};
 pub use store::{Access, DbStats, PartSet, Store};
 pub use table::{Cursor, Table};

@@ -70,6 +70,7 @@ impl Part {
     pub(crate) fn flush(&mut self, only: Option<DbIndex>) {
         let chosen = self.dbs.iter_mut().enumerate().filter(|(index, _)| only.is_none_or(|only| only == *index));
         for mut db in chosen.filter_map(|(_, db)| db.take()) {
+            self.totals.holds.keep_flushed(db.meter.bytes(), self.totals.bytes());
             db.meter.move_to(Meter::detached());
             self.retired.push(*db);
         }
@@ -93,6 +94,7 @@ impl Part {
 
     fn free_retired(&mut self) {
         for db in self.retired.extract_if(.., |db| !db.walks.owes_any()) {
+            self.totals.holds.release_flushed(db.meter.bytes());
             let keys = db.stats().keys;
             reaper::free_later(db, keys);
         }

@@ -1,5 +1,6 @@
 //! The data of one instant, read in small steps while writes go on.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
@@ -9,16 +10,18 @@ use slotwise_protocol::Slot;
 
 use crate::db::Lane;
 use crate::entry::Entry;
+use crate::holds::{HoldId, is_large};
 use crate::key::DbIndex;
 use crate::pace::Pace;
 use crate::store::{Access, Store};
+use crate::totals::Totals;
 
 /// How many snapshots can run at once.
 pub const MAX_SNAPSHOTS: usize = 8;
 /// With this many bytes of old values waiting for snapshots, writers should wait.
 const MAX_WAITING_BYTES: usize = 4 << 20;
-/// A large collection shares its memory with the live one, so it counts for no more than this.
-const MAX_WEIGHT: usize = 1 << 20;
+/// A batch keeps its values alive though they are overwritten, so it aims for no more bytes than this.
+pub(crate) const BATCH_BYTES: usize = 1 << 20;
 /// How many entries one hold of a part's lock walks, and how many a batch aims for.
 const STEP: usize = 256;
 
@@ -32,27 +35,55 @@ pub(crate) struct Lanes {
 #[derive(Debug)]
 pub(crate) struct Inbox {
     /// `None` once the snapshot is given up.
-    entries: Mutex<Option<Vec<(DbIndex, Entry)>>>,
+    waiting: Mutex<Option<Waiting>>,
+    /// The bytes of the small values in every snapshot's inbox.
     waiting_bytes: Arc<AtomicUsize>,
+    totals: Arc<Totals>,
 }
 
-fn weight(entry: &Entry) -> usize {
-    entry.memory().min(MAX_WEIGHT)
+#[derive(Debug, Default)]
+struct Waiting {
+    small: Vec<(DbIndex, Entry)>,
+    /// These share their memory with the keyspace. Their holds count what they cost.
+    large: VecDeque<(HoldId, DbIndex, Entry)>,
 }
 
 impl Inbox {
     pub fn put(&self, db: DbIndex, entry: &Entry) {
-        if let Some(entries) = &mut *self.entries.lock() {
-            let entry = entry.clone();
-            self.waiting_bytes.fetch_add(weight(&entry), Ordering::Relaxed);
-            entries.push((db, entry));
+        let Some(waiting) = &mut *self.waiting.lock() else { return };
+        if is_large(entry) {
+            waiting.large.push_back((self.totals.holds.take(entry), db, entry.clone()));
+        } else {
+            self.waiting_bytes.fetch_add(entry.memory(), Ordering::Relaxed);
+            waiting.small.push((db, entry.clone()));
         }
     }
 
-    fn take(&self, next: Option<Vec<(DbIndex, Entry)>>) -> Vec<(DbIndex, Entry)> {
-        let entries = std::mem::replace(&mut *self.entries.lock(), next).unwrap_or_default();
-        self.waiting_bytes.fetch_sub(entries.iter().map(|(_, entry)| weight(entry)).sum(), Ordering::Relaxed);
-        entries
+    fn has_large(&self) -> bool {
+        self.waiting.lock().as_ref().is_some_and(|waiting| !waiting.large.is_empty())
+    }
+
+    fn take_small(&self) -> Vec<(DbIndex, Entry)> {
+        let entries = self.waiting.lock().as_mut().map(|waiting| std::mem::take(&mut waiting.small));
+        self.discount(entries.as_deref().unwrap_or_default());
+        entries.unwrap_or_default()
+    }
+
+    fn discount(&self, entries: &[(DbIndex, Entry)]) {
+        self.waiting_bytes.fetch_sub(entries.iter().map(|(_, entry)| entry.memory()).sum(), Ordering::Relaxed);
+    }
+
+    /// One that a writer waits for, or else the oldest.
+    fn take_large(&self) -> Option<(HoldId, DbIndex, Entry)> {
+        let mut waiting = self.waiting.lock();
+        let large = &mut waiting.as_mut()?.large;
+        large.remove(large.iter().position(|(id, ..)| self.totals.holds.is_awaited(*id)).unwrap_or(0))
+    }
+
+    fn close(&self) {
+        let Waiting { small, large } = self.waiting.lock().take().unwrap_or_default();
+        self.discount(&small);
+        large.into_iter().for_each(|(id, ..)| self.totals.holds.release(id));
     }
 }
 
@@ -61,6 +92,24 @@ impl Store {
     #[inline]
     pub fn is_congested(&self) -> bool {
         self.lanes.waiting_bytes.load(Ordering::Relaxed) > MAX_WAITING_BYTES
+            || self.data_bytes() > self.totals.holds.ceiling()
+    }
+
+    /// Whether any writer waits for a snapshot: all of them, or those of one large value.
+    pub fn delays_writers(&self) -> bool {
+        self.is_congested() || self.totals.holds.is_any_awaited()
+    }
+
+    /// Whether a snapshot runs. If none does, no edit has to ask `Db::must_wait_to_edit`.
+    #[inline]
+    pub fn has_snapshots(&self) -> bool {
+        self.lanes.taken.load(Ordering::Relaxed) != 0
+    }
+
+    /// Whether edits have copied more of the large values that snapshots hold than they should. Edits that can be put
+    /// off, such as removing expired fields, should then be.
+    pub fn has_copied_too_much(&self) -> bool {
+        self.totals.holds.is_allowance_spent(self.data_bytes())
     }
 }
 
@@ -77,6 +126,8 @@ impl std::error::Error for TooManySnapshots {}
 
 /// Yields each key of its instant exactly once, in batches and in no order, expired ones included.
 ///
+/// The reader must be done with a batch when it asks for the next: writers may be waiting for just that.
+///
 /// Reading and dropping both take the parts' locks, so do them on a thread that holds none. Dropping an unfinished
 /// snapshot walks the rest of the store.
 #[derive(Debug)]
@@ -84,6 +135,8 @@ pub struct Snapshot {
     store: Arc<Store>,
     lane: Lane,
     inbox: Arc<Inbox>,
+    /// The hold on the large value of the last batch, which the reader is writing.
+    writing: Option<HoldId>,
     part: usize,
     pace: Pace,
 }
@@ -100,7 +153,8 @@ impl Snapshot {
         let taken = store.lanes.taken.fetch_update(Ordering::AcqRel, Ordering::Acquire, take_lane);
         let lane = taken.map_err(|_| TooManySnapshots)?.trailing_ones() as Lane;
         let waiting_bytes = store.lanes.waiting_bytes.clone();
-        let inbox = Arc::new(Inbox { entries: Mutex::new(Some(Vec::new())), waiting_bytes });
+        let (waiting, totals) = (Mutex::new(Some(Waiting::default())), store.totals.clone());
+        let inbox = Arc::new(Inbox { waiting, waiting_bytes, totals });
         access.lock_all();
         let parts = store.part_count();
         for part in 0..parts {
@@ -108,7 +162,13 @@ impl Snapshot {
                 db.start_walk(lane, number, &inbox, |index| Slot::new(index * parts + part).is_some_and(&chosen));
             }
         }
-        Ok(Self { store: store.clone(), lane, inbox, part: 0, pace: Pace::default() })
+        Ok(Self { store: store.clone(), lane, inbox, writing: None, part: 0, pace: Pace::default() })
+    }
+
+    fn release_last_batch(&mut self) {
+        if let Some(id) = self.writing.take() {
+            self.store.totals.holds.release(id);
+        }
     }
 
     /// Takes one step of the walk, unless it has ended.
@@ -129,12 +189,16 @@ impl Iterator for Snapshot {
     type Item = Vec<(DbIndex, Entry)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        // A batch keeps its large values alive though they are overwritten, so it holds few of them.
-        while batch.len() < STEP && bytes < MAX_WEIGHT {
+        self.release_last_batch();
+        let (inbox, mut batch, mut bytes) = (self.inbox.clone(), Vec::new(), 0);
+        while batch.len() < STEP && bytes < BATCH_BYTES && !inbox.has_large() {
             let goes_on = self.step(|db, entry| {
-                bytes += weight(entry);
-                batch.push((db, entry.clone()));
+                if is_large(entry) {
+                    inbox.put(db, entry);
+                } else {
+                    bytes += entry.memory();
+                    batch.push((db, entry.clone()));
+                }
             });
             if !goes_on || self.store.is_congested() {
                 break;
@@ -142,14 +206,19 @@ impl Iterator for Snapshot {
         }
         // Read in this order, nothing can reach the inbox after it was last found empty.
         let ended = self.part == self.store.part_count();
-        batch.append(&mut self.inbox.take(Some(Vec::new())));
+        batch.append(&mut inbox.take_small());
+        if let Some((id, db, entry)) = inbox.take_large() {
+            self.writing = Some(id);
+            batch.push((db, entry));
+        }
         (!ended || !batch.is_empty()).then_some(batch)
     }
 }
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
-        self.inbox.take(None);
+        self.release_last_batch();
+        self.inbox.close();
         // The lane's next user needs every entry's bit even.
         while self.step(|_, _| ()) {}
         self.store.lanes.taken.fetch_and(!(1 << self.lane), Ordering::AcqRel);

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
+use crate::holds::Holds;
+
 /// A database of a part adds to the store's bytes only once its own have moved this far, so that threads seldom write
 /// the same cache line. With 64 parts, the total is right to within 128 kB for each database in use.
 const STEP: usize = 2048;
@@ -12,6 +14,7 @@ pub(crate) struct Totals {
     bytes: Line<AtomicIsize>,
     /// For each part: its keys, and those of them with a TTL. Only the holder of the part's lock writes them.
     keys: Box<[Line<[AtomicUsize; 2]>]>,
+    pub holds: Holds,
 }
 
 /// A cache line of its own.
@@ -28,7 +31,7 @@ pub enum Among {
 
 impl Totals {
     pub fn new(parts: usize) -> Self {
-        Self { bytes: Line::default(), keys: (0..parts).map(|_| Line::default()).collect() }
+        Self { bytes: Line::default(), keys: (0..parts).map(|_| Line::default()).collect(), holds: Holds::default() }
     }
 
     #[inline]
@@ -60,6 +63,15 @@ impl Meter {
     /// The share of a database that no longer belongs to a store.
     pub fn detached() -> Self {
         Self::new(Arc::new(Totals::new(1)), 0)
+    }
+
+    #[inline]
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Moves this share to the totals of an unused meter.

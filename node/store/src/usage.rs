@@ -1,30 +1,51 @@
 //! How recently or how often each key is used, in the 24 bits that an entry has for it.
 
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
 use crate::entry::Entry;
 use crate::key::Millis;
 
+const DAY: u32 = 24 * 60 * 60;
 const CLOCK_MASK: u32 = (1 << 24) - 1;
+/// The clocks wrap around, so a use that is later than now looks very old. The last eighth of their range is therefore
+/// taken for the future, and such a key for one that was just used.
+const MAX_IDLE_SECONDS: u32 = CLOCK_MASK / 8 * 7;
+const MAX_IDLE_MINUTES: u16 = u16::MAX / 8 * 7;
 /// A new key's count: high enough that it is not the first to be evicted.
 const FIRST_COUNT: u8 = 5;
 
+/// What is added to the time of day to undo its steps, which would reorder the uses before and after them.
+static CORRECTION: AtomicI64 = AtomicI64::new(0);
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Usage {
-    /// The second of the last use, which wraps after 194 days.
+    /// The second of the last use, which tells idle times of up to 169 days.
     #[default]
     Recency,
     /// A logarithmic count of uses in 8 bits, and the minute of the last use in 16.
     Frequency { log_factor: u32, decay_minutes: u32 },
 }
 
+#[inline]
+fn steady(now: Millis) -> Millis {
+    now.wrapping_add(CORRECTION.load(Relaxed))
+}
+
+#[inline]
 fn second(now: Millis) -> u32 {
-    (now / 1000) as u32 & CLOCK_MASK
+    (steady(now) / 1000) as u32 & CLOCK_MASK
 }
 
 fn minute(now: Millis) -> u16 {
-    (now / 60_000) as u16
+    (steady(now) / 60_000) as u16
 }
 
 impl Usage {
+    /// Tells every store of the process that the time of day has jumped by this much, so that no key's idle time does.
+    pub fn note_clock_step(step: Millis) {
+        CORRECTION.fetch_sub(step, Relaxed);
+    }
+
     /// Records the creation of a key.
     #[inline]
     pub fn start(self, entry: &mut Entry, now: Millis) {
@@ -49,19 +70,18 @@ impl Usage {
     }
 
     pub fn idle_seconds(entry: &Entry, now: Millis) -> u32 {
-        // Another thread's clock may have been read a moment after ours.
-        Some(second(now).wrapping_sub(entry.usage()) & CLOCK_MASK).filter(|&idle| idle != CLOCK_MASK).unwrap_or(0)
+        Some(second(now).wrapping_sub(entry.usage()) & CLOCK_MASK).filter(|&idle| idle <= MAX_IDLE_SECONDS).unwrap_or(0)
     }
 
     #[inline]
     pub fn set_idle_seconds(entry: &mut Entry, idle: u64, now: Millis) {
-        entry.set_usage(second(now).wrapping_sub(idle.min(u64::from(CLOCK_MASK) - 1) as u32));
+        entry.set_usage(second(now).wrapping_sub(idle.min(u64::from(MAX_IDLE_SECONDS - DAY)) as u32));
     }
 
     /// The count, less what it has decayed since the last use.
     pub fn frequency(self, entry: &Entry, now: Millis) -> u8 {
         let decay_minutes = if let Self::Frequency { decay_minutes, .. } = self { decay_minutes } else { 0 };
-        let idle = Some(minute(now).wrapping_sub((entry.usage() >> 8) as u16)).filter(|&idle| idle != u16::MAX);
+        let idle = Some(minute(now).wrapping_sub((entry.usage() >> 8) as u16)).filter(|&idle| idle <= MAX_IDLE_MINUTES);
         let decay = u32::from(idle.unwrap_or(0)).checked_div(decay_minutes).unwrap_or(0);
         (entry.usage() & 255).saturating_sub(decay) as u8
     }
@@ -93,6 +113,17 @@ mod tests {
         Usage::Recency.touch(&mut entry, NOW + 90_000);
         assert_eq!(Usage::idle_seconds(&entry, NOW + 91_000), 1);
         assert_eq!(Usage::idle_seconds(&entry, NOW + 89_999), 0);
+    }
+
+    #[test]
+    fn a_use_that_is_later_than_now_counts_as_just_now() {
+        let (lfu, mut entry) = (Usage::Frequency { log_factor: 0, decay_minutes: 1 }, Entry::new(b"k", b"v", None));
+        for step in [2000, 3_600_000, 86_400_000] {
+            Usage::Recency.start(&mut entry, NOW);
+            assert_eq!(Usage::idle_seconds(&entry, NOW - step), 0);
+            lfu.start(&mut entry, NOW);
+            assert_eq!(lfu.frequency(&entry, NOW - step), FIRST_COUNT);
+        }
     }
 
     #[test]

@@ -7,9 +7,11 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use crate::copies::CopyCost;
 use crate::entry::Entry;
 use crate::footprint::{self, footprint};
 use crate::key::Millis;
+use crate::relocation::{Mover, Progress};
 use crate::types::{Hash, List, Set, SortedSet, Stream};
 
 /// The largest value that is frozen after an edit, which copies it twice.
@@ -43,6 +45,14 @@ pub trait Data: Variant + Clone + Default {
 
     /// Gives back the room that it keeps for growth.
     fn fit(&mut self) {}
+
+    /// What writes copy while a clone shares the value, in constant time.
+    fn copy_cost(&self) -> CopyCost {
+        CopyCost::whole(self.memory())
+    }
+
+    /// Offers a bounded number of its blocks to the mover, and returns where to go on. `memory` stays the same.
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress>;
 
     /// No later than the earliest deadline inside the value, in constant time.
     fn next_expiry(&self) -> Option<Millis> {
@@ -90,6 +100,14 @@ macro_rules! values {
             #[inline]
             pub fn memory(&self) -> usize {
                 match self { $(Self::$case(data) => data.memory(),)* }
+            }
+
+            pub(crate) fn copy_cost(&self) -> CopyCost {
+                match self { $(Self::$case(data) => data.copy_cost(),)* }
+            }
+
+            pub(crate) fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+                match self { $(Self::$case(data) => data.relocate(from, mover),)* }
             }
 
             fn fit(&mut self) {

@@ -34,6 +34,24 @@ fn sparse_pages_are_given_back_during_a_snapshot_and_no_key_changes() {
 }
 
 #[test]
+fn the_members_of_large_collections_are_moved_too() {
+    let node = Node::start("--activedefrag yes --active-defrag-ignore-bytes 1gb --enable-debug-command yes");
+    let mut client = node.client();
+    // Each type has members of another size, and so pages of its own.
+    let words = |n: usize| [500, 700, 1000].map(|length| format!("{n:0length$}"));
+    for first in (0..10_000).step_by(250) {
+        let add = |[a, b, c]: [String; 3]| [format!("HSET h {a} v"), format!("SADD s {b}"), format!("ZADD z 1 {c}")];
+        client.pipeline((first..first + 250).map(words).flat_map(add));
+    }
+    let remove = |[a, b, c]: [String; 3]| [format!("HDEL h {a}"), format!("SREM s {b}"), format!("ZREM z {c}")];
+    client.pipeline((0..10_000).filter(|n| n % 7 != 0).map(words).flat_map(remove));
+    let (digest, resident) = (client.run("DEBUG DIGEST"), node.memory("RssAnon"));
+    client.ok("CONFIG SET active-defrag-ignore-bytes 1mb");
+    wait_until("16 of 23 MB are given back", || node.memory("RssAnon") + (16 << 20) < resident);
+    assert_eq!(client.run("DEBUG DIGEST"), digest);
+}
+
+#[test]
 fn info_shows_a_round_that_is_under_way() {
     let node = Node::start("--active-defrag-ignore-bytes 1 --enable-debug-command yes");
     let (mut client, mut sleeper) = (node.client(), node.client());

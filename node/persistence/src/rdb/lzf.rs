@@ -27,8 +27,22 @@ pub struct Compressor {
 impl Compressor {
     /// Fills `out`, and says whether it is shorter than the input by enough to be worth its header.
     pub fn compress(&mut self, input: &[u8], out: &mut Vec<u8>) -> bool {
-        let Some(start) = self.reserve(input.len()) else { return false };
+        let Some(copied @ 1..) = self.put_repeats(input, out) else { return false };
+        put_literals(out, &input[copied..]);
+        out.len() + 4 < input.len()
+    }
+
+    /// Fills `out` even if that is longer than the input. The outputs for the pieces of a string, one after another,
+    /// expand to the whole string.
+    pub fn compress_piece(&mut self, piece: &[u8], out: &mut Vec<u8>) {
+        let copied = self.put_repeats(piece, out).unwrap_or(0);
+        put_literals(out, &piece[copied..]);
+    }
+
+    /// Fills `out` up to the end of the last repeat, and returns how much of the input that covers.
+    fn put_repeats(&mut self, input: &[u8], out: &mut Vec<u8>) -> Option<usize> {
         out.clear();
+        let start = self.reserve(input.len())?;
         let (mut at, mut copied, mut misses) = (0, 0, 0);
         while let Some(word) = input.get(at..).and_then(<[u8]>::first_chunk::<MIN_REPEAT>) {
             let hash = u32::from_le_bytes(*word).wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS);
@@ -46,11 +60,7 @@ impl Compressor {
                 at += 1 + (misses / 32).min(32);
             }
         }
-        if copied == 0 {
-            return false;
-        }
-        put_literals(out, &input[copied..]);
-        out.len() + 4 < input.len()
+        Some(copied)
     }
 
     fn reserve(&mut self, length: usize) -> Option<u32> {

@@ -6,13 +6,14 @@ use crc_fast::Digest;
 use slotwise_protocol::number::parse_integer;
 
 use super::format::{new_checksum, opcode, prefix};
-use super::input::MAX_IDLE_BUFFER;
 use super::lzf::Compressor;
 
 /// How many bytes are gathered for one write.
 const CHUNK: usize = 256 * 1024;
 /// Shorter strings are not worth compressing.
 const MIN_COMPRESSED: usize = 21;
+/// Longer strings are compressed in pieces of this size, which bounds the buffer for the result.
+const MAX_COMPRESSED: usize = 512 * 1024;
 
 /// Only `string` and `spill` write to the sink; everything else just adds a few bytes to the buffer.
 pub struct Output<'a> {
@@ -69,6 +70,10 @@ impl<'a> Output<'a> {
                 self.integer(integer);
                 return self.spill();
             }
+        } else if string.len() > MAX_COMPRESSED {
+            if let Some(length) = self.compressed_length(string) {
+                return self.compressed_pieces(string, length);
+            }
         } else if self.compressor.as_mut().is_some_and(|lzf| lzf.compress(string, &mut self.compressed)) {
             return self.compressed_string(string.len());
         }
@@ -91,15 +96,41 @@ impl<'a> Output<'a> {
     }
 
     fn compressed_string(&mut self, length: usize) -> io::Result<()> {
-        let compressed = std::mem::take(&mut self.compressed);
-        self.byte(prefix::LZF);
-        self.count(compressed.len());
-        self.count(length);
-        self.body(&compressed)?;
-        if compressed.capacity() <= MAX_IDLE_BUFFER {
-            self.compressed = compressed;
+        self.compressed_head(self.compressed.len(), length);
+        self.compressed_body()
+    }
+
+    /// The length of a long string's compressed pieces, if they are worth their header. It precedes them in the file,
+    /// so each piece is compressed twice, and none is kept.
+    fn compressed_length(&mut self, string: &[u8]) -> Option<usize> {
+        let (compressor, mut length) = (self.compressor.as_mut()?, 0);
+        for piece in string.chunks(MAX_COMPRESSED) {
+            compressor.compress_piece(piece, &mut self.compressed);
+            length += self.compressed.len();
+        }
+        (length + 8 < string.len()).then_some(length)
+    }
+
+    fn compressed_pieces(&mut self, string: &[u8], compressed_length: usize) -> io::Result<()> {
+        self.compressed_head(compressed_length, string.len());
+        for piece in string.chunks(MAX_COMPRESSED) {
+            self.compressor.get_or_insert_default().compress_piece(piece, &mut self.compressed);
+            self.compressed_body()?;
         }
         Ok(())
+    }
+
+    fn compressed_head(&mut self, compressed_length: usize, length: usize) {
+        self.byte(prefix::LZF);
+        self.count(compressed_length);
+        self.count(length);
+    }
+
+    fn compressed_body(&mut self) -> io::Result<()> {
+        let compressed = std::mem::take(&mut self.compressed);
+        let written = self.body(&compressed);
+        self.compressed = compressed;
+        written
     }
 
     fn body(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -130,5 +161,28 @@ impl<'a> Output<'a> {
         self.drain()?;
         self.sink.write_all(&self.checksum.as_ref().map_or(0, Digest::finalize).to_le_bytes())?;
         self.sink.flush()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::input::Input;
+    use super::*;
+
+    #[test]
+    fn a_long_string_is_compressed_in_a_small_buffer_and_reads_back() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let noise: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(3 * MAX_COMPRESSED).collect();
+        let mixed = [&noise[..], &[7; MAX_COMPRESSED + 5]].concat();
+        for (string, shrinks) in [(mixed, true), (noise, false)] {
+            let (mut file, mut read) = (Vec::new(), Vec::new());
+            let mut output = Output::new(&mut file, true, false);
+            output.string(&string).unwrap();
+            assert!(output.compressed.capacity() <= 2 * MAX_COMPRESSED);
+            output.finish().unwrap();
+            assert_eq!(file.len() < string.len(), shrinks);
+            Input::new(&mut &file[..], false).string(&mut read).unwrap();
+            assert!(read == string);
+        }
     }
 }

@@ -160,7 +160,7 @@ impl Exporter {
             } else if self.wire.flush()? {
                 return Ok(());
             }
-            if yields && self.wire.server.store.is_congested() {
+            if yields && self.wire.server.store.delays_writers() {
                 return Ok(());
             }
         }

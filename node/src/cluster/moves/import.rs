@@ -195,7 +195,7 @@ fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming
     let scope = Scope::of(row, args);
     let is_inside = !scope.crosses && scope.slot.is_some_and(|slot| slots.contains(slot));
     ensure!(is_inside, "'{}' reaches outside the slots", name());
-    if !lock(call, wire, scope) {
+    if !lock(call, wire, scope) || call.waits_for_snapshot(row, args) {
         return Ok(Stop::MustWait);
     }
     run_and_log(call, row, args).map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;

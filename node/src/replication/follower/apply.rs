@@ -13,6 +13,7 @@ use slotwise_config::PropagationErrorBehavior;
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
 use slotwise_replication::{Offset, parse_deletion_notice};
+use slotwise_store::Forecast;
 use smallvec::SmallVec;
 use tracing::error;
 
@@ -84,6 +85,9 @@ impl<'r> Applier<'r> {
             {
                 return 0;
             }
+            if call.server.store.has_snapshots() && self.batch.waits_for_snapshot(&mut call, &requests) {
+                return 0;
+            }
             let gate = &call.server.replication.gate;
             if gate.is_on() {
                 let logged = requests.iter().zip(&sent).filter(|(request, _)| commit_in(request).is_none());
@@ -124,6 +128,20 @@ fn request<'a>(call: &Call, args: &'a Args<'a>) -> Request<'a> {
 }
 
 impl Batch {
+    /// Whether these requests, with the transaction that they may end, would copy too much of a large value.
+    fn waits_for_snapshot(&self, call: &mut Call, requests: &[Request]) -> bool {
+        let forecast = &mut Forecast::default();
+        if requests.iter().any(|next| next.row.is_some_and(crate::transaction::is_exec)) {
+            for words in self.transaction.iter().flatten() {
+                let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
+                if call.waits_for_snapshot_among(request(call, &args).row, &args, forecast) {
+                    return true;
+                }
+            }
+        }
+        requests.iter().any(|next| call.waits_for_snapshot_among(next.row, next.args, forecast))
+    }
+
     fn take(&mut self, call: &mut Call, next: Request, sent: &[u8], is_asked: &mut bool) -> anyhow::Result<()> {
         if next.args.is_empty() || !sent.starts_with(b"*") {
             return Err(Garbled("it holds an inline or empty command".into()).into());

@@ -167,7 +167,7 @@ impl Sink {
     fn put(&self, server: &Server, bytes: &[u8]) -> io::Result<()> {
         let mut writers_ran = Instant::now();
         while let Err(cause) = self.data.push(bytes) {
-            if !server.store.is_congested() {
+            if !server.store.delays_writers() {
                 writers_ran = Instant::now();
             }
             if !self.is_streamed || self.follower.client.is_killed() || writers_ran.elapsed() > MAX_STALL {

@@ -11,7 +11,7 @@ use crate::census::Census;
 use crate::entry::Entry;
 use crate::key::{Key, Millis, hash};
 use crate::prefetch::{Hint, Stage};
-use crate::relocation::Mover;
+use crate::relocation::{Mover, Progress};
 use crate::store::DbStats;
 use crate::table::{Cursor, Table};
 use crate::totals::{Among, Meter};
@@ -106,6 +106,7 @@ impl Db {
         let former = self.remove(key);
         let index = self.index(key.slot);
         self.walks.admit(index, &mut entry);
+        self.meter.totals().holds.before_insertion(&entry);
         self.deadlines.add(index, &entry);
         self.keys.add(index, 1);
         let before = self.tables[index].memory();
@@ -121,7 +122,12 @@ impl Db {
         let result = self.tables[index].edit_hashed(key.bytes, key.hash, |entry| {
             self.walks.preserve(index, entry);
             self.deadlines.remove(index, entry);
+            let totals = self.meter.totals();
+            let held = totals.holds.before_edit(entry);
             let result = edit(entry);
+            if let Some(held) = held {
+                totals.holds.after_edit(held, entry, totals.bytes());
+            }
             self.deadlines.add(index, entry);
             result
         })?;
@@ -135,6 +141,8 @@ impl Db {
         let before = self.tables[index].memory();
         let mut entry = self.tables[index].remove_hashed(key.bytes, key.hash)?;
         self.walks.preserve(index, &mut entry);
+        let totals = self.meter.totals();
+        totals.holds.after_removal(&entry, || totals.bytes());
         self.deadlines.remove(index, &entry);
         self.keys.add(index, -1);
         self.account(index, before);
@@ -211,7 +219,30 @@ impl Db {
     }
 
     /// Offers some of a slot's blocks to the mover, and returns where to go on. No key or value changes.
-    pub fn relocate(&mut self, slot: Slot, cursor: Cursor, mover: &mut impl Mover) -> Option<Cursor> {
-        self.tables[self.index(slot)].relocate(cursor, mover)
+    /// It lists the keys whose collections have blocks of their own, for `relocate_value`.
+    pub fn relocate(
+        &mut self,
+        slot: Slot,
+        cursor: Cursor,
+        mover: &mut impl Mover,
+        collections: &mut Vec<Vec<u8>>,
+    ) -> Option<Cursor> {
+        self.tables[self.index(slot)].relocate(cursor, mover, |entry, mover| {
+            entry.relocate(mover);
+            match entry.shared() {
+                Some(Value::String(_)) if !self.meter.totals().holds.has(entry) => {
+                    entry.relocate_value(Progress::Start, mover);
+                }
+                Some(Value::String(_)) | None => {}
+                Some(_) => collections.push(entry.key().to_vec()),
+            }
+        })
+    }
+
+    /// Offers about a thousand blocks of a key's value to the mover, and returns where to go on. What a snapshot or
+    /// another key shares is left where it is.
+    pub fn relocate_value(&mut self, key: Key<'_>, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        let entry = self.tables[self.index(key.slot)].get_mut_hashed(key.bytes, key.hash)?;
+        if self.meter.totals().holds.has(entry) { None } else { entry.relocate_value(from, mover) }
     }
 }

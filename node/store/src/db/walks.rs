@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use super::Db;
 use crate::entry::Entry;
-use crate::key::DbIndex;
-use crate::snapshot::{Inbox, MAX_SNAPSHOTS};
+use crate::holds::{Forecast, is_large};
+use crate::key::{DbIndex, Key};
+use crate::snapshot::{BATCH_BYTES, Inbox, MAX_SNAPSHOTS};
 use crate::table::Cursor;
 
 /// A number below `MAX_SNAPSHOTS`.
@@ -69,6 +70,23 @@ impl Walks {
 }
 
 impl Db {
+    /// Whether an edit of up to `writes` elements of the key's value must wait, because it would copy too much of a
+    /// large value that a snapshot needs. If so, the snapshots write that value next, and the caller asks again after
+    /// a moment without its locks. One forecast serves all the edits that are to run under one hold of the locks.
+    #[inline]
+    pub fn must_wait_to_edit(&mut self, key: Key<'_>, writes: usize, forecast: &mut Forecast) -> bool {
+        let index = self.index(key.slot);
+        let entry = self.tables[index].get_mut_hashed(key.bytes, key.hash);
+        let Some(entry) = entry.filter(|entry| is_large(entry)) else { return false };
+        let (totals, is_owed) = (self.meter.totals(), entry.marks() != self.walks.marks[index]);
+        let must_wait = totals.holds.is_too_costly(entry, is_owed, writes, forecast, totals.bytes());
+        if must_wait {
+            self.walks.preserve(index, entry);
+            totals.holds.hurry(entry);
+        }
+        must_wait
+    }
+
     /// Starts to owe the slots with the chosen indexes.
     pub(crate) fn start_walk(&mut self, lane: Lane, db: DbIndex, inbox: &Arc<Inbox>, chosen: impl Fn(usize) -> bool) {
         let slots = (0..self.tables.len()).rev().filter(|&index| !self.tables[index].is_empty() && chosen(index));
@@ -82,7 +100,9 @@ impl Db {
         let Some(walk) = &mut self.walks.lanes[lane] else { return };
         let Some(index) = walk.slots.last().copied().map(usize::from) else { return self.walks.lanes[lane] = None };
         let marks = self.walks.marks[index];
-        let next = self.tables[index].scan_mut(walk.cursor, count, |entry| {
+        let table = &mut self.tables[index];
+        let count = (BATCH_BYTES * table.len() / table.memory().max(1)).clamp(1, count);
+        let next = table.scan_mut(walk.cursor, count, |entry| {
             if (entry.marks() ^ marks) & 1 << lane != 0 {
                 entry.set_marks(entry.marks() ^ 1 << lane);
                 take(walk.db, entry);

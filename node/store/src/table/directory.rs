@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::segment::Segment;
 use super::{Item, MAX_DEPTH, MAX_SEGMENT, tag};
+use crate::copies;
 use crate::key::hash;
 
 #[derive(Clone, Debug)]
@@ -13,6 +14,8 @@ pub(super) struct Directory<T> {
     depth: u32,
     branches: Vec<Branch<T>>,
     pub len: usize,
+    /// No item takes more bytes than this.
+    pub largest: usize,
 }
 
 /// The segment for all hashes that share their first `depth` bits with `start`.
@@ -32,7 +35,7 @@ impl<T: Item> Branch<T> {
 
     /// Takes the entries out, tagged for a new depth, each with its hash.
     fn drain(&mut self, depth: u32) -> impl Iterator<Item = (u64, T)> + use<T> {
-        let segment = Arc::unwrap_or_clone(std::mem::take(&mut self.segment));
+        let segment = copies::unwrap_or_clone(std::mem::take(&mut self.segment), Segment::memory);
         segment.places().iter().flatten().for_each(T::prefetch);
         segment.into_entries().map(move |mut entry| {
             let hash = hash(entry.key());
@@ -45,11 +48,13 @@ impl<T: Item> Branch<T> {
 impl<T: Item> Directory<T> {
     pub fn new(segment: Segment<T>) -> Self {
         let len = segment.len();
+        let largest = segment.places().iter().flatten().map(T::memory).max().unwrap_or(0);
         Self {
             index: vec![0],
             depth: 0,
             branches: vec![Branch { segment: Arc::new(segment), depth: 0, start: 0 }],
             len,
+            largest,
         }
     }
 
@@ -72,6 +77,11 @@ impl<T: Item> Directory<T> {
     pub fn branch_mut(&mut self, hash: u64) -> &mut Branch<T> {
         let number = self.number(hash);
         &mut self.branches[number]
+    }
+
+    /// The bytes that a clone allocates.
+    pub fn own_memory(&self) -> usize {
+        size_of_val(&self.index[..]) + size_of_val(self.branches())
     }
 
     pub fn branches(&self) -> &[Branch<T>] {
@@ -126,7 +136,7 @@ impl<T: Item> Directory<T> {
     /// Takes the segment out, if there is only one.
     pub fn take_sole_segment(&mut self) -> Option<Segment<T>> {
         let [branch] = &mut self.branches[..] else { return None };
-        Some(Arc::unwrap_or_clone(std::mem::take(&mut branch.segment)))
+        Some(copies::unwrap_or_clone(std::mem::take(&mut branch.segment), Segment::memory))
     }
 
     fn link(&mut self, number: usize) {

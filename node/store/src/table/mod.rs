@@ -15,10 +15,11 @@ use std::sync::Arc;
 use self::directory::Directory;
 pub(crate) use self::item::Item;
 use self::segment::Segment;
+use crate::copies::{self, CopyCost};
 use crate::entry::Entry;
 use crate::key::hash;
 use crate::prefetch::{Hint, Stage};
-use crate::relocation::{Block, Mover};
+use crate::relocation::{Block, Mover, Progress};
 
 /// The most entries in a segment.
 const MAX_SEGMENT: usize = 1024;
@@ -92,15 +93,9 @@ impl Table {
         former
     }
 
-    /// Offers the blocks of the cursor's segment to the mover, and returns where the next segment starts.
-    pub(crate) fn relocate(&mut self, cursor: Cursor, mover: &mut impl Mover) -> Option<Cursor> {
-        let (segment, depth) = self.segment_mut(cursor.0);
-        if !segment.places().is_empty() && mover.moves(Block::of(segment.places())) {
-            segment.reallocate();
-        }
-        segment.places().iter().flatten().for_each(Item::prefetch);
-        segment.places_mut().iter_mut().flatten().for_each(|entry| entry.relocate(mover));
-        (cursor.0 | u64::MAX >> depth).checked_add(1).map(Cursor)
+    /// `Data::relocate` for a table of fields or members.
+    pub(crate) fn relocate_entries(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        self.relocate(from.cursor(), mover, Entry::relocate).map(Progress::InTable)
     }
 }
 
@@ -127,6 +122,37 @@ impl<T: Item> TableOf<T> {
     #[inline]
     pub fn memory(&self) -> usize {
         self.item_bytes + places_memory(self.len())
+    }
+
+    pub(crate) fn copy_cost(&self) -> CopyCost {
+        let Root::Many(directory) = &self.root else { return CopyCost::whole(self.memory()) };
+        let full_segment = self.memory() / directory.len.max(1) * MAX_SEGMENT;
+        CopyCost { once: directory.own_memory(), per_write: full_segment + directory.largest }
+    }
+
+    /// Offers the places of the cursor's segment to the mover and visits its items, unless a clone shares the segment.
+    /// Returns where the next segment starts. A visit must leave the item's `memory` as it is.
+    pub(crate) fn relocate<M: Mover>(
+        &mut self,
+        cursor: Cursor,
+        mover: &mut M,
+        mut visit: impl FnMut(&mut T, &mut M),
+    ) -> Option<Cursor> {
+        let (segment, depth) = match &mut self.root {
+            Root::One(segment) => (Some(segment), 0),
+            Root::Many(directory) => {
+                let branch = directory.branch_mut(cursor.0);
+                (Arc::get_mut(&mut branch.segment), branch.depth)
+            }
+        };
+        if let Some(segment) = segment {
+            if !segment.places().is_empty() && mover.moves(Block::of(segment.places())) {
+                segment.reallocate();
+            }
+            segment.places().iter().flatten().for_each(Item::prefetch);
+            segment.places_mut().iter_mut().flatten().for_each(|item| visit(item, mover));
+        }
+        (cursor.0 | u64::MAX >> depth).checked_add(1).map(Cursor)
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Option<T> {
@@ -221,7 +247,7 @@ impl<T: Item> TableOf<T> {
             Root::One(segment) => (segment, 0),
             Root::Many(directory) => {
                 let branch = directory.branch_mut(hash);
-                (Arc::make_mut(&mut branch.segment), branch.depth)
+                (copies::make_mut(&mut branch.segment, Segment::memory), branch.depth)
             }
         }
     }
@@ -240,6 +266,9 @@ impl<T: Item> TableOf<T> {
         let result = edit(item);
         let after = item.memory();
         self.item_bytes = self.item_bytes + after - before;
+        if let Root::Many(directory) = &mut self.root {
+            directory.largest = directory.largest.max(after);
+        }
         Some(result)
     }
 
@@ -261,6 +290,7 @@ impl<T: Item> TableOf<T> {
         if let Root::Many(directory) = &mut self.root {
             directory.make_room(hash);
             directory.len += 1;
+            directory.largest = directory.largest.max(entry.memory());
         }
         let (segment, depth) = self.segment_mut(hash);
         entry.set_tag(tag(hash, depth));

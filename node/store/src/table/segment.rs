@@ -48,6 +48,11 @@ impl<T: Item> Segment<T> {
         self.len as usize
     }
 
+    /// The bytes of the places and the items. It reads every item.
+    pub fn memory(&self) -> usize {
+        size_of_val(self.places()) + self.places.iter().flatten().map(T::memory).sum::<usize>()
+    }
+
     #[inline]
     pub fn places(&self) -> &[Option<T>] {
         &self.places

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::footprint::footprint;
+use crate::relocation::{Mover, relocate_vec};
 
 /// Room left in a thawed buffer, so that a small edit need not allocate again.
 const SPARE: usize = 48;
@@ -75,6 +76,10 @@ impl Packed {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        relocate_vec(&mut self.bytes, mover);
     }
 
     pub fn memory(&self) -> usize {

@@ -3,6 +3,7 @@
 use slotwise_protocol::number::parse_integer;
 
 use crate::footprint::footprint;
+use crate::relocation::{Mover, Progress, relocate_vec};
 use crate::value::{Data, Frozen};
 
 /// The form of a string that was edited. One that was set whole has form 0.
@@ -32,6 +33,11 @@ impl Data for Vec<u8> {
 
     fn encoding(&self) -> &'static str {
         "raw"
+    }
+
+    fn relocate(&mut self, _: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        relocate_vec(self, mover);
+        None
     }
 
     fn memory(&self) -> usize {

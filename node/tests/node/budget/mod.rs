@@ -2,3 +2,4 @@
 
 mod data_bytes;
 mod eviction;
+mod snapshots;

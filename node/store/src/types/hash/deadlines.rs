@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use crate::copies::{self, CopyCost};
 use crate::key::Millis;
 
 const MAX_RUN: usize = 256;
@@ -17,6 +18,10 @@ pub(super) struct Deadlines {
     len: usize,
 }
 
+fn make_mut(run: &mut Arc<Vec<Due>>) -> &mut Vec<Due> {
+    copies::make_mut(run, |run| size_of_val(&run[..]))
+}
+
 impl Deadlines {
     pub fn len(&self) -> usize {
         self.len
@@ -25,6 +30,11 @@ impl Deadlines {
     /// A run has an eighth of its room unused on average. The first comes with the queue's buffer and an `Arc`.
     pub fn memory(&self) -> usize {
         if self.len == 0 { 0 } else { 72 + self.len * size_of::<Due>() * 9 / 8 }
+    }
+
+    /// A write takes a deadline out of one run, and puts one into another.
+    pub fn copy_cost(&self) -> CopyCost {
+        CopyCost { once: self.runs.len() * size_of::<usize>(), per_write: 2 * self.len.min(MAX_RUN) * size_of::<Due>() }
     }
 
     pub fn first(&self) -> Option<Due> {
@@ -51,7 +61,7 @@ impl Deadlines {
     pub fn insert(&mut self, due: Due) {
         self.len += 1;
         let number = self.run_of(due);
-        let Some(run) = self.runs.get_mut(number).map(Arc::make_mut) else {
+        let Some(run) = self.runs.get_mut(number).map(make_mut) else {
             return self.runs.push_back(Arc::new(vec![due]));
         };
         if run.len() == run.capacity() {
@@ -68,7 +78,7 @@ impl Deadlines {
     pub fn remove(&mut self, due: Due) {
         self.len -= 1;
         let number = self.run_of(due);
-        let run = Arc::make_mut(&mut self.runs[number]);
+        let run = make_mut(&mut self.runs[number]);
         run.remove(run.binary_search(&due).expect("every deadline is listed"));
         if run.is_empty() {
             self.runs.remove(number);

@@ -12,8 +12,10 @@ use either::Either::{Left, Right};
 use self::large::Large;
 pub use self::live::LiveHash;
 use self::pairs::Pairs;
+use crate::copies::CopyCost;
 use crate::entry::Entry;
 use crate::key::Millis;
+use crate::relocation::{Mover, Progress};
 use crate::table::{Cursor, Table};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
@@ -183,6 +185,20 @@ impl Data for Hash {
             Form::Packed(_) => "listpack",
             Form::Large(_) => "hashtable",
         }
+    }
+
+    fn copy_cost(&self) -> CopyCost {
+        let Form::Large(large) = &self.0 else { return CopyCost::whole(self.memory()) };
+        let (table, deadlines) = (large.table.copy_cost(), large.deadlines.copy_cost());
+        CopyCost { once: table.once + deadlines.once, per_write: table.per_write + deadlines.per_write }
+    }
+
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        match &mut self.0 {
+            Form::Packed(packed) => packed.relocate(mover),
+            Form::Large(large) => return large.table.relocate_entries(from, mover),
+        }
+        None
     }
 
     fn memory(&self) -> usize {

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::Field;
 use crate::footprint::footprint;
+use crate::relocation::{Mover, relocate_vec};
 use crate::types::packed::{length_bytes, read_length, resize_range, thaw_bytes};
 
 /// As a length in four bits: the true one follows.
@@ -31,6 +32,10 @@ impl Pairs {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        relocate_vec(&mut self.bytes, mover);
     }
 
     pub fn memory(&self) -> usize {

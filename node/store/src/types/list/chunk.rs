@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::End;
 use super::tally::Tally;
+use crate::copies;
 use crate::footprint::{ARC_HEADER, footprint};
+use crate::relocation::{Block, Mover};
 use crate::types::packed::{length_bytes, length_size, read_length};
 
 /// With the reference counts, this fills 4 kB. Only a chunk of one element is larger.
@@ -93,7 +95,7 @@ impl Chunk {
             End::Front => self.start - size,
             End::Back => self.start + self.tally.bytes,
         };
-        frame(&mut Arc::make_mut(&mut self.buffer)[at..at + size], element);
+        frame(&mut self.buffer_mut()[at..at + size], element);
         self.start = self.start.min(at);
         self.tally += Tally::of(element);
     }
@@ -117,9 +119,10 @@ impl Chunk {
         let (offset, size) = (self.offset(position), framed_size(element));
         let gone: Tally = Elements(&self.as_bytes()[offset..]).take(removed).map(Tally::of).sum();
         self.reserve(End::Back, size.saturating_sub(gone.bytes));
-        let bytes = &mut Arc::make_mut(&mut self.buffer)[self.start..];
+        let (start, end) = (self.start, self.tally.bytes);
+        let bytes = &mut self.buffer_mut()[start..];
         if size != gone.bytes {
-            bytes.copy_within(offset + gone.bytes..self.tally.bytes, offset + size);
+            bytes.copy_within(offset + gone.bytes..end, offset + size);
         }
         frame(&mut bytes[offset..offset + size], element);
         self.tally -= gone;
@@ -149,7 +152,32 @@ impl Chunk {
         let size = self.tally.bytes;
         let mut buffer: Arc<[u8]> = repeat_n(0, front + size + back).collect();
         Arc::make_mut(&mut buffer)[front..front + size].copy_from_slice(self.as_bytes());
+        self.count_if_shared();
         (self.buffer, self.start) = (buffer, front);
+    }
+
+    #[inline]
+    fn buffer_mut(&mut self) -> &mut [u8] {
+        self.count_if_shared();
+        Arc::make_mut(&mut self.buffer)
+    }
+
+    /// Is called before the chunk lets go of its buffer.
+    #[inline]
+    fn count_if_shared(&self) {
+        copies::count_if_shared(&self.buffer, <[u8]>::len);
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        if Arc::strong_count(&self.buffer) == 1 && mover.moves(Block::of_arc(&*self.buffer)) {
+            self.buffer = Arc::from(&*self.buffer);
+        }
+    }
+}
+
+impl Drop for Chunk {
+    fn drop(&mut self) {
+        self.count_if_shared();
     }
 }
 

@@ -10,7 +10,9 @@ use std::ops::Range;
 
 use self::chunk::{Chunk, MAX_CHUNK, framed_size};
 use self::tally::Tally;
+use crate::copies::CopyCost;
 use crate::footprint::footprint;
+use crate::relocation::{Mover, Progress};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
 
@@ -273,6 +275,18 @@ impl Data for List {
 
     fn encoding(&self) -> &'static str {
         if self.is_quicklist { "quicklist" } else { "listpack" }
+    }
+
+    /// A write may join its chunk with a neighbour.
+    fn copy_cost(&self) -> CopyCost {
+        let average = self.chunk_bytes / self.chunks.len().max(1);
+        CopyCost { once: self.chunks.len() * size_of::<Chunk>(), per_write: 2 * average }
+    }
+
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        let (numbers, next) = from.chunks(self.chunks.len());
+        self.chunks.range_mut(numbers).for_each(|chunk| chunk.relocate(mover));
+        next
     }
 
     fn memory(&self) -> usize {

@@ -1,6 +1,7 @@
 //! A sorted array of integers, all as wide as the widest needs.
 
 use crate::footprint::footprint;
+use crate::relocation::{Mover, relocate_vec};
 use crate::types::packed::{resize_range, thaw_bytes};
 
 #[derive(Clone, Debug)]
@@ -30,6 +31,10 @@ impl Integers {
 
     pub fn len(&self) -> usize {
         self.bytes.len() / usize::from(self.width)
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        relocate_vec(&mut self.bytes, mover);
     }
 
     pub fn memory(&self) -> usize {

@@ -11,8 +11,10 @@ use slotwise_protocol::number::parse_integer;
 use self::integers::Integers;
 pub use self::member::Member;
 use super::packed::Packed;
+use crate::copies::CopyCost;
 use crate::entry::Entry;
 use crate::key::hash;
+use crate::relocation::{Mover, Progress};
 use crate::table::{Cursor, Table};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
@@ -169,6 +171,19 @@ impl Data for Set {
             Form::Packed(_) => "listpack",
             Form::Large(_) => "hashtable",
         }
+    }
+
+    fn copy_cost(&self) -> CopyCost {
+        self.table().map_or_else(|| CopyCost::whole(self.memory()), Table::copy_cost)
+    }
+
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        match &mut self.0 {
+            Form::Integers(integers) => integers.relocate(mover),
+            Form::Packed(packed) => packed.relocate(mover),
+            Form::Large(table) => return table.relocate_entries(from, mover),
+        }
+        None
     }
 
     fn memory(&self) -> usize {

@@ -4,9 +4,11 @@ use std::ops::Range;
 
 use super::member::Member;
 use super::{Outcome, precedes};
+use crate::copies::CopyCost;
 use crate::footprint::footprint;
 use crate::key::hash;
-use crate::table::TableOf;
+use crate::relocation::{Mover, Progress};
+use crate::table::{Item, TableOf};
 use crate::types::tree::{self, Keyed, Tree};
 
 impl Keyed for Member {
@@ -19,7 +21,7 @@ impl Keyed for Member {
 
     #[inline]
     fn prefetch_key(&self) {
-        crate::table::Item::prefetch(self);
+        Item::prefetch(self);
     }
 }
 
@@ -52,6 +54,29 @@ impl Large {
 
     pub fn memory(&self) -> usize {
         footprint(size_of::<Self>()) + self.index.memory() + self.order.memory()
+    }
+
+    /// A new score takes the member out of one leaf, and puts it into another.
+    pub fn copy_cost(&self) -> CopyCost {
+        let index = self.index.copy_cost();
+        CopyCost { per_write: index.per_write + 2 * self.order.path_memory(), ..index }
+    }
+
+    /// Goes through the members by the table, and then through the leaves of the tree.
+    pub fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        if let Progress::At(rank) = from {
+            return self.order.relocate(rank, mover).map(Progress::At);
+        }
+        let next = self.index.relocate(from.cursor(), mover, |member, mover| {
+            if mover.moves(member.block()) {
+                let mut moved = Member::new(member.name(), member.score());
+                moved.set_tag(member.tag());
+                unlink(&mut self.order, member);
+                link(&mut self.order, &moved);
+                *member = moved;
+            }
+        });
+        Some(next.map_or(Progress::At(0), Progress::InTable))
     }
 
     pub fn update(&mut self, name: &[u8], decide: impl FnOnce(Option<f64>) -> Option<f64>) -> Outcome {

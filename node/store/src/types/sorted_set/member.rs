@@ -15,6 +15,7 @@ use std::{fmt, slice};
 
 use crate::footprint::footprint;
 use crate::prefetch::{Hint, prefetch};
+use crate::relocation::Block;
 use crate::table::Item;
 
 const TAG_SHIFT: u32 = 48;
@@ -73,6 +74,10 @@ impl Member {
     #[inline]
     pub fn score(&self) -> f64 {
         self.header().score
+    }
+
+    pub fn block(&self) -> Block {
+        Block { address: self.address().addr(), size: layout(self.name().len()).size() }
     }
 
     /// Other references keep the old score.

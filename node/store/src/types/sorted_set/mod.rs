@@ -13,7 +13,9 @@ use smallvec::SmallVec;
 use self::large::Large;
 use self::member::Member;
 use self::packed::Packed;
+use crate::copies::CopyCost;
 use crate::prefetch::{Hint, Stage};
+use crate::relocation::{Mover, Progress};
 use crate::table::Cursor;
 use crate::thresholds::Thresholds;
 use crate::types::tree;
@@ -209,6 +211,21 @@ impl Data for SortedSet {
             Form::Packed(_) => "listpack",
             Form::Large(_) => "skiplist",
         }
+    }
+
+    fn copy_cost(&self) -> CopyCost {
+        match &self.0 {
+            Form::Packed(packed) => CopyCost::whole(packed.memory()),
+            Form::Large(large) => large.copy_cost(),
+        }
+    }
+
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        match &mut self.0 {
+            Form::Packed(packed) => packed.relocate(mover),
+            Form::Large(large) => return large.relocate(from, mover),
+        }
+        None
     }
 
     fn memory(&self) -> usize {

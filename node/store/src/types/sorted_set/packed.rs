@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::precedes;
 use crate::footprint::footprint;
+use crate::relocation::{Mover, relocate_vec};
 use crate::types::varint;
 
 #[derive(Clone, Debug, Default)]
@@ -32,6 +33,10 @@ impl Packed {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        relocate_vec(&mut self.bytes, mover);
     }
 
     pub fn memory(&self) -> usize {

@@ -10,9 +10,10 @@ use std::ops::Range;
 
 use super::id::StreamId;
 use crate::footprint::{self, footprint};
+use crate::relocation::{Mover, relocate_vec};
 use crate::types::varint;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Chunk {
     bytes: Vec<u8>,
     base_ms: u64,
@@ -47,6 +48,10 @@ impl Chunk {
     /// With its place in the queue of chunks, which is two thirds full on average.
     pub fn memory(&self) -> usize {
         footprint::of_arc::<Self>() + size_of::<usize>() * 3 / 2 + footprint(self.bytes.capacity())
+    }
+
+    pub fn relocate(&mut self, mover: &mut impl Mover) {
+        relocate_vec(&mut self.bytes, mover);
     }
 
     /// Gives back the room for more entries.

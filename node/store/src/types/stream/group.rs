@@ -76,6 +76,11 @@ impl Group {
         footprint::of_arc::<Self>() + self.pending.memory() + consumers
     }
 
+    /// About the bytes that a clone allocates: the consumers, and the root of each tree.
+    pub(super) fn own_memory(&self) -> usize {
+        self.memory().min((self.consumers.len() + 1) * self.pending.path_memory())
+    }
+
     /// In the order of their names.
     pub fn consumers(&self) -> impl ExactSizeIterator<Item = (&[u8], &Consumer)> + Clone {
         self.consumers.iter().map(|(name, consumer)| (&**name, consumer))

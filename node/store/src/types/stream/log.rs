@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use super::chunk::{Chunk, StreamEntry};
 use super::id::StreamId;
+use crate::copies;
+use crate::relocation::{Block, Mover, Progress};
 use crate::thresholds::Thresholds;
 
 /// A chunk takes no further entry past this size, whatever the settings say: finding an entry reads through its chunk.
@@ -49,7 +51,7 @@ impl Log {
         let shared = &mut self.chunks[at];
         self.len -= shared.len;
         self.memory -= shared.memory();
-        let chunk = Arc::make_mut(shared);
+        let chunk = copies::make_mut(shared, Chunk::memory);
         edit(chunk);
         self.len += chunk.len;
         self.memory += chunk.memory();
@@ -60,6 +62,7 @@ impl Log {
 
     fn discard(&mut self, at: usize) {
         let chunk = self.chunks.remove(at).expect("the chunk exists");
+        copies::count_if_shared(&chunk, Chunk::memory);
         self.len -= chunk.len;
         self.memory -= chunk.memory();
         if self.chunks.len() < self.chunks.capacity() / 8 {
@@ -72,6 +75,18 @@ impl Log {
         if let Some(last) = self.chunks.len().checked_sub(1) {
             self.edit(last, Chunk::seal);
         }
+    }
+
+    pub fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        let (numbers, next) = from.chunks(self.chunks.len());
+        for shared in self.chunks.range_mut(numbers) {
+            let Some(chunk) = Arc::get_mut(shared) else { continue };
+            chunk.relocate(mover);
+            if mover.moves(Block::of_arc(&*chunk)) {
+                *shared = Arc::new(std::mem::take(chunk));
+            }
+        }
+        next
     }
 
     pub fn push(&mut self, id: StreamId, fields: &[impl AsRef<[u8]>], thresholds: &Thresholds) {

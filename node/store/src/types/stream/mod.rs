@@ -15,9 +15,14 @@ pub use self::group::{Consumer, Group, GroupMut, Pending};
 pub use self::id::StreamId;
 use self::log::Log;
 pub use self::log::Trim;
+use crate::copies::{self, CopyCost};
 use crate::footprint::{self, footprint};
+use crate::relocation::{Mover, Progress};
 use crate::thresholds::Thresholds;
 use crate::value::{Data, Frozen};
+
+/// About the bytes on the way to one pending entry in the trees of a large group.
+const MAX_PATHS_BYTES: usize = 32 << 10;
 
 /// What a stream remembers of entries that may be gone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -146,7 +151,7 @@ impl Stream {
 
     pub fn group_mut(&mut self, name: &[u8]) -> Option<GroupMut<'_>> {
         let Parts { groups, group_bytes, .. } = &mut *self.0;
-        Some(GroupMut::new(Arc::make_mut(groups.get_mut(name)?), group_bytes))
+        Some(GroupMut::new(copies::make_mut(groups.get_mut(name)?, Group::own_memory), group_bytes))
     }
 
     /// Returns false, and changes nothing, if the name is taken.
@@ -162,6 +167,7 @@ impl Stream {
     /// Returns whether the group was there.
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
         let Some(group) = self.0.groups.remove(name) else { return false };
+        copies::count_if_shared(&group, Group::memory);
         self.0.group_bytes -= footprint(name.len()) + group.memory();
         true
     }
@@ -198,6 +204,17 @@ impl Data for Stream {
 
     fn encoding(&self) -> &'static str {
         "stream"
+    }
+
+    /// A write changes a chunk, or a group with a path in each of its trees.
+    fn copy_cost(&self) -> CopyCost {
+        let Parts { log, groups, group_bytes, .. } = &*self.0;
+        let once = log.chunk_count() * size_of::<usize>() + footprint::of_map::<Box<[u8]>, Arc<Group>>(groups.len());
+        CopyCost { once, per_write: log.memory() / log.chunk_count().max(1) + MAX_PATHS_BYTES.min(*group_bytes) }
+    }
+
+    fn relocate(&mut self, from: Progress, mover: &mut impl Mover) -> Option<Progress> {
+        self.0.log.relocate(from, mover)
     }
 
     fn memory(&self) -> usize {

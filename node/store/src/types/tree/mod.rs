@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use self::node::{Child, MAX_WIDTH, Node, STEP};
 use crate::footprint::{self, footprint};
+use crate::relocation::{CHUNKS_PER_STEP, Mover, relocate_vec};
 
 /// An item that is cheap to clone. Inner nodes hold each child's first item with its key beside it, so a test that is
 /// settled by the key need not follow a pointer.
@@ -66,6 +67,35 @@ impl<T: Keyed> Tree<T> {
         }
         let leaves = self.len / (MAX_WIDTH * 3 / 5);
         self.len * size_of::<T>() * 9 / 8 + leaves * (footprint::of_arc::<Node<T>>() + size_of::<Child<T>>())
+    }
+
+    /// About the most bytes in the nodes from the root to one leaf.
+    pub fn path_memory(&self) -> usize {
+        let inner_levels = self.len.max(1).ilog(MAX_WIDTH / 2) as usize;
+        MAX_WIDTH * (size_of::<T>() + inner_levels * size_of::<Child<T>>())
+    }
+
+    /// Offers some leaves to the mover, from the one with this rank on, and returns the rank at which to go on. It
+    /// passes over the nodes that a clone shares.
+    pub fn relocate(&mut self, mut rank: usize, mover: &mut impl Mover) -> Option<usize> {
+        for _ in 0..CHUNKS_PER_STEP {
+            if rank >= self.len {
+                return None;
+            }
+            let (mut node, mut within, mut len) = (Some(&mut self.root), rank, self.len);
+            while let Some(reached) = node.take() {
+                match reached {
+                    Node::Leaf(items) => relocate_vec(items, mover),
+                    Node::Inner(children) => {
+                        let at = child_at(children, &mut within);
+                        len = children[at].len;
+                        node = Arc::get_mut(&mut children[at].node);
+                    }
+                }
+            }
+            rank += len - within;
+        }
+        Some(rank)
     }
 
     /// How many items pass the test.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Keyed;
+use crate::copies;
 
 /// The most items in a leaf, or children in an inner node. Tests get deep trees from few items.
 pub(super) const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 96 };
@@ -33,6 +34,11 @@ impl<T: Keyed> Child<T> {
             Node::Inner(children) => children.iter().map(|child| child.len).sum(),
         };
         Self { first: node.first().clone(), key: node.first().key(), len, node: Arc::new(node) }
+    }
+
+    #[inline]
+    fn node_mut(&mut self) -> &mut Node<T> {
+        copies::make_mut(&mut self.node, Node::own_memory)
     }
 }
 
@@ -88,6 +94,15 @@ impl<T: Keyed> Node<T> {
         }
     }
 
+    /// The bytes that a clone of this node allocates.
+    pub fn own_memory(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Leaf(items) => size_of_val(&items[..]),
+                Self::Inner(children) => size_of_val(&children[..]),
+            }
+    }
+
     pub fn is_overfull(&self) -> bool {
         self.width() > MAX_WIDTH
     }
@@ -118,7 +133,7 @@ impl<T: Keyed> Node<T> {
             }
             Self::Inner(children) => {
                 let at = choose(children, state);
-                let (result, growth) = Arc::make_mut(&mut children[at].node).edit(state, choose, change);
+                let (result, growth) = children[at].node_mut().edit(state, choose, change);
                 children[at].len = children[at].len.strict_add_signed(growth);
                 Self::repair(children, at);
                 (result, growth)
@@ -140,14 +155,14 @@ impl<T: Keyed> Node<T> {
             at = at.saturating_sub(1);
             let upper = children.remove(at + 1);
             children[at].len += upper.len;
-            match (Arc::make_mut(&mut children[at].node), Arc::unwrap_or_clone(upper.node)) {
+            match (children[at].node_mut(), copies::unwrap_or_clone(upper.node, Self::own_memory)) {
                 (Self::Leaf(lower), Self::Leaf(upper)) => join(lower, upper),
                 (Self::Inner(lower), Self::Inner(upper)) => join(lower, upper),
                 _ => unreachable!("all leaves lie at one depth"),
             }
         }
         if children[at].node.is_overfull() {
-            let upper = Child::new(Arc::make_mut(&mut children[at].node).split());
+            let upper = Child::new(children[at].node_mut().split());
             children[at].len -= upper.len;
             insert(children, at + 1, upper);
         }
