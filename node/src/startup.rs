@@ -104,6 +104,7 @@ async fn serve(server: &'static Server) -> anyhow::Result<()> {
 /// It waits for no lock of the store. A thread's sleep costs one wake-up, where the runtime's timer would take two.
 fn keep_house(server: &'static Server, sweeper: &Thread) {
     let (mut last_changes, mut last_used) = (0, 0);
+    let mut clock_steps = crate::clock::Steps::default();
     loop {
         std::thread::sleep(HOUSEKEEPING_PERIOD);
         let changes = server.stats.total(|lane| &lane.changes);
@@ -113,6 +114,9 @@ fn keep_house(server: &'static Server, sweeper: &Thread) {
         if memory::budget::limit().is_some() && memory::used().abs_diff(last_used) > 64 * 1024 {
             last_used = memory::used();
             memory::budget::wake_relief();
+        }
+        if let Some(step) = clock_steps.take() {
+            slotwise_store::Usage::note_clock_step(step);
         }
         server.review_pauses();
         replication::review(server);

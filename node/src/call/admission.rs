@@ -87,6 +87,9 @@ impl Call<'_> {
         if !self.admit_by_memory(row, args, flags)? {
             return Ok(false);
         }
+        if may_write && self.waits_for_snapshot(row, args) {
+            return Ok(self.pause_for_snapshot(flags));
+        }
         if self.conditions.is_empty() {
             return Ok(true);
         }
@@ -141,6 +144,11 @@ impl Call<'_> {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    fn pause_for_snapshot(&mut self, flags: Flags) -> bool {
+        let breather = tokio::time::sleep(BREATHER);
+        if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) }
     }
 
     pub(super) fn is_blocking_pop(&self, flags: Flags) -> bool {

@@ -3,6 +3,7 @@
 mod admission;
 mod effects;
 mod memory;
+mod large_edits;
 mod prefetch;
 mod scope;
 mod time;

@@ -216,7 +216,7 @@ fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming
     let (volume, bytes) = (&call.server.persistence.volume, args.iter().map(|arg| arg.len()).sum());
     let fit = volume.write_fit(call.server, bytes);
     ensure!(fit != WriteFit::Never, "{}", volume.write_refusal(bytes));
-    if fit == WriteFit::Later || !lock(call, wire, scope) {
+    if fit == WriteFit::Later || !lock(call, wire, scope) || call.waits_for_snapshot(row, args) {
         return Ok(Stop::MustWait);
     }
     run_and_log(call, row, args).map_err(|cause| anyhow!("'{}' fails there: {cause}", name()))?;

@@ -8,3 +8,4 @@ mod large_values;
 mod limit;
 mod mix;
 mod rig;
+mod snapshots;
