@@ -39,7 +39,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 /// What the node writes, it must read.
 pub fn check_round_trip(entry: &Entry) {
     let payload = dump::of_entry(entry, true, Dialect::default()).expect("any value can be written");
-    let read = dump::to_entry(&payload, b"k", None, &thresholds()).expect("a payload of our own is sound");
+    let read = dump::to_entry(&payload, b"k", None, &thresholds(), |_| true).expect("a payload of our own is sound");
     assert_eq!((read.kind(), read.string()), (entry.kind(), entry.string()));
 }
 
@@ -66,7 +66,7 @@ fn check_payload(input: &[u8]) -> Option<()> {
     let mut payload = input.get(..input.len().checked_sub(FOOTER)? + 2)?.to_vec();
     payload.extend(crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Redis, &payload).to_le_bytes());
     _ = dump::to_functions(&payload);
-    dump::to_entry(&payload, b"k", None, &thresholds()).ok().map(|entry| exercise(&entry))
+    dump::to_entry(&payload, b"k", None, &thresholds(), |_| true).ok().map(|entry| exercise(&entry))
 }
 
 pub fn check(input: &[u8]) -> bool {

@@ -58,7 +58,10 @@ fn evict(call: &mut Call) -> Room {
     let (live, conditions, start) = (call.live.clone(), call.server.conditions.get(), Instant::now());
     let config = &live.config;
     let is_exempt = conditions.contains(Conditions::FOLLOWER) && config.replica_ignore_maxmemory;
-    if is_exempt || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED) {
+    if is_exempt
+        || call.session.is_restoring
+        || conditions.intersects(Conditions::LOADING | Conditions::BUSY | Conditions::WRITES_PAUSED)
+    {
         return Room::Enough;
     }
     let limit = call.server.data_limit(config);
@@ -71,7 +74,7 @@ fn evict(call: &mut Call) -> Room {
                 DataFit::TooLarge => {}
             }
         }
-        if config.maxmemory_policy == Noeviction {
+        if config.maxmemory_policy == Noeviction || call.server.restores.is_any_running() {
             return Room::None;
         } else if !has_begun && config.activedefrag && call.server.defragmenter.holds_writes(call.now) {
             return Room::Freeing;

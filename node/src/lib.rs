@@ -12,6 +12,7 @@ pub mod eviction;
 pub mod expiry;
 pub mod gateway;
 pub mod http;
+pub mod intake;
 pub mod key_index;
 pub mod logging;
 pub mod memory;

@@ -17,6 +17,7 @@ use crate::cluster::ClusterCell;
 use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::gateway::Gateway;
+use crate::intake::Restores;
 use crate::logging;
 use crate::memory::Defragmenter;
 use crate::net::tls::Tls;
@@ -53,6 +54,7 @@ pub struct Server {
     pub scripting: Scripting,
     pub candidates: Candidates,
     pub defragmenter: Defragmenter,
+    pub restores: Restores,
     pub stats: Stats,
     /// One runtime for each worker thread.
     pub workers: Vec<Handle>,
@@ -91,6 +93,7 @@ impl Server {
             scripting: Scripting::default(),
             candidates: Candidates::default(),
             defragmenter: Defragmenter::default(),
+            restores: Restores::default(),
             stats: Stats::new(table.rows().len()),
             admin: Admin::new(&config, &table)?,
             table,

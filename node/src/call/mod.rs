@@ -2,8 +2,8 @@
 
 mod admission;
 mod effects;
-mod memory;
 mod large_edits;
+mod memory;
 mod prefetch;
 mod scope;
 mod time;

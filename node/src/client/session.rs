@@ -114,6 +114,8 @@ pub struct Session {
     /// What the running command has asked for in vain.
     pub(crate) lacking_memory: usize,
     pub(crate) memory_wait: Wait,
+    /// Its [`Intake`](crate::intake::Intake) decides whether its writes fit, in place of `maxmemory`.
+    pub(crate) is_restoring: bool,
     /// The memory that its watched keys take.
     pub(crate) watched_bytes: usize,
 }
@@ -154,6 +156,7 @@ impl Session {
             lacking_memory: 0,
             memory_wait: Wait::default(),
             watched_bytes: 0,
+            is_restoring: false,
         }
     }
 

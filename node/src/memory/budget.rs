@@ -88,6 +88,11 @@ pub fn most_data() -> Option<u64> {
     Some(limit.saturating_sub(reserve(limit) + (16 * MEGABYTE).max(limit / 16)).max(1))
 }
 
+/// The most data that can be loaded. It is a little more, so that the files of a node that was full still load.
+pub fn most_loaded() -> u64 {
+    (ACCOUNT.ceiling.load(Relaxed) - margin()).max(0) as u64
+}
+
 /// The bytes up to the ceiling. It is negative beyond that.
 #[inline]
 pub(super) fn room() -> i64 {
@@ -125,6 +130,24 @@ pub fn has_room(bytes: usize) -> bool {
 /// As `has_room`, for what cannot wait and would be lost: it may use the margin, and half of the reserve.
 pub fn may_force(bytes: usize) -> bool {
     has_room(bytes) || limit().is_some_and(|limit| room() + reserve(limit) as i64 / 2 >= bytes as i64)
+}
+
+/// Blocks until this much is free, the margin included, and says whether it has come to that. It is for loading data.
+pub fn await_room(bytes: usize) -> bool {
+    let (wanted, began) = (i64::try_from(bytes).unwrap_or(i64::MAX).min(BOUNDLESS / 2), Instant::now());
+    while !has_room(bytes) && room() < wanted {
+        if began.elapsed() > MAX_WAIT || wanted as u64 > most_loaded() {
+            return false;
+        }
+        want(wanted as u64 + 1, began.elapsed());
+        std::thread::sleep(RETRY);
+    }
+    true
+}
+
+/// Whether it is the pages that the allocator does not use that make memory short.
+pub(super) fn is_short_of_pages() -> bool {
+    room() < margin() && ACCOUNT.unused_pages.load(Relaxed) > margin()
 }
 
 pub(super) fn measure() {
@@ -206,12 +229,7 @@ impl Wait {
             self.end();
             return false;
         }
-        let wanted = if bytes > 0 { bytes as u64 + margin() as u64 } else { 1 };
-        if waited > GRACE {
-            OVERDUE.fetch_max(wanted, Relaxed);
-        }
-        WANTED.fetch_max(wanted, Relaxed);
-        wake_relief();
+        want(if bytes > 0 { bytes as u64 + margin() as u64 } else { 1 }, waited);
         true
     }
 
@@ -224,6 +242,14 @@ impl Wait {
     pub fn end(&mut self) {
         self.since = None;
     }
+}
+
+fn want(room: u64, waited: Duration) {
+    if waited > GRACE {
+        OVERDUE.fetch_max(room, Relaxed);
+    }
+    WANTED.fetch_max(room, Relaxed);
+    wake_relief();
 }
 
 pub fn wake_relief() {

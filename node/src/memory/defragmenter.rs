@@ -1,4 +1,5 @@
-//! `activedefrag`: a thread that empties sparse pages when much more memory is resident than is in use.
+//! `activedefrag`: a thread that empties sparse pages when much more memory is resident than is in use. Close to
+//! the memory limit it does so whatever that setting says.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,7 +11,7 @@ use slotwise_protocol::Slot;
 use slotwise_store::{Cursor, Key, Millis, Mover, Pace, Progress};
 
 use super::evacuation::Census;
-use super::{pages, used};
+use super::{budget, pages, used};
 use crate::conditions::Conditions;
 use crate::process;
 use crate::server::Server;
@@ -44,7 +45,7 @@ impl Defragmenter {
         self.is_running.load(Relaxed)
     }
 
-    fn wake(&self) {
+    pub(super) fn wake(&self) {
         self.thread.get().inspect(|thread| thread.unpark());
     }
 
@@ -82,12 +83,14 @@ fn watch(server: &Server) {
         let config = &server.live().config;
         let least =
             (used() / 100 * u64::from(config.active_defrag_threshold_lower)).max(config.active_defrag_ignore_bytes);
+        let is_forced = budget::is_short_of_pages();
+        let least = if is_forced { least.min(budget::margin() as u64) } else { least };
         let mut is_due = || {
             let waste = waste();
             left.0 = left.0.min(waste);
             waste > least && (waste > left.0 + least / 4 || left.1.elapsed() > PAUSE)
         };
-        if config.activedefrag && !server.conditions.get().contains(Conditions::LOADING) && is_due() {
+        if (config.activedefrag || is_forced) && !server.conditions.get().contains(Conditions::LOADING) && is_due() {
             // Pages that are free already need no round.
             pages::release_free();
             if is_due() {
@@ -126,7 +129,7 @@ fn walk<M: Mover>(server: &Server, mover: &mut M, is_unfinished: impl Fn(&mut M)
             let is_pressed =
                 config.maxmemory > 0 && process::anonymous_bytes() > config.maxmemory / 100 * PRESSING_PERCENT;
             server.defragmenter.is_pressed.store(is_pressed, Relaxed);
-            if !config.activedefrag {
+            if !config.activedefrag && !budget::is_short_of_pages() {
                 return;
             }
         }

@@ -94,6 +94,9 @@ impl Relief {
         if budget::room() < comfortable {
             self.release_pages();
         }
+        if budget::is_short_of_pages() {
+            self.server.defragmenter.wake();
+        }
         fit_backlog(self.server, comfortable);
 
         let is_exhausted = budget::is_exhausted();

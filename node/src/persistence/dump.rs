@@ -8,7 +8,12 @@ use slotwise_protocol::resp::Reply;
 use slotwise_store::{Entry, Usage};
 
 use crate::call::Call;
+use crate::memory::budget;
 use crate::table::{Command, command};
+use slotwise_commands::Expiry;
+use slotwise_persistence::rdb::Fault;
+use slotwise_persistence::rdb::dump::PayloadError;
+use slotwise_protocol::resp::MayGrow;
 
 pub fn commands() -> Vec<Command> {
     let restore = |name, summary| {
@@ -90,7 +95,12 @@ fn restore(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
         deadline if options.is_absolute => Some(deadline),
         ttl => Some(ttl.checked_add(now).ok_or_else(|| Error::expire_time(b"restore"))?),
     };
-    let mut entry = dump::to_entry(args[3], key, deadline, keyspace.thresholds()).map_err(|error| error.to_string())?;
+    let may_grow: MayGrow = if keyspace.expiry == Expiry::Ignore { |_| true } else { budget::has_room };
+    let mut entry =
+        dump::to_entry(args[3], key, deadline, keyspace.thresholds(), may_grow).map_err(|error| match error {
+            PayloadError::Body(Fault::NoMemory) => "OOM the value does not fit the memory limit".into(),
+            error => error.to_string(),
+        })?;
     if entry.inner_deadline().is_some() {
         keyspace.admit_field_deadlines(args[0])?;
     }

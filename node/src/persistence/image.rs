@@ -44,6 +44,7 @@ pub fn read_options(server: &Server) -> ReadOptions {
         checksum: live.config.rdbchecksum,
         usage: live.settings.usage,
         now: clock::now(),
+        may_grow: memory::budget::await_room,
     }
 }
 
@@ -58,7 +59,7 @@ pub fn pacer<F: FnMut() -> bool>(config: &Config, mut is_wanted: F) -> impl FnMu
 
 /// Sleeps for one of the delays that tests set: microseconds or, if negative, one microsecond once in so many calls.
 #[inline]
-pub(super) fn pause(delay: i64, mut goes_on: impl FnMut() -> bool) {
+pub fn pause(delay: i64, mut goes_on: impl FnMut() -> bool) {
     const STEP: u64 = 10_000;
     let mut left = u64::try_from(delay).unwrap_or_else(|_| (fastrand::u64(..delay.unsigned_abs()) == 0).into());
     while left > 0 && goes_on() {

@@ -11,15 +11,15 @@ use slotwise_commands::{Args, Error};
 use slotwise_config::PropagationErrorBehavior;
 use slotwise_persistence::aof::{Folder, Loaded, Replay};
 use slotwise_persistence::disk::Counted;
-use slotwise_persistence::rdb::{Fault, ReadError, Reader, Summary};
+use slotwise_persistence::rdb::Summary;
 use slotwise_store::{DbIndex, Store};
 use tracing::warn;
 
 use super::image;
 use crate::call::{Call, Scope};
-use crate::clock;
 use crate::server::Server;
 use crate::table::Row;
+use crate::{clock, intake};
 
 const READ_BUFFER: usize = 256 * 1024;
 /// The replication stream holds these beside the writes. They change no data.
@@ -47,26 +47,12 @@ impl Progress {
 
 /// Reads RDB data into a store of its own, which can then take the place of the node's data.
 pub fn read_snapshot(server: &Server, source: &mut dyn BufRead) -> Result<(Store, Summary), String> {
-    let (store, delay) = (Store::new(server.workers.len()), server.live().config.key_load_delay);
-    let mut keep = |_, _: &_| {
-        image::pause(delay, || true);
-        true
-    };
-    let loaded = Reader::new(source, &image::read_options(server)).and_then(|reader| reader.load(&store, &mut keep));
-    let summary = loaded.map_err(|error| explain(server, error))?;
+    let (store, summary) = intake::load(server, source)?;
     server.persistence.loading.loaded_keys.store(summary.keys, Relaxed);
     if summary.empty_keys > 0 {
         warn!("{} keys of the RDB data are empty collections, and were left out", summary.empty_keys);
     }
     Ok((store, summary))
-}
-
-fn explain(server: &Server, error: ReadError) -> String {
-    match error.fault {
-        Fault::Database { .. } if server.live().config.cluster_enabled => format!("{error}: a cluster has no other"),
-        Fault::Database { .. } => format!("{error}: raise the setting databases"),
-        _ => error.to_string(),
-    }
 }
 
 /// `None` if there is no such file.
@@ -157,6 +143,7 @@ impl Replay for Replayer<'_, '_> {
         } else if db >= config.databases {
             return Err(format!("it writes to database {db}, but the setting databases is {}", config.databases));
         }
+        intake::check_replayed()?;
         image::pause(config.key_load_delay, || true);
         let is_strict = config.propagation_error_behavior == PropagationErrorBehavior::Panic;
         self.call.session.db = db;

@@ -118,6 +118,11 @@ macro_rules! values {
                 match self { $(Self::$case(data) => data.next_expiry(),)* }
             }
 
+            /// Leaves the empty value of the same type.
+            pub fn take(&mut self) -> Self {
+                match self { $(Self::$case(data) => Self::$case(std::mem::take(data)),)* }
+            }
+
             pub fn vanishes(&self) -> bool {
                 match self { $(Self::$case(data) => data.vanishes(),)* }
             }

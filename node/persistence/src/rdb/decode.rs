@@ -11,6 +11,7 @@ use super::error::{Fault, require};
 use super::format::{Version, kind};
 use super::input::{Input, MAX_IDLE_BUFFER};
 use super::packed::{Element, Packing};
+use super::pieces::{Pieces, Receiver};
 use super::stream;
 
 /// The two kinds of node in a list of listpacks.
@@ -41,16 +42,26 @@ impl<'a> Decoder<'a> {
     }
 
     /// Reads a value of the given kind. An empty collection makes no entry.
-    pub fn entry(&mut self, kind: u8, key: &[u8], deadline: Option<Millis>) -> Result<Option<Entry>, Fault> {
+    pub fn entry(
+        &mut self,
+        kind: u8,
+        key: &[u8],
+        deadline: Option<Millis>,
+        receiver: Receiver,
+    ) -> Result<Option<Entry>, Fault> {
+        let pieces = &mut Pieces::new(receiver, self.input.may_grow);
         if kind == kind::STRING {
-            return self.string_entry(key, deadline).map(Some);
+            return self.string_entry(key, deadline, pieces).map(Some);
         }
-        let value = self.collection(kind)?;
+        let value = self.collection(kind, pieces)?;
+        if self.string.capacity().max(self.second_string.capacity()) > MAX_IDLE_BUFFER {
+            (self.string, self.second_string) = (Vec::new(), Vec::new());
+        }
         Ok((!value.vanishes()).then(|| Entry::with_value(key, value, deadline)))
     }
 
-    fn string_entry(&mut self, key: &[u8], deadline: Option<Millis>) -> Result<Entry, Fault> {
-        self.input.string(&mut self.string)?;
+    fn string_entry(&mut self, key: &[u8], deadline: Option<Millis>, pieces: &mut Pieces) -> Result<Entry, Fault> {
+        self.input.string_in_pieces(&mut self.string, Some(pieces))?;
         if self.string.len() <= MAX_IDLE_BUFFER {
             return Ok(Entry::with_string(key, &self.string, deadline));
         }
@@ -58,35 +69,37 @@ impl<'a> Decoder<'a> {
         Ok(Entry::with_value(key, std::mem::take(&mut self.string), deadline))
     }
 
-    fn collection(&mut self, kind: u8) -> Result<Value, Fault> {
+    fn collection(&mut self, kind: u8, pieces: &mut Pieces) -> Result<Value, Fault> {
         Ok(match (kind, self.version) {
             (kind::LIST | kind::LIST_ZIPLIST | kind::LIST_OF_ZIPLISTS | kind::LIST_OF_LISTPACKS, _) => {
-                self.list(kind)?.into()
+                self.list(kind, pieces)?.into()
             }
-            (kind::SET, _) => self.set()?.into(),
+            (kind::SET, _) => self.set(pieces)?.into(),
             (kind::SET_INTSET, _) => self.packed_set(Packing::Intset)?.into(),
             (kind::SET_LISTPACK, _) => self.packed_set(Packing::Listpack)?.into(),
-            (kind::SORTED_SET | kind::SORTED_SET_TEXT, _) => self.sorted_set(kind)?.into(),
+            (kind::SORTED_SET | kind::SORTED_SET_TEXT, _) => self.sorted_set(kind, pieces)?.into(),
             (kind::SORTED_SET_ZIPLIST, _) => self.packed_sorted_set(Packing::Ziplist)?.into(),
             (kind::SORTED_SET_LISTPACK, _) => self.packed_sorted_set(Packing::Listpack)?.into(),
-            (kind::HASH, _) => self.hash(FieldDeadline::Nowhere)?.into(),
+            (kind::HASH, _) => self.hash(FieldDeadline::Nowhere, pieces)?.into(),
             (kind::HASH_ZIPMAP, _) => self.packed_hash(Packing::Zipmap, 2)?.into(),
             (kind::HASH_ZIPLIST, _) => self.packed_hash(Packing::Ziplist, 2)?.into(),
             (kind::HASH_LISTPACK, _) => self.packed_hash(Packing::Listpack, 2)?.into(),
-            (kind::VALKEY_TIMED_HASH, Version::VALKEY_9) => self.hash(FieldDeadline::After)?.into(),
-            (kind::PRERELEASE_TIMED_HASH, Version::REDIS_7_4) => self.hash(FieldDeadline::Before(1))?.into(),
+            (kind::VALKEY_TIMED_HASH, Version::VALKEY_9) => self.hash(FieldDeadline::After, pieces)?.into(),
+            (kind::PRERELEASE_TIMED_HASH, Version::REDIS_7_4) => self.hash(FieldDeadline::Before(1), pieces)?.into(),
             (kind::PRERELEASE_TIMED_HASH_LISTPACK, Version::REDIS_7_4) => {
                 self.packed_hash(Packing::Listpack, 3)?.into()
             }
             (kind::TIMED_HASH, Version::REDIS_7_4) => {
                 let earliest = self.input.millis()?;
-                self.hash(FieldDeadline::Before(earliest))?.into()
+                self.hash(FieldDeadline::Before(earliest), pieces)?.into()
             }
             (kind::TIMED_HASH_LISTPACK, Version::REDIS_7_4) => {
                 let _earliest = self.input.millis()?;
                 self.packed_hash(Packing::Listpack, 3)?.into()
             }
-            (kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3, _) => stream::read(&mut self.input, kind)?.into(),
+            (kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3, _) => {
+                stream::read(&mut self.input, kind, pieces)?.into()
+            }
             (kind::MODULE | kind::PRERELEASE_MODULE, _) => return Err(Fault::module(self.input.length()?)),
             _ => return Err(Fault::UnknownKind(kind)),
         })
@@ -105,7 +118,7 @@ impl<'a> Decoder<'a> {
         elements.chunks(width).try_for_each(|group| add(group, &self.thresholds))
     }
 
-    fn list(&mut self, kind: u8) -> Result<List, Fault> {
+    fn list(&mut self, kind: u8, pieces: &mut Pieces) -> Result<List, Fault> {
         let mut list = List::default();
         let nodes = if kind == kind::LIST_ZIPLIST { 1 } else { self.input.length()? };
         for _ in 0..nodes {
@@ -121,9 +134,11 @@ impl<'a> Decoder<'a> {
             match packing {
                 None => {
                     self.input.string(&mut self.string)?;
+                    pieces.offer(&mut list)?;
                     list.push(End::Back, &self.string, &self.thresholds);
                 }
                 Some(packing) => self.unpack(packing, 1, |element, thresholds| {
+                    pieces.offer(&mut list)?;
                     list.push(End::Back, element[0].text(&mut Digits::new()), thresholds);
                     Ok(())
                 })?,
@@ -132,10 +147,11 @@ impl<'a> Decoder<'a> {
         Ok(list)
     }
 
-    fn set(&mut self) -> Result<Set, Fault> {
+    fn set(&mut self, pieces: &mut Pieces) -> Result<Set, Fault> {
         let mut set = Set::default();
         for _ in 0..self.input.length()? {
             self.input.string(&mut self.string)?;
+            pieces.offer(&mut set)?;
             add_member(&mut set, &self.string, &self.thresholds)?;
         }
         Ok(set)
@@ -149,7 +165,7 @@ impl<'a> Decoder<'a> {
         Ok(set)
     }
 
-    fn sorted_set(&mut self, kind: u8) -> Result<SortedSet, Fault> {
+    fn sorted_set(&mut self, kind: u8, pieces: &mut Pieces) -> Result<SortedSet, Fault> {
         let (mut set, members) = (SortedSet::default(), self.input.length()?);
         set.expect(members.try_into().unwrap_or(usize::MAX), 0, &self.thresholds);
         for _ in 0..members {
@@ -159,6 +175,7 @@ impl<'a> Decoder<'a> {
             } else {
                 self.text_score()?
             };
+            pieces.offer(&mut set)?;
             add_scored(&mut set, &self.string, score, &self.thresholds)?;
         }
         Ok(set)
@@ -184,7 +201,7 @@ impl<'a> Decoder<'a> {
         Ok(set)
     }
 
-    fn hash(&mut self, place: FieldDeadline) -> Result<Hash, Fault> {
+    fn hash(&mut self, place: FieldDeadline, pieces: &mut Pieces) -> Result<Hash, Fault> {
         let mut hash = Hash::default();
         for _ in 0..self.input.length()? {
             let mut deadline = None;
@@ -197,6 +214,7 @@ impl<'a> Decoder<'a> {
             if let FieldDeadline::After = place {
                 deadline = Some(self.input.millis()?).filter(|&deadline| deadline != -1);
             }
+            pieces.offer(&mut hash)?;
             add_field(&mut hash, &self.string, &self.second_string, deadline, &self.thresholds)?;
         }
         Ok(hash)

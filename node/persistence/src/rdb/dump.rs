@@ -2,6 +2,7 @@
 
 use std::io;
 
+use slotwise_protocol::resp::MayGrow;
 use slotwise_store::{Entry, Millis, Thresholds};
 
 use super::decode::Decoder;
@@ -35,11 +36,13 @@ pub fn to_entry(
     key: &[u8],
     deadline: Option<Millis>,
     thresholds: &Thresholds,
+    may_grow: MayGrow,
 ) -> Result<Entry, PayloadError> {
     let (mut body, version) = unseal(payload)?;
     let mut decoder = Decoder::new(Input::new(&mut body, false), version, *thresholds);
+    decoder.input.may_grow = may_grow;
     let kind = decoder.input.byte()?;
-    Ok(decoder.entry(kind, key, deadline)?.ok_or(Fault::Damaged("the collection is empty"))?)
+    Ok(decoder.entry(kind, key, deadline, &mut |_| Ok(()))?.ok_or(Fault::Damaged("the collection is empty"))?)
 }
 
 /// Whether Redis 7.0 and everything newer accepts the payload's version.

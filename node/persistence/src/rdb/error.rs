@@ -32,6 +32,8 @@ pub enum Fault {
     Database { found: u64, last: usize },
     #[error("the key '{0}' appears twice")]
     DuplicateKey(String),
+    #[error("there is not enough memory for it")]
+    NoMemory,
     #[error("{0}")]
     Damaged(&'static str),
 }

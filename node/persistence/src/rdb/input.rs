@@ -3,13 +3,16 @@
 use std::io::{BufRead, ErrorKind};
 
 use crc_fast::Digest;
+use slotwise_protocol::resp::MayGrow;
 
 use super::error::{Fault, require};
 use super::format::{new_checksum, prefix};
 use super::lzf;
+use super::pieces::{PIECE, Pieces, ask};
 
 /// The most memory that a buffer keeps between uses.
 pub const MAX_IDLE_BUFFER: usize = 1 << 20;
+const DAMAGED: &str = "a compressed string is damaged";
 
 /// It takes no byte from its source beyond those that it is asked for, and memory grows only as bytes arrive.
 pub struct Input<'a> {
@@ -19,11 +22,19 @@ pub struct Input<'a> {
     consumed: u64,
     checksum: Option<Digest>,
     compressed: Vec<u8>,
+    pub may_grow: MayGrow,
 }
 
 impl<'a> Input<'a> {
     pub fn new(source: &'a mut dyn BufRead, summed: bool) -> Self {
-        Self { source, read: 0, consumed: 0, checksum: summed.then(new_checksum), compressed: Vec::new() }
+        Self {
+            source,
+            read: 0,
+            consumed: 0,
+            checksum: summed.then(new_checksum),
+            compressed: Vec::new(),
+            may_grow: |_| true,
+        }
     }
 
     pub fn offset(&self) -> u64 {
@@ -96,7 +107,20 @@ impl<'a> Input<'a> {
     /// Fills `out` with the next `length` bytes.
     pub fn bytes(&mut self, length: u64, out: &mut Vec<u8>) -> Result<(), Fault> {
         let length = usize::try_from(length).unwrap_or(usize::MAX);
+        self.ask_for_element(length)?;
         out.clear();
+        self.append(length, out)
+    }
+
+    /// A large element of a collection is held here, and then copied into its place.
+    #[inline]
+    fn ask_for_element(&self, length: usize) -> Result<(), Fault> {
+        if length < PIECE { Ok(()) } else { ask(self.may_grow, length.saturating_mul(2)) }
+    }
+
+    /// Adds the next bytes to `out`, until that has this length.
+    #[inline]
+    fn append(&mut self, length: usize, out: &mut Vec<u8>) -> Result<(), Fault> {
         while out.len() < length {
             self.advance(|unread| {
                 let count = unread.len().min(length - out.len());
@@ -126,12 +150,30 @@ impl<'a> Input<'a> {
 
     /// Fills `out` with the next string.
     pub fn string(&mut self, out: &mut Vec<u8>) -> Result<(), Fault> {
+        self.string_in_pieces(out, None)
+    }
+
+    /// As `string`. With `pieces`, `out` holds in the end what their receiver has left.
+    #[inline]
+    pub fn string_in_pieces(&mut self, out: &mut Vec<u8>, pieces: Option<&mut Pieces>) -> Result<(), Fault> {
         let integer: i32 = match self.byte()? {
             prefix::INTEGER_8 => i8::from_le_bytes(self.array()?).into(),
             prefix::INTEGER_16 => i16::from_le_bytes(self.array()?).into(),
             prefix::INTEGER_32 => i32::from_le_bytes(self.array()?),
-            prefix::LZF => return self.compressed_string(out),
-            first => return self.length_from(first).and_then(|length| self.bytes(length, out)),
+            prefix::LZF => {
+                let (stored, length) = (self.length()?, self.length()?);
+                return match pieces.filter(|_| length > PIECE as u64) {
+                    Some(pieces) => self.long_compressed_string(stored, length, out, pieces),
+                    None => self.compressed_string(stored, length, out),
+                };
+            }
+            first => {
+                let length = self.length_from(first)?;
+                return match pieces.filter(|_| length > PIECE as u64) {
+                    Some(pieces) => self.long_string(length, out, pieces),
+                    None => self.bytes(length, out),
+                };
+            }
         };
         out.clear();
         out.extend_from_slice(itoa::Buffer::new().format(integer).as_bytes());
@@ -144,14 +186,58 @@ impl<'a> Input<'a> {
         Ok(string)
     }
 
-    fn compressed_string(&mut self, out: &mut Vec<u8>) -> Result<(), Fault> {
-        let (stored, length) = (self.length()?, self.length()?);
+    fn long_string(&mut self, mut left: u64, out: &mut Vec<u8>, pieces: &mut Pieces) -> Result<(), Fault> {
+        *out = Vec::new();
+        while left > 0 {
+            pieces.offer(out)?;
+            let step = left.min(PIECE as u64) as usize;
+            out.reserve_exact(step);
+            self.append(out.len() + step, out)?;
+            left -= step as u64;
+        }
+        Ok(())
+    }
+
+    fn long_compressed_string(
+        &mut self,
+        mut stored: u64,
+        mut left: u64,
+        out: &mut Vec<u8>,
+        pieces: &mut Pieces,
+    ) -> Result<(), Fault> {
+        /// So much expands to no more than about a piece.
+        const STEP: u64 = 8192;
+        let (mut input, mut expanded) = (Vec::new(), Vec::new());
+        *out = Vec::new();
+        while stored > 0 {
+            let step = stored.min(STEP);
+            stored -= step;
+            self.append(input.len() + step as usize, &mut input)?;
+            expanded.drain(..expanded.len().saturating_sub(lzf::WINDOW));
+            let (mut unread, before) = (&input[..], expanded.len());
+            let most = usize::try_from(left).map_or(usize::MAX, |left| left.saturating_add(before));
+            let kept = if stored > 0 { lzf::LONGEST_STEP } else { 0 };
+            require(lzf::expand_some(&mut unread, kept, most, &mut expanded).is_some(), DAMAGED)?;
+            input.drain(..input.len() - unread.len());
+            let added = &expanded[before..];
+            if out.capacity() - out.len() < added.len() {
+                pieces.offer(out)?;
+                out.reserve_exact(left.min(PIECE as u64).max(added.len() as u64) as usize);
+            }
+            out.extend_from_slice(added);
+            left -= added.len() as u64;
+        }
+        require(left == 0, DAMAGED)
+    }
+
+    fn compressed_string(&mut self, stored: u64, length: u64, out: &mut Vec<u8>) -> Result<(), Fault> {
+        self.ask_for_element(usize::try_from(length).unwrap_or(usize::MAX))?;
         let mut compressed = std::mem::take(&mut self.compressed);
         self.bytes(stored, &mut compressed)?;
         let expanded = usize::try_from(length).ok().and_then(|length| lzf::expand(&compressed, length, out));
         if compressed.capacity() <= MAX_IDLE_BUFFER {
             self.compressed = compressed;
         }
-        require(expanded.is_some(), "a compressed string is damaged")
+        require(expanded.is_some(), DAMAGED)
     }
 }

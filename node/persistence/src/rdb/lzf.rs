@@ -100,7 +100,19 @@ pub fn expand(mut input: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> 
     }
     out.clear();
     out.try_reserve_exact(length).ok()?;
-    while let Some(&control) = input.split_off_first() {
+    expand_some(&mut input, 0, length, out)?;
+    (out.len() == length).then_some(())
+}
+
+/// How far back a repetition can reach, and the most input that one step takes.
+pub const WINDOW: usize = 8192;
+pub const LONGEST_STEP: usize = 33;
+
+/// Expands until no more than `kept` bytes of the input are left. `out` ends with what came before, at least a `WINDOW`
+/// of it. Returns `None` if the input is damaged, or `out` passes `most` bytes.
+pub fn expand_some(input: &mut &[u8], kept: usize, most: usize, out: &mut Vec<u8>) -> Option<()> {
+    while input.len() > kept {
+        let control = *input.split_off_first()?;
         let low_bits = usize::from(control & 31);
         match usize::from(control >> 5) {
             0 => out.extend_from_slice(input.split_off(..low_bits + 1)?),
@@ -110,11 +122,11 @@ pub fn expand(mut input: &[u8], length: usize, out: &mut Vec<u8>) -> Option<()> 
                 repeat(out, out.len().checked_sub(distance)?, short + usize::from(more) + 2);
             }
         }
-        if out.len() > length {
+        if out.len() > most {
             return None;
         }
     }
-    (out.len() == length).then_some(())
+    Some(())
 }
 
 /// The source may run into the bytes being added, which then recur.

@@ -2,12 +2,14 @@
 
 use std::io::BufRead;
 
-use slotwise_store::{DbIndex, Entry, Key, Millis, Store, Thresholds, Usage};
+use slotwise_protocol::resp::MayGrow;
+use slotwise_store::{DbIndex, Entry, Key, Millis, Store, Thresholds, Usage, Value};
 
 use super::decode::Decoder;
 use super::error::{Fault, ReadError, require};
 use super::format::{Version, opcode};
 use super::input::Input;
+use super::pieces::{PIECE, ask};
 use super::position::Position;
 
 /// The most aux fields that are kept. Valkey writes one for each slot, after those that matter.
@@ -24,11 +26,20 @@ pub struct ReadOptions {
     /// How the use of keys is recorded, and the time from which saved idle times count back.
     pub usage: Usage,
     pub now: Millis,
+    /// It is asked for each megabyte that is read into memory.
+    pub may_grow: MayGrow,
 }
 
 impl Default for ReadOptions {
     fn default() -> Self {
-        Self { thresholds: Thresholds::default(), databases: 16, checksum: true, usage: Usage::default(), now: 0 }
+        Self {
+            thresholds: Thresholds::default(),
+            databases: 16,
+            checksum: true,
+            usage: Usage::default(),
+            now: 0,
+            may_grow: |_| true,
+        }
     }
 }
 
@@ -56,6 +67,9 @@ impl Summary {
     }
 }
 
+/// It is shown a key's large value each time that has grown by about a megabyte, and may [take](Value::take) it.
+pub type KeyReceiver<'r> = &'r mut dyn FnMut(DbIndex, &[u8], &mut Value) -> Result<(), Fault>;
+
 /// What the records before a key say about it.
 #[derive(Default)]
 struct Preface {
@@ -73,20 +87,28 @@ pub struct Reader<'a> {
     db: u64,
     key: Vec<u8>,
     ended: bool,
+    /// The memory of the keys since `may_grow` was last asked.
+    unasked: usize,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'a mut dyn BufRead, options: &ReadOptions) -> Result<Self, ReadError> {
         let mut input = Input::new(source, options.checksum);
+        input.may_grow = options.may_grow;
         let version = read_header(&mut input).map_err(|fault| ReadError { offset: 0, fault })?;
         let summary = Summary { version, aux: Vec::new(), functions: Vec::new(), keys: 0, empty_keys: 0, length: 0 };
         let decoder = Decoder::new(input, version, options.thresholds);
-        Ok(Self { decoder, options: *options, summary, db: 0, key: Vec::new(), ended: false })
+        Ok(Self { decoder, options: *options, summary, db: 0, key: Vec::new(), ended: false, unasked: 0 })
     }
 
     /// The next key, or `None` once the end is reached and the checksum is right.
     pub fn next_key(&mut self) -> Result<Option<(DbIndex, Entry)>, ReadError> {
-        self.read_key().map_err(|fault| self.error(fault))
+        self.next_in_pieces(&mut |_, _, _| Ok(()))
+    }
+
+    /// As `next_key`. The entry has what the receiver has left of its value, which is never nothing.
+    pub fn next_in_pieces(&mut self, receiver: KeyReceiver) -> Result<Option<(DbIndex, Entry)>, ReadError> {
+        self.read_key(receiver).map_err(|fault| self.error(fault))
     }
 
     /// Whole once `next_key` has returned `None`.
@@ -120,7 +142,7 @@ impl<'a> Reader<'a> {
         ReadError { offset: self.decoder.input.offset(), fault }
     }
 
-    fn read_key(&mut self) -> Result<Option<(DbIndex, Entry)>, Fault> {
+    fn read_key(&mut self, receiver: KeyReceiver) -> Result<Option<(DbIndex, Entry)>, Fault> {
         let mut preface = Preface::default();
         while !self.ended {
             let input = &mut self.decoder.input;
@@ -132,7 +154,7 @@ impl<'a> Reader<'a> {
                 opcode::IDLE => preface.idle_seconds = Some(input.length()?),
                 opcode::FREQUENCY => preface.frequency = Some(input.byte()?),
                 opcode @ opcode::VALKEY_SLOT_IMPORT.. => self.read_other_record(opcode)?,
-                kind => match self.read_entry(kind, std::mem::take(&mut preface))? {
+                kind => match self.read_entry(kind, std::mem::take(&mut preface), receiver)? {
                     Some(entry) => return Ok(Some((self.selected()?, entry))),
                     None => self.summary.empty_keys += 1,
                 },
@@ -146,9 +168,16 @@ impl<'a> Reader<'a> {
         db.ok_or(Fault::Database { found: self.db, last: self.options.databases.saturating_sub(1) })
     }
 
-    fn read_entry(&mut self, kind: u8, preface: Preface) -> Result<Option<Entry>, Fault> {
+    fn read_entry(&mut self, kind: u8, preface: Preface, receiver: KeyReceiver) -> Result<Option<Entry>, Fault> {
         self.decoder.input.string(&mut self.key)?;
-        let Some(mut entry) = self.decoder.entry(kind, &self.key, preface.deadline)? else { return Ok(None) };
+        let (key, known_db) = (&self.key, self.selected().ok());
+        let mut of_key = |value: &mut Value| known_db.map_or(Ok(()), |db| receiver(db, key, value));
+        let Some(mut entry) = self.decoder.entry(kind, key, preface.deadline, &mut of_key)? else { return Ok(None) };
+        self.unasked += entry.memory();
+        if self.unasked >= PIECE {
+            self.unasked = 0;
+            ask(self.options.may_grow, PIECE)?;
+        }
         let ReadOptions { usage, now, .. } = self.options;
         match (usage, preface.idle_seconds, preface.frequency) {
             (Usage::Recency, Some(idle), _) => Usage::set_idle_seconds(&mut entry, idle, now),

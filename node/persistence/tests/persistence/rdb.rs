@@ -37,7 +37,7 @@ fn a_payload_comes_back_in_either_dialect() {
         let entry = random_entry(b"key", &mut rng, true);
         let payload =
             dump::of_entry(&entry, rng.bool(), rng.choice([Dialect::Redis, Dialect::Valkey]).unwrap()).unwrap();
-        let restored = dump::to_entry(&payload, b"key", entry.deadline(), &Thresholds::default()).unwrap();
+        let restored = dump::to_entry(&payload, b"key", entry.deadline(), &Thresholds::default(), |_| true).unwrap();
         assert_eq!(describe(&restored), describe(&entry));
     }
     assert_eq!(dump::to_functions(&dump::of_functions(&["one", "two"])).unwrap(), [b"one", b"two"]);
@@ -79,7 +79,7 @@ pub fn read_through(mut file: &[u8], checksum: bool) -> Result<(), String> {
     while let Some((_, entry)) = reader.next_key().map_err(|error| error.to_string())? {
         // Whatever is accepted must be fit to be saved and loaded again.
         let payload = dump::of_entry(&entry, false, Dialect::Valkey).unwrap();
-        dump::to_entry(&payload, b"", None, &options.thresholds).unwrap();
+        dump::to_entry(&payload, b"", None, &options.thresholds, |_| true).unwrap();
     }
     Ok(())
 }

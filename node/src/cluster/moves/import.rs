@@ -20,10 +20,9 @@ use crate::call::{Call, Scope};
 use crate::client::{Origin, Session, Suspension};
 use crate::clock;
 use crate::conditions::Conditions;
-use crate::eviction::{self, Room};
+use crate::intake::Intake;
 use crate::net::{Input, Stream};
-use crate::persistence::volume::{DataFit, WriteFit};
-use crate::server::Server;
+use crate::persistence::volume::WriteFit;
 use crate::table::Row;
 
 /// After this many bytes the import waits for its followers, so that their share of the log stays small.
@@ -45,7 +44,8 @@ pub fn import_slots(call: &mut Call, args: &Args) -> slotwise_commands::Result {
         let (id, wire) = (terms.id, Wire::new(server, terms.id, stream, Handle::current()));
         let (session, input) = (Session::internal(server, Origin::Replay), Input::new(unread));
         let libraries = Incoming::new(server);
-        let importer = Importer { wire, terms, link, session, input, libraries, unchecked: 0 };
+        let importer =
+            Importer { wire, terms, link, intake: Intake::for_move(server), session, input, libraries, unchecked: 0 };
         super::spawn(server, "slot-import", id, || importer.serve());
         std::future::ready(()).boxed()
     };
@@ -56,8 +56,9 @@ pub fn import_slots(call: &mut Call, args: &Args) -> slotwise_commands::Result {
 struct Importer {
     wire: Wire,
     terms: Terms,
-    /// The connection as `CLIENT LIST` and `CLIENT KILL` know it. It evicts, as any client that writes does.
+    /// The connection as `CLIENT LIST` and `CLIENT KILL` know it.
     link: Session,
+    intake: Intake,
     /// It applies the commands. Nothing expires under them: the source says when a key goes.
     session: Session,
     input: Input,
@@ -157,13 +158,10 @@ impl Importer {
     }
 
     fn apply_batch(&mut self) -> Result<Stop> {
-        let Self { wire, terms, link, session, input, libraries, unchecked } = self;
+        let Self { wire, terms, intake, session, input, libraries, unchecked, .. } = self;
         let mut reply = Reply::default();
-        check_volume(wire.server)?;
-        match eviction::make_room(&mut Call::new(link, &mut reply)) {
-            Room::Enough if !wire.server.store.is_congested() => {}
-            Room::None => bail!("Ran out of memory (OOM) during slot import"),
-            _ => return Ok(Stop::MustWait),
+        if !intake.admit()? {
+            return Ok(Stop::MustWait);
         }
         let large_bytes: usize = input.large_arguments().iter().map(|argument| argument.string.as_ref().len()).sum();
         session.share_arguments(input.large_arguments());
@@ -185,18 +183,6 @@ impl Importer {
         call.access.yield_locks();
         stop
     }
-}
-
-/// Fails the move while the volume still has room to delete what has arrived, and before any key is evicted for it.
-fn check_volume(server: &Server) -> Result<()> {
-    let volume = &server.persistence.volume;
-    ensure!(!server.conditions.get().contains(Conditions::VOLUME_FULL), "Its volume is full");
-    if volume.data_fit(server) == DataFit::TooLarge
-        && let Some(refusal) = volume.data_refusal(server)
-    {
-        bail!("The slots do not fit its volume: {refusal}");
-    }
-    Ok(())
 }
 
 fn apply(call: &mut Call, wire: &Wire, slots: &SlotSet, libraries: &mut Incoming, args: &Args) -> Result<Stop> {

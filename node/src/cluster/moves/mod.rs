@@ -7,7 +7,7 @@
 mod export;
 mod import;
 mod libraries;
-mod pieces;
+pub(super) mod pieces;
 mod tail;
 mod wire;
 

@@ -7,13 +7,14 @@ use slotwise_persistence::aof::Commands;
 use slotwise_persistence::rdb::WriteOptions;
 use slotwise_protocol::Slot;
 use slotwise_store::types::Stream;
-use slotwise_store::types::stream::{Group, StreamId};
+use slotwise_store::types::stream::{Group, StreamId, Trim};
 use slotwise_store::{DbIndex, Entry};
 
 /// A string or a stream that is larger goes in pieces.
 const LARGE: usize = 1 << 20;
 /// Strings up to this size share an `MSET` with their neighbours in the slot.
 const SMALL: usize = 4096;
+const ENTRIES_A_STEP: usize = 256;
 
 pub fn write(out: &mut Commands, batch: &[(DbIndex, Entry)], options: &WriteOptions) -> io::Result<()> {
     let (mut mset, mut slot): (Vec<&[u8]>, _) = (vec![b"MSET"], Slot::default());
@@ -37,7 +38,7 @@ fn write_alone(out: &mut Commands, entry: &Entry, options: &WriteOptions) -> io:
     if let Some(string) = entry.string().filter(|string| string.len() > LARGE) {
         string.chunks(LARGE).try_for_each(|piece| out.put(&[b"APPEND", key, piece]))?;
     } else if let Some(stream) = entry.read::<Stream>().filter(|_| entry.memory() > LARGE) {
-        write_stream(out, key, &stream)?;
+        write_stream(out, key, Stream::clone(&stream))?;
     } else {
         return out.entry(entry, options);
     }
@@ -45,26 +46,29 @@ fn write_alone(out: &mut Commands, entry: &Entry, options: &WriteOptions) -> io:
 }
 
 /// Only an entry that exists can be claimed, so one that is pending but gone has a stand-in meanwhile. Consumers count
-/// as seen just now.
-fn write_stream(out: &mut Commands, key: &[u8], stream: &Stream) -> io::Result<()> {
+/// as seen just now. The entries that are written are freed on the way, unless something else holds them.
+pub fn write_stream(out: &mut Commands, key: &[u8], mut stream: Stream) -> io::Result<()> {
     let pending = stream.groups().flat_map(|(_, group)| group.pending_from(StreamId::from(0)));
     let gone: BTreeSet<_> = pending.map(|pending| pending.id).filter(|id| stream.get(*id).is_none()).collect();
     let stand_in = |out: &mut Commands, id: &StreamId| out.put(&[b"XADD", key, id.to_string().as_bytes(), b"", b""]);
     let mut to_add = gone.iter().peekable();
-    for entry in stream.iter() {
-        std::iter::from_fn(|| to_add.next_if(|id| **id < entry.id)).try_for_each(|id| stand_in(out, id))?;
-        let (id, fields) = (entry.id.to_string(), entry.fields().flat_map(|(name, value)| [name, value]));
-        out.put(&Vec::from_iter([b"XADD", key, id.as_bytes()].into_iter().chain(fields)))?;
+    let (history, first, length) = (stream.history(), stream.iter().next().map(|entry| entry.id), stream.len());
+    while !stream.is_empty() {
+        for entry in stream.iter().take(ENTRIES_A_STEP) {
+            std::iter::from_fn(|| to_add.next_if(|id| **id < entry.id)).try_for_each(|id| stand_in(out, id))?;
+            let (id, fields) = (entry.id.to_string(), entry.fields().flat_map(|(name, value)| [name, value]));
+            out.put(&Vec::from_iter([b"XADD", key, id.as_bytes()].into_iter().chain(fields)))?;
+        }
+        stream.trim(Trim::MaxLen(stream.len().saturating_sub(ENTRIES_A_STEP)));
     }
     to_add.try_for_each(|id| stand_in(out, id))?;
     stream.groups().try_for_each(|(name, group)| write_group(out, key, name, group))?;
 
     // Deleting raises the greatest deleted id, which cannot be set back to zero. Trimming leaves it alone.
-    let (history, first) = (stream.history(), stream.iter().next().map(|entry| entry.id));
     for id in first.iter().flat_map(|first| gone.range(first..)) {
         out.put(&[b"XDEL", key, id.to_string().as_bytes()])?;
     }
-    out.put(&[b"XTRIM", key, b"MAXLEN", stream.len().to_string().as_bytes()])?;
+    out.put(&[b"XTRIM", key, b"MAXLEN", length.to_string().as_bytes()])?;
     let [last, deleted] = [history.last_id, history.max_deleted_id].map(|id| id.to_string());
     let added = history.entries_added.to_string();
     out.put(&[b"XSETID", key, last.as_bytes(), b"ENTRIESADDED", added.as_bytes(), b"MAXDELETEDID", deleted.as_bytes()])

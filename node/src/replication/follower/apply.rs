@@ -98,7 +98,7 @@ impl<'r> Applier<'r> {
             if call.live.config.maxmemory > 0 && !call.live.config.replica_ignore_maxmemory {
                 eviction::make_room(&mut call);
             }
-            let bytes = sent.iter().map(|sent| sent.len()).sum();
+            let bytes = sent.iter().map(|sent| sent.len()).sum::<usize>() + self.batch.large_bytes();
             if call.server.persistence.volume.write_fit(call.server, bytes) == WriteFit::Later {
                 return 0;
             }
@@ -170,7 +170,7 @@ impl Batch {
         let forecast = &mut Forecast::default();
         if requests.iter().any(|next| next.row.is_some_and(crate::transaction::is_exec)) {
             for words in self.transaction.iter().flatten() {
-                let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
+                let args: Vec<_> = words.iter().map(Word::bytes).collect();
                 if call.waits_for_snapshot_among(request(call, &args).row, &args, forecast) {
                     return true;
                 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use slotwise_commands::args::shown;
-use slotwise_persistence::rdb::{Reader, Summary};
+use slotwise_persistence::rdb::Summary;
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
 use slotwise_replication::{Framing, Link, Offset, ReplicationId};
@@ -24,11 +24,11 @@ use super::wire::{TICK, Wire, read_line};
 use crate::call::Call;
 use crate::client::{Origin, Session};
 use crate::conditions::Conditions;
-use crate::memory;
 use crate::persistence::{self, image};
 use crate::replication::spool::{Appetite, PIECE, Spool};
 use crate::replication::{new_id, now, role};
 use crate::server::Server;
+use crate::{intake, memory};
 
 /// With no more memory in use than this, the new data is loaded beside the old.
 const SMALL: u64 = 16 << 20;
@@ -83,9 +83,7 @@ impl Arrival<'_> {
         let spool = Arc::new(Spool::new(&server.persistence.volume, Appetite::WholeVolume));
         spool.push(source.buffer())?;
         source.get_mut().copy = Some(spool);
-        let mut reader = Reader::new(source, &image::read_options(server))?;
-        while reader.next_key()?.is_some() {}
-        let summary = reader.summary().clone();
+        let summary = intake::check(server, source).map_err(anyhow::Error::msg)?;
         let spool = source.get_mut().copy.take();
         let db = self.check_end(source, &summary)?;
         let Some(spool) = spool else {

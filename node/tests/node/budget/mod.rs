@@ -6,6 +6,7 @@ mod eviction;
 mod gateway;
 mod large_values;
 mod limit;
+mod loading;
 mod mix;
 mod rig;
 mod snapshots;

@@ -12,6 +12,7 @@ use super::error::{Fault, require};
 use super::format::kind;
 use super::input::Input;
 use super::output::Output;
+use super::pieces::Pieces;
 
 /// Writes the second of the three layouts, which Redis 7.0 reads.
 pub fn write(out: &mut Output<'_>, stream: &Stream) -> io::Result<()> {
@@ -28,12 +29,13 @@ pub fn write(out: &mut Output<'_>, stream: &Stream) -> io::Result<()> {
     groups::write(out, stream)
 }
 
-pub fn read(input: &mut Input<'_>, layout: u8) -> Result<Stream, Fault> {
+pub(super) fn read(input: &mut Input<'_>, layout: u8, pieces: &mut Pieces) -> Result<Stream, Fault> {
     let (mut stream, mut string) = (Stream::default(), Vec::new());
     for _ in 0..input.length()? {
         input.string(&mut string)?;
         let base = string[..].try_into().map_err(|_| Fault::Damaged("a stream's node has no id"))?;
         input.string(&mut string)?;
+        pieces.offer(&mut stream)?;
         node::unpack(id_of(base), &string, &mut stream)?;
     }
     let (length, last_id) = (input.length()?, read_id(input)?);
