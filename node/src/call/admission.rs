@@ -84,6 +84,9 @@ impl Call<'_> {
         if may_write && !self.await_volume(args, flags)? {
             return Ok(false);
         }
+        if may_write && self.waits_for_snapshot(row, args) {
+            return Ok(self.pause_for_snapshot(flags));
+        }
         if self.conditions.is_empty() {
             return Ok(true);
         }
@@ -138,6 +141,11 @@ impl Call<'_> {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    fn pause_for_snapshot(&mut self, flags: Flags) -> bool {
+        let breather = tokio::time::sleep(BREATHER);
+        if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) }
     }
 
     fn is_blocking_pop(&self, flags: Flags) -> bool {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
+use crate::holds::Holds;
+
 /// A database of a part adds to the store's bytes only once its own have moved this far, so that threads seldom write
 /// the same cache line. With 64 parts, the total is right to within 128 kB for each database in use.
 const STEP: usize = 2048;
@@ -14,6 +16,7 @@ pub(crate) struct Totals {
     fixed_bytes: AtomicUsize,
     /// For each part: its keys, and those of them with a TTL. Only the holder of the part's lock writes them.
     keys: Box<[Line<[AtomicUsize; 2]>]>,
+    pub holds: Holds,
 }
 
 /// A cache line of its own.
@@ -34,6 +37,7 @@ impl Totals {
             bytes: Line::default(),
             fixed_bytes: AtomicUsize::new(0),
             keys: (0..parts).map(|_| Line::default()).collect(),
+            holds: Holds::default(),
         }
     }
 
@@ -72,6 +76,15 @@ impl Meter {
     /// The share of a database that no longer belongs to a store.
     pub fn detached() -> Self {
         Self::new(Arc::new(Totals::new(1)), 0)
+    }
+
+    #[inline]
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Moves this share to the totals of an unused meter.
