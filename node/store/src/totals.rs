@@ -38,7 +38,6 @@ impl Totals {
             fixed_bytes: AtomicUsize::new(0),
             holds: Holds::default(),
             keys: (0..parts).map(|_| Line::default()).collect(),
-            holds: Holds::default(),
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use slotwise_protocol::Slot;
-use slotwise_testkit::cluster::{form, id, own_line};
+use slotwise_testkit::cluster::{form, id, own_line, report};
 use slotwise_testkit::{Client, Node, Port, is_soak, render, wait_until};
 
 use super::rig::*;
@@ -176,11 +176,12 @@ fn no_mix_of_loads_kills_a_node_loses_a_key_or_fails_a_good_client() {
         counts == ["0".into(), moving_keys.to_string()]
     });
     await_follower(primary, follower);
+    wait_until("the follower serves reads", || report(follower).copy.is_complete());
     for node in [primary, follower] {
         let mut client = node.client();
         client.ok("READONLY");
         let found = client.pipeline((0..keys).map(|key| format!("STRLEN {{b}}{key}")));
-        assert!(found.iter().all(|length| *length == VALUE_BYTES.to_string()));
+        assert_eq!(found.iter().find(|length| **length != VALUE_BYTES.to_string()), None);
         assert_eq!(client.run("HLEN {b}hash"), HASH_FIELDS.to_string());
         assert_eq!(client.run("GET {b}count"), count.to_string());
     }
