@@ -25,5 +25,7 @@ pub mod report;
 mod scope;
 mod secrets;
 mod settings;
+mod sizing;
 #[cfg(test)]
 mod tests;
+pub mod usage;

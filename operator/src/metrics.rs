@@ -17,7 +17,7 @@ use prometheus::{GaugeVec, Histogram, HistogramOpts, HistogramTimer, IntCounterV
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::api::{Condition, DEGRADED, READY, RedisCluster, RedisClusterBackup};
+use crate::api::{Condition, DEGRADED, NEARLY_FULL, READY, RedisCluster, RedisClusterBackup};
 
 const MAX_CONNECTIONS: usize = 64;
 /// How long a connection may last.
@@ -95,6 +95,7 @@ fn page() -> Result<String> {
     let gauges = [
         of_cluster("cluster_ready", "The cluster matches its spec.")?,
         of_cluster("cluster_degraded", "Something is broken, or waits for a person.")?,
+        of_cluster("cluster_nearly_full", "The memory or the volume of a node is nearly full.")?,
         of_cluster("cluster_shards", "The shards that serve slots.")?,
         of_cluster("cluster_desired_shards", "The shards in the spec.")?,
     ];
@@ -102,8 +103,8 @@ fn page() -> Result<String> {
         let (status, labels) =
             (cluster.status.clone().unwrap_or_default(), [cluster.namespace().unwrap_or_default(), cluster.name_any()]);
         let holds = |kind| Condition::holding(&status.conditions, kind).is_some().into();
-        for (gauge, value) in gauges.iter().zip([holds(READY), holds(DEGRADED), status.replicas, cluster.spec.replicas])
-        {
+        let values = [holds(READY), holds(DEGRADED), holds(NEARLY_FULL), status.replicas, cluster.spec.replicas];
+        for (gauge, value) in gauges.iter().zip(values) {
             gauge.with_label_values(&labels).set(value.into());
         }
     }

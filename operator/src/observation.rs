@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
-use slotwise_protocol::{CopyState, NodeId, NodeLine, NodeReport};
+use slotwise_protocol::{CopyState, NodeId, NodeLine, NodeReport, SlotSet};
 
-use crate::api::{AdoptionStage, Cause};
+use crate::api::{AdoptionStage, Cause, InForce};
 use crate::objects::announced_hostname;
+use crate::usage::{SlotBytes, Usage};
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
 #[derive(Clone, Debug)]
@@ -26,9 +27,19 @@ pub struct Observation {
     pub hosts: BTreeMap<String, Host>,
     /// Those that answer of a cluster that is being adopted, or why the one that the spec names does not.
     pub old_nodes: Result<Vec<OldNode>, String>,
+    /// The shards of the backup that is to be restored, once its manifest has been read.
+    pub backup: Option<Vec<BackupShard>>,
+    /// The status has the condition `NearlyFull`.
+    pub was_nearly_full: bool,
 }
 
 impl Observation {
+    /// The spec's sizes cannot work, and the cluster has never had any others.
+    pub fn has_no_usable_sizes(&self) -> bool {
+        let sizes = &self.wishes.sizes;
+        sizes.mistake.is_some() && !sizes.is_recorded && self.workloads.is_empty()
+    }
+
     /// The host name that the node of this pod announces.
     pub fn hostname(&self, place: Place) -> String {
         announced_hostname(&place.pod_name(&self.name), &self.name, &self.namespace)
@@ -47,6 +58,16 @@ pub struct OldNode {
     pub view: View,
     /// Its `masterauth` is our password, so it can follow our nodes.
     pub can_follow: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct BackupShard {
+    pub slots: SlotSet,
+    pub file_bytes: u64,
+    /// What the slots took in memory. It is empty if the node did not count that.
+    pub bytes: SlotBytes,
+    /// The most data that the shard was allowed to hold.
+    pub capacity: Option<u64>,
 }
 
 /// How the cluster gets its first data. Once the status says that it has formed, it is `Fresh`.
@@ -76,6 +97,9 @@ pub struct Wishes {
     /// The volumes are to go with the resource.
     pub owns_volumes: bool,
     pub volume_bytes: u64,
+    /// How far volumes may grow by themselves.
+    pub max_volume_bytes: Option<u64>,
+    pub sizes: Sizes,
     /// The words of the override annotation.
     pub accepted_losses: Vec<String>,
     /// Why a part of the spec is not in force.
@@ -88,6 +112,20 @@ pub struct Wishes {
     pub unsaved_users: BTreeSet<String>,
     /// The certificates that pods mount are not yet those of `spec.tls`.
     pub has_new_certificates: bool,
+}
+
+/// The resources and `maxmemory` of the pods.
+#[derive(Clone, Debug, Default)]
+pub struct Sizes {
+    /// Those of the spec.
+    pub wanted: InForce,
+    /// Why those cannot work.
+    pub mistake: Option<String>,
+    pub in_force: InForce,
+    /// The status has `inForce`. Until it does, the spec's are in force.
+    pub is_recorded: bool,
+    /// The `volume-size` of `spec.config`, which replaces the size that Kubernetes gives.
+    pub volume_size: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -162,6 +200,11 @@ pub struct Pod {
     /// What its node says, or why it says nothing.
     pub view: Result<View, String>,
     pub drift: Drift,
+    /// The limits of its node's container, which during a rollout are not those in force.
+    pub memory_limit: Option<u64>,
+    pub ephemeral_limit: Option<u64>,
+    /// How its node last ended, if that was for lack of memory. The pod's name is the subject of this clause.
+    pub memory_end: Option<String>,
 }
 
 /// Which of a node's secrets are not as they should be.
@@ -208,11 +251,7 @@ pub struct View {
     /// Present under `write-ack replica`.
     pub roster: Option<Roster>,
     pub has_keys: bool,
-    pub used_memory: u64,
-    /// The memory at which it refuses writes, if there is one.
-    pub capacity: Option<u64>,
-    /// As a primary it would evict keys or refuse writes. A follower ignores `maxmemory`.
-    pub is_over_maxmemory: bool,
+    pub usage: Usage,
     /// The settings that differ from the spec, with the values that they should have.
     pub wrong_settings: BTreeMap<String, String>,
     pub has_old_password: bool,
@@ -302,12 +341,14 @@ pub struct Marks {
     pub copy_of: Option<NodeId>,
     /// The follower that the operator has promoted while this node was silent, until this node follows again.
     pub replaced_by: Option<NodeId>,
+    /// A memory limit within which the data on the volume is known to load.
+    pub memory_limit: Option<u64>,
 }
 
 impl Marks {
     /// Those that say nothing but which node lives on the volume.
     pub fn new(node: NodeId) -> Self {
-        Self { node, cluster_id: None, host: None, copy_of: None, replaced_by: None }
+        Self { node, cluster_id: None, host: None, copy_of: None, replaced_by: None, memory_limit: None }
     }
 }
 

@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_config::{Config, Flags, Invocation, Setting};
 use slotwise_protocol::words::quote;
 
-use crate::api::{AdoptionStage, ClientCertificates, RedisCluster, Scalar, WriteAck};
+use crate::api::{AdoptionStage, ClientCertificates, InForce, RedisCluster, Scalar, WriteAck};
+use crate::observation::Sizes;
 use crate::ports::{GATEWAY_PORT, SENTINEL_PORT};
+use crate::sizing::find_mistake;
 
 /// What every pod has, whatever the spec says.
 const FIXED: &str = "\
@@ -34,7 +36,7 @@ const DEFAULTS: [(&str, &str); 8] = [
 ];
 
 /// The operator relies on these, as on all that are secret or choose a file. Each also stands for the names it leads.
-const OWNED: [&str; 26] = [
+const OWNED: [&str; 27] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -50,6 +52,7 @@ const OWNED: [&str; 26] = [
     "gateway-port",
     "http-port",
     "logfile",
+    MEMORY_LIMIT,
     "pidfile",
     "port",
     "protected-mode",
@@ -65,9 +68,10 @@ const OWNED: [&str; 26] = [
 
 const WRITE_ACK: &str = "write-ack";
 const NO_FAILOVER: &str = "cluster-replica-no-failover";
-const MAXMEMORY: &str = "maxmemory";
-/// The default `maxmemory`, in hundredths of the memory limit. The rest is for buffers and the allocator.
-const MAXMEMORY_PERCENT: u64 = 75;
+pub const MAXMEMORY: &str = "maxmemory";
+pub const MAXMEMORY_POLICY: &str = "maxmemory-policy";
+pub const MEMORY_LIMIT: &str = "memory-limit";
+pub const VOLUME_SIZE: &str = "volume-size";
 
 type Values = BTreeMap<String, String>;
 
@@ -82,6 +86,7 @@ pub struct Settings {
     pub at_start: Values,
     /// Those that other fields of the spec decide.
     implied: Values,
+    pub sizes: Sizes,
 }
 
 impl Settings {
@@ -101,7 +106,20 @@ impl Settings {
             chosen.at_start.insert("sentinel-port".into(), SENTINEL_PORT.to_string());
             chosen.at_start.insert("sentinel-master-name".into(), sentinel.master_name.clone());
         }
-        Self { implied: implied(cluster), ..chosen }
+        let bytes = |name| chosen.live.get(name).and_then(|value| value.parse::<u64>().ok());
+        let maxmemory = bytes(MAXMEMORY).map(|bytes| bytes.try_into().unwrap_or(i64::MAX));
+        let wanted = InForce { resources: cluster.spec.resources.clone(), maxmemory };
+        let sizes = Sizes {
+            mistake: find_mistake(&wanted, Some(&cluster.spec.storage).filter(|_| !cluster.has_formed())),
+            is_recorded: status.in_force.is_some(),
+            // Version 0.1.0 recorded nothing, and gave the pods whatever the spec had.
+            in_force: status.in_force.unwrap_or_else(|| wanted.clone()),
+            wanted,
+            volume_size: bytes(VOLUME_SIZE),
+        };
+        // The planner sends it to the nodes that know it.
+        chosen.live.remove(VOLUME_SIZE);
+        Self { implied: implied(cluster), sizes, ..chosen }
     }
 
     /// `former` are settings that were once set, and so must be set back to their defaults.
@@ -147,7 +165,7 @@ impl Settings {
     pub fn live(&self, memory_limit: Option<u64>) -> Values {
         let mut live = self.live.clone();
         live.extend(self.implied.clone());
-        live.entry(MAXMEMORY.into()).or_insert((memory_limit.unwrap_or(0) / 100 * MAXMEMORY_PERCENT).to_string());
+        live.insert(MAXMEMORY.into(), self.sizes.in_force.maxmemory_under(memory_limit).to_string());
         live
     }
 
@@ -238,11 +256,20 @@ mod tests {
     }
 
     #[test]
+    fn settings_that_version_0_1_0_does_not_know_stay_out_of_the_shared_file() {
+        let settings = settings(json!({"volume-size": "1mb"}), json!({}));
+        assert_eq!(settings.sizes.volume_size, Some(1 << 20));
+        assert!(!settings.file(Some(1 << 30)).contains(VOLUME_SIZE));
+        assert!(!settings.file(Some(1 << 30)).contains(MEMORY_LIMIT));
+    }
+
+    #[test]
     fn a_refused_config_is_named_and_the_last_good_one_stays() {
         for (name, value, cause) in [
             ("maxmemroy", "1", "no such setting"),
             ("include", "/etc/passwd", "no such setting"),
             ("requirepass", "x", "owns"),
+            ("memory-limit", "1gb", "owns"),
             ("write-ack", "replica", "use spec.writeAck"),
             ("cluster-secret-file", "/x", "owns"),
             ("tls-auth-clients", "no", "owns"),

@@ -250,9 +250,9 @@ spec:
                 minimum: 1.0
                 type: integer
               resources:
-                description: >-
-                  The CPU and memory of each pod. With a memory limit, `maxmemory` defaults to
-                  three quarters of it.
+                description: |-
+                  The CPU and memory of each pod. With a memory limit, `maxmemory` defaults to three quarters of it.
+                  A lower limit takes effect once the data fits in it.
                 nullable: true
                 properties:
                   limits:
@@ -365,6 +365,17 @@ spec:
                       With `false` there is no volume and no AOF, and a shard's keys last as long as
                       one of its nodes runs.
                     type: boolean
+                  maxSize:
+                    description: >-
+                      With this, the operator doubles the volumes before they fill, up to this size.
+                      The StorageClass must allow that.
+                    maxLength: 16
+                    nullable: true
+                    pattern: ^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: "needs a unit such as Mi or Gi: for 512m or 512MB you probably meant 512Mi, and for 10 or 10g, 10Gi"
+                      rule: self.matches('[MGTP]i?$')
                   size:
                     default: 1Gi
                     description: >-
@@ -373,6 +384,9 @@ spec:
                     maxLength: 16
                     pattern: ^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: "needs a unit such as Mi or Gi: for 512m or 512MB you probably meant 512Mi, and for 10 or 10g, 10Gi"
+                      rule: self.matches('[MGTP]i?$')
                   storageClassName:
                     description: >-
                       The StorageClass. By default, the Kubernetes cluster's default. It cannot be
@@ -398,6 +412,9 @@ spec:
                 - fieldPath: .enabled
                   message: cannot be changed
                   rule: self.enabled == oldSelf.enabled
+                - fieldPath: .maxSize
+                  message: "is below size: volumes start at size (1Gi by default) and grow up to maxSize, so swap the two"
+                  rule: "!has(self.maxSize) || !isQuantity(self.maxSize) || !isQuantity(self.size) || !quantity(self.maxSize).isLessThan(quantity(self.size))"
               tls:
                 description: >-
                   TLS for clients, the bus, replication and moving slots. The ports then take
@@ -525,7 +542,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: Ready, Progressing and Degraded.
+                description: Ready, Progressing, Degraded and NearlyFull.
                 items:
                   properties:
                     lastTransitionTime:
@@ -568,6 +585,40 @@ spec:
                   The last `spec.config` that was accepted. It stays in force while a newer one
                   is refused.
                 type: object
+              inForce:
+                description: |-
+                  The resources and `maxmemory` that pods get. They differ from the spec's while those are refused, or while the
+                  data has yet to fit in them.
+                nullable: true
+                properties:
+                  maxmemory:
+                    description: >-
+                      In bytes, where it is not the default of three quarters of each pod's memory
+                      limit.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  resources:
+                    description: As in the spec.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          minimum: 0.0
+                          pattern: ^[0-9]+(\.[0-9]+)?([KMGTPE]i|[mkMGTPE]|[eE][0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: The most that a pod may use, as in a container.
+                        type: object
+                      requests:
+                        additionalProperties:
+                          minimum: 0.0
+                          pattern: ^[0-9]+(\.[0-9]+)?([KMGTPE]i|[mkMGTPE]|[eE][0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: What the scheduler sets aside, as in a container.
+                        type: object
+                    type: object
+                type: object
+                x-kubernetes-map-type: atomic
               managedSettings:
                 description: >-
                   The settings that the operator holds at the spec's value or, once dropped from

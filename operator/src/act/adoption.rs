@@ -46,6 +46,6 @@ impl Nodes<'_> {
 /// The two clusters have different memory limits and spend different amounts on a key, so the data may not fit.
 async fn hand_over(mut follower: Connection, ip: IpAddr, primary: NodeId) -> Result<()> {
     let view = ask_view(&mut follower, ip, BTreeMap::new()).await?;
-    ensure!(!view.is_over_maxmemory, "it holds more than its maxmemory");
+    ensure!(!view.usage.is_over_capacity(), "it holds more than its maxmemory or its volume allows");
     promote(follower, primary, Consent::Primary, Candidate::of(&view.report)).await
 }

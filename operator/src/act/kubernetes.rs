@@ -1,6 +1,6 @@
 //! The steps that write to the Kubernetes API.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
@@ -19,6 +19,7 @@ use crate::observe::Provided;
 use crate::plan::{ACCEPT_LOSS_ANNOTATION, Object};
 use crate::scope::{Namespaced, Scope, plain};
 use crate::secrets::Certificates;
+use crate::sizing::MIB;
 
 /// Makes sure of the objects that depend on nothing but the spec.
 pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {
@@ -105,9 +106,15 @@ pub async fn own_volume(scope: &Scope<'_>, volume: &Object, owned: bool) -> Resu
     patch_volume(scope, volume, json!({"metadata": {"ownerReferences": [owner]}})).await
 }
 
-pub async fn grow_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
-    let requests = json!({"storage": scope.cluster.spec.storage.size});
-    patch_volume(scope, volume, json!({"spec": {"resources": {"requests": requests}}})).await
+pub async fn grow_volume(scope: &Scope<'_>, volume: &Object, bytes: u64) -> Result<()> {
+    let size = if bytes.is_multiple_of(MIB) { format!("{}Mi", bytes / MIB) } else { bytes.to_string() };
+    match patch_volume(scope, volume, json!({"spec": {"resources": {"requests": {"storage": size}}}})).await {
+        Err(error) if error.to_string().contains("must support resize") => bail!(
+            "its StorageClass cannot expand volumes. Set allowVolumeExpansion on the class if its driver supports that, \
+             or else remove spec.storage.maxSize, set spec.storage.size back, and add shards ({error})"
+        ),
+        outcome => outcome,
+    }
 }
 
 async fn patch_volume(scope: &Scope<'_>, volume: &Object, mut patch: Value) -> Result<()> {

@@ -5,6 +5,7 @@ mod copies;
 mod key_by_key;
 mod kubernetes;
 mod libraries;
+mod memory;
 mod mover;
 mod nodes;
 mod passwords;
@@ -17,9 +18,10 @@ use slotwise_protocol::NodeId;
 use tracing::warn;
 
 use crate::api::Cause;
+use crate::connection::Command;
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION,
-    RETIRED_ANNOTATION,
+    CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, MEMORY_LIMIT_ANNOTATION, NODE_ID_ANNOTATION,
+    REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION,
 };
 use crate::observe::Provided;
 use crate::plan::{Plan, Step};
@@ -81,11 +83,19 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
                 HOST_ANNOTATION: marks.host,
                 COPY_OF_ANNOTATION: marks.copy_of.as_ref().map(NodeId::as_str),
                 REPLACED_BY_ANNOTATION: marks.replaced_by.as_ref().map(NodeId::as_str),
+                MEMORY_LIMIT_ANNOTATION: marks.memory_limit.map(|bytes| bytes.to_string()),
             });
             kubernetes::mark_volume(scope, volume, annotations).await
         }
         Step::OwnVolume { volume, owned } => kubernetes::own_volume(scope, volume, *owned).await,
-        Step::GrowVolume { volume } => kubernetes::grow_volume(scope, volume).await,
+        Step::GrowVolume { volume, bytes } => kubernetes::grow_volume(scope, volume, *bytes).await,
+        // The report writes it, with the rest of the status.
+        Step::PutInForce { .. } => Ok(()),
+        Step::RewriteAof { node, volume, memory_limit } => {
+            nodes.rewrite_aof(node).await?;
+            kubernetes::mark_volume(scope, volume, json!({MEMORY_LIMIT_ANNOTATION: memory_limit.to_string()})).await
+        }
+        Step::Evict { node, down_to } => nodes.evict(node, *down_to).await,
         Step::ClearOverride => kubernetes::clear_override(scope).await,
         Step::Retire { volume, staying } => {
             nodes.confirm(staying.as_ref()).await?;
@@ -104,7 +114,10 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::TakeOver { node, primary } => nodes.take_over(node, *primary).await,
         Step::HandBack { old, primary } => nodes.hand_back(old, primary.id).await,
         Step::Leave { old, forgotten, nodes: ours } => nodes.leave(old, forgotten, ours).await,
-        Step::Restore { shards } => restore::restore(scope, nodes, shards).await,
+        Step::Restore { shards, headroom } => {
+            nodes.with_maxmemory(headroom, restore::restore(scope, nodes, shards)).await
+        }
+        Step::Unload { node } => nodes.send(node, [Command::new("FLUSHALL")]).await,
         Step::Detach { node, primary } => nodes.detach(node, primary).await,
         Step::Failover { follower, primary, consent, candidate } => {
             nodes.fail_over(follower, *primary, *consent, *candidate).await

@@ -6,18 +6,19 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use futures::{Stream, TryStreamExt};
-use slotwise_protocol::resp::Frame;
 use slotwise_protocol::{Capabilities, Epoch, SlotSet};
 
 use super::copies::catch_up;
 use super::{Nodes, myself};
-use crate::api::{RedisClusterBackup, Restore};
+use crate::api::Restore;
 use crate::bucket::manifest::{self, Tally};
 use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
+use crate::observe::backup;
 use crate::observe::node::{Info, ask_report};
+use crate::observe::usage::count_keys;
 use crate::plan::Target;
-use crate::scope::{Scope, plain};
+use crate::scope::Scope;
 
 /// How long a node may take over one key, or to sync its AOF.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -76,16 +77,8 @@ async fn progress(node: &mut Connection) -> Result<Progress> {
 }
 
 async fn locate(scope: &Scope<'_>, restore: &Restore) -> Result<(Storage, Vec<File>)> {
-    let (mut bucket, mut folder) = (restore.s3.clone(), restore.path.clone());
-    if let Some(name) = &restore.backup {
-        let backup = scope.api::<RedisClusterBackup>().get(name).await.map_err(plain)?;
-        let newest = backup.status.and_then(|status| status.path_to_restore());
-        (bucket, folder) =
-            (Some(backup.spec.s3), Some(folder.or(newest).with_context(|| format!("{name} has no backup yet"))?));
-    }
-    let storage =
-        Storage::open(scope.client, &scope.objects.namespace, &bucket.context("no storage is named")?).await?;
-    let files = match folder.as_deref().map(|folder| folder.trim_end_matches('/')) {
+    let (storage, folder) = backup::locate(scope, restore).await?;
+    let files = match folder.as_deref() {
         Some(folder) => listed(&storage, folder).await.with_context(|| format!("{folder}/{}", manifest::FILE))?,
         None => restore
             .files
@@ -159,14 +152,6 @@ async fn send(
         );
     }
     Ok(())
-}
-
-/// How many keys the node has in each of the slots.
-async fn count_keys(node: &mut Connection, slots: &SlotSet) -> Result<Vec<i64>> {
-    let commands: Vec<_> = slots.iter().map(|slot| Command::new("CLUSTER COUNTKEYSINSLOT").arg(slot)).collect();
-    let count = |reply| if let Frame::Integer(count) = reply { Some(count) } else { None };
-    let counts: Option<_> = node.pipeline(commands).await?.into_iter().map(count).collect();
-    counts.context("COUNTKEYSINSLOT gave no number")
 }
 
 #[cfg(test)]

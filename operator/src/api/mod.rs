@@ -20,7 +20,9 @@ pub use pod_template::PodTemplate;
 pub use quantity::{Quantity, Scalar, bytes_of};
 pub use security::{ClientCertificates, NetworkPolicy, Tls, User};
 pub use spec::{RedisCluster, RedisClusterSpec, Resources, Retention, SecretKey, Storage, WriteAck};
-pub use status::{Cause, Condition, DEGRADED, PROGRESSING, PodTrouble, READY, RedisClusterStatus, ShardStatus};
+pub use status::{
+    Cause, Condition, DEGRADED, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisClusterStatus, ShardStatus,
+};
 
 /// The CustomResourceDefinition of `RedisClusterBackup`.
 pub fn backup_crd_yaml() -> Result<String> {

@@ -6,7 +6,7 @@ use std::fmt;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
 #[serde(untagged)]
 pub enum Scalar {
     Number(i64),
@@ -33,8 +33,14 @@ impl JsonSchema for Scalar {
 }
 
 /// An amount of a resource, such as `512Mi`.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
 pub struct Quantity(Scalar);
+
+impl fmt::Display for Quantity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 impl JsonSchema for Quantity {
     fn schema_name() -> Cow<'static, str> {
@@ -52,12 +58,21 @@ impl JsonSchema for Quantity {
 
 impl Quantity {
     pub fn bytes(&self) -> Option<u64> {
-        bytes_of(&self.0.to_string())
+        bytes_of(&self.to_string())
+    }
+
+    /// In thousandths, which is as exact as Kubernetes is.
+    pub fn millis(&self) -> u128 {
+        (amount_of(&self.to_string()).unwrap_or(0.0) * 1000.0).round() as u128
     }
 }
 
 /// Reads a quantity as a number of bytes.
 pub fn bytes_of(quantity: &str) -> Option<u64> {
+    amount_of(quantity).map(|amount| amount as u64)
+}
+
+fn amount_of(quantity: &str) -> Option<f64> {
     let number = quantity.trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
     let power = |letter| Some(i32::try_from("KMGTPE".find(letter)?).ok()? + 1);
     let unit = match quantity[number.len()..].chars().collect::<Vec<_>>()[..] {
@@ -68,7 +83,7 @@ pub fn bytes_of(quantity: &str) -> Option<u64> {
         [letter, 'i'] => 1024f64.powi(power(letter)?),
         _ => return None,
     };
-    Some((number.parse::<f64>().ok()? * unit) as u64)
+    Some(number.parse::<f64>().ok()? * unit)
 }
 
 #[cfg(test)]

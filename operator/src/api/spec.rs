@@ -72,10 +72,17 @@ pub struct RedisClusterSpec {
             "message": "cannot be changed",
         }),
         json!({"rule": "self.enabled == oldSelf.enabled", "fieldPath": ".enabled", "message": "cannot be changed"}),
+        json!({
+            "rule": "!has(self.maxSize) || !isQuantity(self.maxSize) || !isQuantity(self.size) || \
+                !quantity(self.maxSize).isLessThan(quantity(self.size))",
+            "fieldPath": ".maxSize",
+            "message": "is below size: volumes start at size (1Gi by default) and grow up to maxSize, so swap the two",
+        }),
     ]))]
     pub storage: Storage,
 
     /// The CPU and memory of each pod. With a memory limit, `maxmemory` defaults to three quarters of it.
+    /// A lower limit takes effect once the data fits in it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
@@ -159,7 +166,14 @@ pub struct Storage {
     /// The size to claim, with its unit, such as `10Gi`. It can be raised where the StorageClass allows that.
     #[serde(default = "default_size")]
     #[schemars(length(max = 16), pattern(r"^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$"))]
+    #[schemars(extend("x-kubernetes-validations" = [unit_rule()]))]
     pub size: String,
+
+    /// With this, the operator doubles the volumes before they fill, up to this size. The StorageClass must allow that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 16), pattern(r"^[1-9][0-9]*(\.[0-9]+)?[MGTP]i?$"))]
+    #[schemars(extend("x-kubernetes-validations" = [unit_rule()]))]
+    pub max_size: Option<String>,
 
     /// The StorageClass. By default, the Kubernetes cluster's default. It cannot be changed later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -183,13 +197,14 @@ impl Default for Storage {
         Self {
             enabled: default_enabled(),
             size: default_size(),
+            max_size: None,
             storage_class_name: None,
             when_deleted: Retention::Retain,
         }
     }
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Eq, Serialize)]
 pub struct Resources {
     /// What the scheduler sets aside, as in a container.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -223,10 +238,12 @@ impl RedisCluster {
     }
 }
 
-impl RedisClusterSpec {
-    pub fn memory_limit(&self) -> Option<u64> {
-        self.resources.as_ref()?.limits.get("memory")?.bytes()
-    }
+/// The pattern refuses the same sizes, and does not say why.
+fn unit_rule() -> serde_json::Value {
+    json!({
+        "rule": "self.matches('[MGTP]i?$')",
+        "message": "needs a unit such as Mi or Gi: for 512m or 512MB you probably meant 512Mi, and for 10 or 10g, 10Gi",
+    })
 }
 
 fn default_enabled() -> bool {

@@ -6,12 +6,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Scalar;
+use super::{Resources, Scalar};
 
 /// The types of condition.
 pub const READY: &str = "Ready";
 pub const PROGRESSING: &str = "Progressing";
 pub const DEGRADED: &str = "Degraded";
+pub const NEARLY_FULL: &str = "NearlyFull";
 
 /// The reason and message of a condition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +24,11 @@ pub struct Cause {
 impl Cause {
     pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
         Self { reason, message: message.into() }
+    }
+
+    /// The same reason, with the other's message too.
+    pub fn followed_by(self, other: &Self) -> Self {
+        Self::new(self.reason, format!("{}. {}", self.message, other.message))
     }
 }
 
@@ -50,7 +56,7 @@ pub struct RedisClusterStatus {
     #[serde(default)]
     pub selector: String,
 
-    /// Ready, Progressing and Degraded.
+    /// Ready, Progressing, Degraded and NearlyFull.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = json!(["type"])))]
     pub conditions: Vec<Condition>,
@@ -71,6 +77,23 @@ pub struct RedisClusterStatus {
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     #[schemars(with = "Vec<String>")]
     pub managed_settings: BTreeSet<String>,
+
+    /// The resources and `maxmemory` that pods get. They differ from the spec's while those are refused, or while the
+    /// data has yet to fit in them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-map-type" = "atomic"))]
+    pub in_force: Option<InForce>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Eq, Serialize)]
+pub struct InForce {
+    /// As in the spec.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// In bytes, where it is not the default of three quarters of each pod's memory limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub maxmemory: Option<i64>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]

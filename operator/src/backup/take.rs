@@ -22,7 +22,7 @@ use crate::connection::{Command, Connection};
 use crate::context::Context;
 use crate::observation::Observation;
 use crate::observe::node::{Info, ask_report};
-use crate::observe::observe;
+use crate::observe::{observe, usage};
 use crate::plan::world::World;
 use crate::report;
 
@@ -140,6 +140,8 @@ async fn copy_shard(
         let report = ask_report(&mut primary).await?;
         ensure!(report.primary.is_none(), "its shard has a new primary");
         ensure!(report.copy.is_complete(), "its primary is not ready: {}", report.copy.describe());
+        let slot_bytes = usage::ask_slot_bytes(&mut primary, report.capabilities).await?;
+        let capacity_bytes = usage::ask(&mut primary).await?.capacity();
         if source.follower.is_some() {
             catch_up(&mut node, &mut primary).await?;
         }
@@ -161,6 +163,8 @@ async fn copy_shard(
                     pod: pod.clone(),
                     bytes: tally.bytes,
                     sha256: tally.sha256(),
+                    slot_memory_bytes: slot_bytes.map(|bytes| manifest::list_bytes(&before.slots, &bytes)),
+                    capacity_bytes,
                 })
             }
             Err(error) => {

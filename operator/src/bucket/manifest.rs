@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use slotwise_protocol::{Slot, SlotRange, SlotSet};
 
 use crate::api::StoredBackup;
+use crate::observation::BackupShard;
+use crate::usage::SlotBytes;
 
 pub const FILE: &str = "manifest.json";
 /// A field that an older reader can do without needs no new version.
@@ -27,6 +29,7 @@ pub struct Manifest {
 }
 
 #[derive(Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Shard {
     pub file: String,
     /// Ranges, with spaces between them.
@@ -35,6 +38,12 @@ pub struct Shard {
     pub pod: String,
     pub bytes: u64,
     pub sha256: String,
+    /// What each of `slots` took in memory, in their order, with spaces between. Version 0.1.0 did not count that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot_memory_bytes: Option<String>,
+    /// The most data that the shard's memory and volume allowed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub capacity_bytes: Option<u64>,
 }
 
 impl Manifest {
@@ -63,6 +72,19 @@ impl Shard {
     pub fn slots(&self) -> Result<SlotSet> {
         self.slots.split(' ').map(|range| SlotRange::parse(range).context("a range of slots is invalid")).collect()
     }
+
+    pub fn contents(&self) -> Result<BackupShard> {
+        let slots = self.slots()?;
+        let numbers = self.slot_memory_bytes.iter().flat_map(|numbers| numbers.split(' '));
+        let numbers = numbers.map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+        let bytes = slots.iter().zip(numbers).filter(|&(_, bytes)| bytes > 0).collect();
+        Ok(BackupShard { slots, file_bytes: self.bytes, bytes, capacity: self.capacity_bytes })
+    }
+}
+
+/// The value of `slot_memory_bytes`.
+pub fn list_bytes(slots: &SlotSet, bytes: &SlotBytes) -> String {
+    Vec::from_iter(slots.iter().map(|slot| bytes.get(&slot).unwrap_or(&0).to_string())).join(" ")
 }
 
 /// Each slot must be in exactly one of the sets.
@@ -109,6 +131,16 @@ mod tests {
         let slots = manifest.shards.iter().map(|shard| shard.slots().unwrap().len());
         assert_eq!(Vec::from_iter(slots), [8193, 8191]);
         assert_eq!(serde_json::to_string_pretty(&manifest).unwrap(), sample);
+    }
+
+    #[test]
+    fn the_bytes_of_each_slot_are_read_back() {
+        let slots = ["3-4", "9"].into_iter().filter_map(SlotRange::parse).collect();
+        let bytes: SlotBytes = [(4, 70), (9, 5)].map(|(slot, bytes)| (Slot::new(slot).unwrap(), bytes)).into();
+        let listed = list_bytes(&slots, &bytes);
+        let shard =
+            json!({"file": "", "slots": "3-4 9", "pod": "", "bytes": 1, "sha256": "", "slotMemoryBytes": listed});
+        assert_eq!(serde_json::from_value::<Shard>(shard).unwrap().contents().unwrap().bytes, bytes);
     }
 
     #[test]

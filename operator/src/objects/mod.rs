@@ -24,6 +24,7 @@ pub const CLUSTER_ID_ANNOTATION: &str = "slotwise.dev/cluster-id";
 pub const HOST_ANNOTATION: &str = "slotwise.dev/host";
 pub const COPY_OF_ANNOTATION: &str = "slotwise.dev/in-sync-with";
 pub const REPLACED_BY_ANNOTATION: &str = "slotwise.dev/replaced-by";
+pub const MEMORY_LIMIT_ANNOTATION: &str = "slotwise.dev/memory-limit";
 pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
 /// On a pod: a digest of the spec's fields that take a restart.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
@@ -90,14 +91,14 @@ impl<'a> Objects<'a> {
             "apiVersion": "v1",
             "kind": "ConfigMap",
             "metadata": self.metadata(&self.config_name()),
-            "data": {"redis.conf": self.settings.file(self.cluster.spec.memory_limit())},
+            "data": {"redis.conf": self.settings.file(self.settings.sizes.in_force.memory_limit())},
         }))
     }
 
     /// The default image is no part of it, so that upgrading the operator restarts no pod.
     pub fn revision(&self) -> String {
-        let spec = &self.cluster.spec;
-        digest(&json!([spec.image, spec.resources, spec.pod_template, spec.password_secret, self.settings.at_start]))
+        let (spec, resources) = (&self.cluster.spec, &self.settings.sizes.in_force.resources);
+        digest(&json!([spec.image, resources, spec.pod_template, spec.password_secret, self.settings.at_start]))
     }
 
     fn config_name(&self) -> String {
@@ -216,6 +217,16 @@ mod tests {
         let revision = |spec, default_image| Objects::new(&cluster(spec), default_image).revision();
         assert_eq!(revision(json!({}), "node:1"), revision(json!({"replicas": 5}), "node:2"));
         assert_ne!(revision(json!({}), "node:1"), revision(json!({"image": "node:2"}), "node:1"));
+    }
+
+    #[test]
+    fn pods_are_made_from_the_resources_in_force() {
+        let limited = |memory| json!({"resources": {"limits": {"memory": memory}}});
+        let (before, mut lowered) = (cluster(limited("1Gi")), cluster(limited("512m")));
+        lowered.status = serde_json::from_value(json!({"inForce": limited("1Gi")})).unwrap();
+        let [before, lowered] = [&before, &lowered].map(|cluster| Objects::new(cluster, "node:1"));
+        assert_eq!(lowered.stateful_set(0, 2), before.stateful_set(0, 2));
+        assert_eq!(lowered.config_map(), before.config_map());
     }
 
     #[test]

@@ -159,6 +159,7 @@ impl Objects<'_> {
 
     fn container(&self) -> Value {
         let spec = &self.cluster.spec;
+        let resources = self.settings.sizes.in_force.resources.as_ref();
         let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
         let ports = [("redis", CLIENT_PORT), ("bus", BUS_PORT), ("http", HTTP_PORT)].into_iter();
         let ports = ports.chain(spec.gateway.iter().map(|_| ("gateway", GATEWAY_PORT)));
@@ -173,7 +174,7 @@ impl Objects<'_> {
             "startupProbe": probe("/started", 1, STARTUP_SECONDS),
             "livenessProbe": probe("/alive", 10, 6),
             "readinessProbe": probe("/ready", 2, 2),
-            "resources": spec.resources.as_ref().map_or_else(|| json!({}), |resources| json!(resources)),
+            "resources": resources.map_or_else(|| json!({}), |resources| json!(resources)),
             "terminationMessagePolicy": "FallbackToLogsOnError",
             "securityContext": {
                 "allowPrivilegeEscalation": false,

@@ -1,10 +1,13 @@
 //! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
 
+pub mod backup;
 pub mod identity;
 pub mod node;
 mod old_nodes;
 mod secrets;
+mod slot_bytes;
 pub mod upgrade;
+pub mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -18,11 +21,11 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 
-use crate::api::{Cause, Retention, bytes_of};
+use crate::api::{Cause, Condition, NEARLY_FULL, Retention, bytes_of};
 use crate::connection::Passwords;
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION,
-    RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, MEMORY_LIMIT_ANNOTATION, NODE_ID_ANNOTATION,
+    REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
 };
 use crate::observation::{
     Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes, Workload,
@@ -69,9 +72,12 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         volumes,
         hosts: hosts.into_iter().collect(),
         old_nodes: Ok(Vec::new()),
+        backup: None,
+        was_nearly_full: cluster.status.iter().any(|it| Condition::holding(&it.conditions, NEARLY_FULL).is_some()),
     };
     let old_address = cluster.adoption().map(|adopt| adopt.address.as_str());
     complete(&mut seen, old_address, &provided.passwords).await;
+    seen.backup = backup::shards(scope, &seen).await;
     Ok(seen)
 }
 
@@ -83,6 +89,7 @@ pub async fn complete(seen: &mut Observation, old_address: Option<&str>, passwor
         seen.old_nodes = old_nodes::read(address, seen, passwords).await;
     }
     upgrade::compare_offsets(seen.views_mut());
+    slot_bytes::add(seen, passwords).await;
 }
 
 async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
@@ -109,6 +116,8 @@ fn wishes(scope: &Scope, provided: &Provided) -> Wishes {
         preferred: words(PREFER_ANNOTATION).filter_map(|pod| Place::of_pod(&scope.objects.name, pod)).collect(),
         owns_volumes: spec.storage.enabled && spec.storage.when_deleted == Retention::Delete,
         volume_bytes: bytes_of(&spec.storage.size).unwrap_or(0),
+        max_volume_bytes: spec.storage.max_size.as_deref().and_then(bytes_of).filter(|_| spec.storage.enabled),
+        sizes: scope.objects.settings.sizes.clone(),
         accepted_losses: words(ACCEPT_LOSS_ANNOTATION).map(String::from).collect(),
         refusal: bad_config.or_else(|| provided.trouble.clone()),
         is_cache: !spec.storage.enabled,
@@ -154,6 +163,7 @@ fn marked(scope: &Scope, object: &impl ResourceExt) -> Volume {
             host: mark(HOST_ANNOTATION).cloned(),
             copy_of: id(COPY_OF_ANNOTATION),
             replaced_by: id(REPLACED_BY_ANNOTATION),
+            memory_limit: mark(MEMORY_LIMIT_ANNOTATION).and_then(|bytes| bytes.parse().ok()),
         }),
         retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
         owned: object.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
@@ -177,16 +187,17 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
     let conditions = status.conditions.unwrap_or_default();
     let container = status.container_statuses.into_iter().flatten().find(|container| container.name == CONTAINER);
     let container = container.unwrap_or_default();
+    let memory_end = memory_end(&container);
+    let memory_limit = limit(pod, "memory");
     let state = container.state.unwrap_or_default();
     let mut drift = Drift::default();
     let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
         _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
         Some(ip) if state.running.is_some() => {
-            let view =
-                read_node(ip, provided, scope.objects.settings.live(memory_limit(pod))).await.map(|(view, found)| {
-                    drift = found;
-                    view
-                });
+            let view = read_node(ip, provided, scope.objects.settings.live(memory_limit)).await.map(|(view, found)| {
+                drift = found;
+                view
+            });
             (Phase::Running, view.map_err(|error| format!("{error:#}")))
         }
         _ => {
@@ -209,6 +220,9 @@ async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
         outdated: pod.annotations().get(REVISION_ANNOTATION) != Some(&scope.objects.revision()),
         view,
         drift,
+        memory_limit,
+        ephemeral_limit: limit(pod, "ephemeral-storage"),
+        memory_end,
     }
 }
 
@@ -219,8 +233,38 @@ async fn read_node(ip: IpAddr, provided: &Provided, settings: BTreeMap<String, S
     Ok((view, secrets::ask_drift(&mut node, &provided.passwords, &provided.secrets).await?))
 }
 
-/// The pod's own limit, which during a rollout is not the spec's.
-fn memory_limit(pod: &core::Pod) -> Option<u64> {
+/// A limit of the node's container, in bytes. Kubernetes takes 0 for none.
+fn limit(pod: &core::Pod, resource: &str) -> Option<u64> {
     let container = pod.spec.as_ref()?.containers.iter().find(|container| container.name == CONTAINER)?;
-    bytes_of(&container.resources.as_ref()?.limits.as_ref()?.get("memory")?.0)
+    bytes_of(&container.resources.as_ref()?.limits.as_ref()?.get(resource)?.0).filter(|&bytes| bytes > 0)
+}
+
+/// How the container last ended, if that was for lack of memory. The message of a failed one is the end of its log.
+fn memory_end(container: &core::ContainerStatus) -> Option<String> {
+    let end = [&container.state, &container.last_state].into_iter().find_map(|it| it.as_ref()?.terminated.as_ref())?;
+    if end.reason.as_deref() == Some("OOMKilled") {
+        return Some("was killed for lack of memory (OOMKilled)".into());
+    }
+    let last_line = end.message.as_deref()?.trim_end().lines().next_back()?;
+    let is_too_large = end.exit_code != 0 && last_line.replace('-', " ").contains("memory limit");
+    is_too_large.then(|| "exits at its start, since its data does not fit in its memory limit".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_end_for_lack_of_memory_is_told_from_other_crashes() {
+        let cause = |reason: &str, log: &str| {
+            let end = json!({"terminated": {"exitCode": 1, "reason": reason, "message": log}});
+            let status = json!({"state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": end});
+            memory_end(&serde_json::from_value(status).unwrap()).unwrap_or_default()
+        };
+        assert!(cause("OOMKilled", "").contains("OOMKilled"));
+        assert!(cause("Error", "Loading\nThe data does not fit in the memory limit\n").contains("does not fit"));
+        assert_eq!(cause("Error", "The memory limit is 1gb\nnodes.conf is damaged\n"), "");
+    }
 }

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use slotwise_protocol::resp::Frame;
-use slotwise_protocol::{NodeId, NodeLine, NodeReport};
+use slotwise_protocol::{Capabilities, NodeId, NodeLine, NodeReport};
 
-use super::upgrade;
+use super::{upgrade, usage};
 use crate::connection::{Command, Connection, Passwords, text, tolerate};
 use crate::observation::{Roster, View};
+use crate::settings::{MEMORY_LIMIT, VOLUME_SIZE};
+use crate::usage::Limits;
 
 /// How long a node may be silent before it counts as not answering.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -27,12 +29,17 @@ pub async fn read_view(address: SocketAddr, passwords: &Passwords, settings: BTr
 /// As [`read_view`], of a node at `ip` to which there is a connection.
 pub async fn ask_view(node: &mut Connection, ip: IpAddr, mut settings: BTreeMap<String, String>) -> Result<View> {
     let report = ask_report(node).await?;
-    let [nodes, cluster, info] = ask_texts(node, "INFO memory keyspace").await?;
+    let [nodes, cluster, info] = ask_texts(node, usage::INFO_COMMAND).await?;
     if !settings.is_empty() {
         let actual = pairs(node.call(settings.keys().fold(Command::new("CONFIG GET"), Command::arg)).await?)?;
         settings.retain(|name, value| actual.get(name) != Some(value));
     }
-    let view = parse_view(ip, report, &nodes, &Info(cluster), &Info(info))?;
+    let mut view = parse_view(ip, report, &nodes, &Info(cluster), &Info(info))?;
+    if view.report.capabilities.contains(Capabilities::BUDGET) {
+        let actual = pairs(node.call(Command::new("CONFIG GET").arg(MEMORY_LIMIT).arg(VOLUME_SIZE)).await?)?;
+        let bytes = |name| actual.get(name).and_then(|value| value.parse().ok()).unwrap_or(0);
+        view.usage.limits = Limits { memory: bytes(MEMORY_LIMIT), volume: bytes(VOLUME_SIZE) };
+    }
     Ok(View { wrong_settings: settings, has_old_password: node.has_old_password(), ..view })
 }
 
@@ -57,10 +64,6 @@ async fn ask_texts(node: &mut Connection, info: &'static str) -> Result<[String;
 /// What follows from a node's report, and its replies to `CLUSTER NODES`, `CLUSTER INFO` and `INFO`.
 pub fn parse_view(ip: IpAddr, report: NodeReport, nodes: &str, cluster: &Info, info: &Info) -> Result<View> {
     let (myself, peers) = parse_nodes(nodes)?;
-    let evicts = info.get("maxmemory_policy").is_some_and(|policy| policy.starts_with("allkeys"));
-    let maxmemory = info.number("maxmemory").filter(|&bytes| bytes > 0);
-    let used_memory = info.number("used_memory").unwrap_or(0);
-    let counted_memory = used_memory.saturating_sub(info.number("mem_not_counted_for_evict").unwrap_or(0));
     Ok(View {
         ip,
         myself,
@@ -73,9 +76,7 @@ pub fn parse_view(ip: IpAddr, report: NodeReport, nodes: &str, cluster: &Info, i
         roster: cluster.roster(),
         // DBSIZE would wait along with the writes that it counts.
         has_keys: info.get("db0").is_some(),
-        used_memory,
-        capacity: maxmemory.filter(|_| !evicts),
-        is_over_maxmemory: maxmemory.is_some_and(|limit| counted_memory > limit),
+        usage: usage::parse(info),
         wrong_settings: BTreeMap::new(),
         has_old_password: false,
     })

@@ -4,7 +4,7 @@
 use slotwise_protocol::{CopyState, NodeId, Slot};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, Next, OldTarget, Progress, Step, membership, restarted, volumes};
+use super::{Cause, Next, OldTarget, Progress, Step, growth, membership, restarted, room, volumes};
 use crate::api::AdoptionStage;
 use crate::observation::{OldNode, Origin, View};
 
@@ -30,7 +30,7 @@ pub fn advance(world: &World) -> Option<Next> {
             .leave()
             .or_else(|| idle("RolledBack", "The old cluster is as it was. Delete this resource".into()));
     }
-    let preparation = both.refuse().or_else(|| both.join()).or_else(|| both.follow());
+    let preparation = both.refuse().or_else(|| both.check_room()).or_else(|| both.join()).or_else(|| both.follow());
     let preparation = preparation.or_else(|| both.refuse_unfit()).or_else(|| both.await_sync());
     let order = |stage| format!("kubectl slotwise adopt {} {stage}", world.seen.name);
     preparation.or_else(|| match is_forward {
@@ -50,7 +50,8 @@ fn idle(reason: &'static str, message: String) -> Option<Next> {
 
 fn over_maxmemory(name: &str) -> String {
     format!(
-        "{name} holds more than its maxmemory, so as a primary it would evict keys or refuse writes. Raise that limit"
+        "{name} holds more than its maxmemory or its volume allows, so as a primary it would evict keys or refuse \
+         writes. Raise that limit"
     )
 }
 
@@ -94,6 +95,25 @@ impl Both<'_> {
             format!("{} could not follow a pod: set its masterauth to the password", node.address)
         };
         Next::block("CannotAdopt", message)
+    }
+
+    /// Until a pod follows, any old shard may become its own. Only that shard's keys and values count, since Redis and
+    /// Valkey spend more around them than our nodes do. What the copy really takes is checked once it has synced.
+    fn check_room(&self) -> Option<Next> {
+        let owners = self.old.iter().filter(|node| !node.view.myself.slots.is_empty());
+        let largest = owners.max_by_key(|node| node.view.usage.dataset)?;
+        let data = largest.view.usage.dataset;
+        self.due().filter(|member| member.is_primary()).find_map(|member| {
+            if room::is_stale(self.world, member) {
+                return room::await_limits(self.world);
+            }
+            match room::shortage(self.world, member, data, 100) {
+                Some(cause) => {
+                    Next::block(cause.reason, format!("As a copy of {}, {}", largest.address, cause.message))
+                }
+                None => growth::provide(self.world, member, data),
+            }
+        })
     }
 
     fn join(&self) -> Option<Next> {
@@ -158,7 +178,7 @@ impl Both<'_> {
             let name = self.world.name(member.place);
             if member.copy() == CopyState::Diverged {
                 Next::block("CannotAdopt", format!("{}. Its log names the command", not_in_sync(&name, member.copy())))
-            } else if member.view.is_over_maxmemory {
+            } else if member.view.usage.is_over_capacity() {
                 Next::block("CannotAdopt", over_maxmemory(&name))
             } else {
                 None
@@ -191,8 +211,8 @@ impl Both<'_> {
     fn hand_back(&self) -> Option<Next> {
         let primary = self.world.members().find(|member| member.has_slots())?;
         let followers = self.old.iter().filter(|node| node.view.myself.primary == Some(primary.id()));
-        let best =
-            followers.max_by_key(|node| (self.copy_state(&node.view).is_complete(), !node.view.is_over_maxmemory));
+        let best = followers
+            .max_by_key(|node| (self.copy_state(&node.view).is_complete(), !node.view.usage.is_over_capacity()));
         let Some(heir) = best else {
             return Next::wait("WaitingForSync", format!("No old node follows {}", self.world.name(primary.place)));
         };
@@ -200,7 +220,7 @@ impl Both<'_> {
         if !state.is_complete() {
             return Next::wait("WaitingForSync", not_in_sync(&name, state));
         }
-        if heir.view.is_over_maxmemory {
+        if heir.view.usage.is_over_capacity() {
             return Next::block("CannotAdopt", over_maxmemory(&name));
         }
         let step = Step::HandBack { old: target(heir), primary: primary.target() };

@@ -3,11 +3,19 @@
 use slotwise_protocol::{CopyState, NodeLine, Slot};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, Next};
+use super::{Cause, Next, fullness};
 use crate::observation::{Origin, Place};
 
-/// What a formed cluster has lost: slots first, then copies.
+/// What is broken. A lack of memory or disk is the likely cause of whatever else is, so it is always named.
 pub fn damage(world: &World) -> Option<Cause> {
+    match (loss(world), fullness::out_of_memory(world).or_else(|| fullness::full_volume(world))) {
+        (Some(loss), Some(lack)) if loss.reason == "SlotsNotServed" => Some(loss.followed_by(&lack)),
+        (loss, lack) => lack.or(loss),
+    }
+}
+
+/// What a formed cluster has lost: slots first, then copies.
+fn loss(world: &World) -> Option<Cause> {
     world.cluster_id()?;
     let absence = world.silent_volumes().next().map(|(place, _)| world.absence(place));
     if let count @ 1.. = world.unserved().len() {

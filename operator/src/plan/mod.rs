@@ -7,25 +7,32 @@ mod adoption;
 mod arbiter;
 mod bootstrap;
 mod conditions;
+mod fullness;
+mod growth;
 mod health;
 mod membership;
+mod memory;
 mod placement;
 mod recovery;
 mod removal;
+mod reshard;
 mod restarted;
 mod restore;
 mod roles;
 mod rollout;
+mod room;
 mod secrets;
 mod slots;
 mod step;
 #[cfg(test)]
 pub(crate) mod tests;
+mod transfers;
 mod volumes;
 mod workloads;
 pub(crate) mod world;
 
 pub use conditions::{Candidate, Copies};
+pub(crate) use slots::has_slots_to_move;
 pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
 
@@ -48,6 +55,8 @@ pub struct Plan {
     pub progress: Progress,
     /// What is broken, as opposed to unfinished.
     pub damage: Option<Cause>,
+    /// The memory or the volume that is nearly full.
+    pub warning: Option<Cause>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -92,11 +101,12 @@ impl Next {
 const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
     volumes::mark,
     volumes::own,
-    volumes::grow,
+    growth::grow,
     volumes::reinstate,
     workloads::resize,
     workloads::label,
     rollout::configure,
+    room::tell_limits,
     secrets::hand_out,
     secrets::save_users,
     secrets::advance_certificates,
@@ -122,10 +132,13 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     volumes::delete_retired,
     arbiter::end_waits,
     removal::retire,
+    growth::await_room_to_follow,
     health::await_copies,
     health::await_agreement,
     // From here on every wanted pod is in sync, and all nodes agree.
+    memory::await_change,
     rollout::restart,
+    restore::arrange_slots,
     slots::balance,
     removal::hand_over,
     removal::await_departure,
@@ -135,7 +148,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     placement::spread_primaries,
     recovery::withdraw_consent,
     secrets::await_certificates,
-    volumes::await_growth,
+    growth::await_growth,
 ];
 
 pub fn plan(seen: &Observation) -> Plan {
@@ -143,18 +156,32 @@ pub fn plan(seen: &Observation) -> Plan {
     let plan = if seen.wishes.hibernated { workloads::hibernate(&world) } else { run(&world) };
     if seen.wishes.paused && plan.progress != Progress::Settled {
         let progress = Progress::Idle(Cause::new("Paused", "There is work to do, and spec.paused is set"));
-        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, damage: plan.damage };
+        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, ..plan };
     }
     plan
 }
 
 fn run(world: &World) -> Plan {
-    let refusal = world.seen.wishes.refusal.clone();
-    let damage = health::damage(world).or_else(|| refusal.clone());
-    if let Some(Next { steps, progress }) = volumes::refuse_mixed(world) {
-        return Plan { upkeep: Vec::new(), steps, progress, damage };
+    let (resizing, size_refusal) = match memory::change(world) {
+        Some(Next { progress: Progress::Blocked(cause), .. }) => (Vec::new(), Some(cause)),
+        change => (change.map(|next| next.steps).unwrap_or_default(), None),
+    };
+    let refusal = world.seen.wishes.refusal.clone().or_else(|| size_refusal.clone());
+    let damage = match (health::damage(world), &size_refusal) {
+        // The refused change may have been meant as the cure.
+        (Some(damage), Some(refusal)) => Some(damage.followed_by(refusal)),
+        (damage, _) => damage.or_else(|| refusal.clone()),
+    };
+    let warning = fullness::warning(world);
+    if let Some(Next { steps, progress }) = volumes::refuse_mixed(world).or_else(|| memory::refuse_to_start(world)) {
+        return Plan { upkeep: Vec::new(), steps, progress, damage, warning };
     }
-    let upkeep: Vec<Step> = UPKEEP.iter().flat_map(|rule| rule(world)).collect();
+    let mut upkeep: Vec<Step> = UPKEEP.iter().flat_map(|rule| rule(world)).collect();
+    // A pod that was made in this pass would get the resources that are just being replaced.
+    if resizing.iter().any(|step| matches!(step, Step::PutInForce { .. })) {
+        upkeep.retain(|step| !matches!(step, Step::ApplyShard { .. }));
+    }
+    upkeep.extend(resizing);
     let Next { steps, progress } = STAGES.iter().find_map(|stage| stage(world)).unwrap_or_else(|| Next {
         steps: Vec::new(),
         progress: match upkeep.first() {
@@ -162,5 +189,5 @@ fn run(world: &World) -> Plan {
             None => refusal.map_or(Progress::Settled, Progress::Blocked),
         },
     });
-    Plan { upkeep, steps, progress, damage }
+    Plan { upkeep, steps, progress, damage, warning }
 }

@@ -1,7 +1,7 @@
 //! One primary in each shard, which its other pods follow.
 
 use super::world::{Member, World};
-use super::{Next, Step};
+use super::{Next, Step, growth};
 
 pub fn assign(world: &World) -> Option<Next> {
     let mut steps = Vec::new();
@@ -14,7 +14,7 @@ pub fn assign(world: &World) -> Option<Next> {
             if member.place == primary.place || member.has_slots() || member.follows() == Some(primary.id()) {
                 continue;
             }
-            if may_hold_newer_data(world, member) {
+            if may_hold_newer_data(world, member) || growth::must_grow_to_follow(world, member, primary) {
                 continue;
             }
             if has_stray_keys(world, member) {

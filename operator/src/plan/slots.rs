@@ -4,13 +4,12 @@ use std::cmp::Reverse;
 
 use slotwise_protocol::{NodeId, Slot, SlotSet};
 
+use super::reshard::{Move, Reshard};
 use super::world::{Member, World};
-use super::{Consent, Next, Step, recovery};
+use super::{Consent, Next, Step, recovery, room};
 
 /// The most slots in one step. Between steps the spec is read again and the status written.
-const SLOTS_PER_MOVE: usize = 1024;
-/// How full, in hundredths of `maxmemory`, removing shards may leave the others.
-const FULLEST_PERCENT: u64 = 90;
+pub const SLOTS_PER_MOVE: usize = 1024;
 
 /// How many slots each wanted shard's primary should have. The remainder goes to those that have most already, which
 /// moves the fewest.
@@ -23,48 +22,37 @@ pub fn shares<'a>(world: &World<'a>) -> Option<Vec<(Member<'a>, usize)>> {
     Some(primaries.into_iter().map(|primary| (primary, share + usize::from(has_extra(primary)))).collect())
 }
 
-/// Moves slots from a node above its share to one below it. Nodes that are to leave have a share of none.
-pub fn balance(world: &World) -> Option<Next> {
-    let shares = shares(world)?;
-    let share = |node: Member| shares.iter().find(|(m, _)| m.place == node.place).map_or(0, |&(_, share)| share);
-    let surplus = |node: Member| node.slots().len().saturating_sub(share(node));
-    let from = world.members().find(|&node| surplus(node) > 0)?;
-    let (to, room) = shares
-        .iter()
-        .find_map(|&(to, share)| share.checked_sub(to.slots().len()).filter(|&room| room > 0).map(|room| (to, room)))?;
-    if let Some(refusal) = refuse_overflow(world, &shares) {
-        return Some(refusal);
-    }
-    if world.seen.wishes.is_backing_up {
-        return Next::wait("WaitingForBackup", "Slots move on once the backup is taken");
-    } else if !can_outrank(world, to, from) {
-        return Next::wait("WaitingForAgreement", format!("The epoch of {} is not settled", world.name(from.place)));
-    }
-    let count = surplus(from).min(room).min(SLOTS_PER_MOVE);
-    let slots = from.slots().iter().skip(from.slots().len() - count).collect();
-    let left: usize = world.members().map(surplus).sum();
-    Next::act("MovingSlots", format!("{left} slots are left to move"), vec![move_slots(from, to, slots)])
+/// Whether the planner needs to know the bytes of each slot.
+pub fn has_slots_to_move(world: &World) -> bool {
+    Reshard::of(world).is_some() && world.seen.shape.places().all(|place| world.at(place).is_some())
 }
 
-/// A target that fills up refuses writes, and leaves the move half done.
-fn refuse_overflow(world: &World, staying: &[(Member, usize)]) -> Option<Next> {
-    let owners = || world.members().filter(|member| member.has_slots());
-    owners().find(|owner| owner.place.shard >= world.seen.shape.shards)?;
-    let needed = owners().map(|owner| owner.view.used_memory).fold(0, u64::saturating_add) / staying.len() as u64;
-    let capacity = staying.iter().filter_map(|(primary, _)| primary.view.capacity).min()?;
-    if needed <= capacity / 100 * FULLEST_PERCENT {
-        return None;
+/// Moves slots from a node above its share to one below it.
+pub fn balance(world: &World) -> Option<Next> {
+    let reshard = Reshard::of(world)?;
+    if let Some(wait) = room::await_limits(world) {
+        return Some(wait);
     }
-    let message = format!("Each of {} shards would be over {FULLEST_PERCENT}% of maxmemory", staying.len());
-    Next::block("NotEnoughMemory", message)
+    let Move { from, to, steps } = match reshard.next_move() {
+        Ok(next_move) => next_move,
+        Err(obstacle) => return obstacle,
+    };
+    if world.seen.wishes.is_backing_up {
+        return Next::wait("WaitingForBackup", "Slots move on once the backup is taken");
+    }
+    let message = format!("{} slots are left to move", reshard.slots_left());
+    await_epoch(world, from, to).or_else(|| Next::act("MovingSlots", message, steps))
 }
 
 /// The target claims a slot with an epoch above all that it knows. The claim would lose if the source's were higher
 /// than the target thinks, or were about to rise because it collides with another.
-fn can_outrank(world: &World, to: Member, from: Member) -> bool {
+pub fn await_epoch(world: &World, from: Member, to: Member) -> Option<Next> {
     let epoch = from.view.myself.config_epoch;
     let collides = |m: Member| m.is_primary() && m.place != from.place && m.view.myself.config_epoch == epoch;
-    to.view.line(from.id()).is_some_and(|line| line.config_epoch == epoch) && !world.members().any(collides)
+    if to.view.line(from.id()).is_some_and(|line| line.config_epoch == epoch) && !world.members().any(collides) {
+        return None;
+    }
+    Next::wait("WaitingForAgreement", format!("The epoch of {} is not settled", world.name(from.place)))
 }
 
 /// An atomic move goes on without the operator that ordered it, and may yet give slots to a node that has none.
@@ -138,7 +126,7 @@ fn close(node: Member) -> Option<Step> {
     (node.is_primary() && !slots.is_empty()).then(|| close_slots(node, slots))
 }
 
-fn move_slots(from: Member, to: Member, slots: SlotSet) -> Step {
+pub fn move_slots(from: Member, to: Member, slots: SlotSet) -> Step {
     Step::MoveSlots { from: from.target(), to: to.target(), slots: Box::new(slots) }
 }
 

@@ -6,7 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 use slotwise_protocol::{NodeId, SlotSet};
 
 use super::{Candidate, Copies};
+use crate::api::InForce;
 use crate::observation::{Marks, Place, Role};
+use crate::sizing::size;
 
 /// A node to talk to. A step is refused if another node now has the address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,9 +69,25 @@ pub enum Step {
         volume: Object,
         owned: bool,
     },
-    /// Raises its claim to the size in the spec.
+    /// Raises its claim to this size.
     GrowVolume {
         volume: Object,
+        bytes: u64,
+    },
+    /// Records in the status the resources and `maxmemory` that pods get from the next pass on.
+    PutInForce {
+        sizes: InForce,
+    },
+    /// Starts a rewrite, and marks the volume with the memory limit that the new AOF will load within.
+    RewriteAof {
+        node: Target,
+        volume: Object,
+        memory_limit: u64,
+    },
+    /// Has a cache evict keys until its data is this small, as long as its policy is `allkeys-*`.
+    Evict {
+        node: Target,
+        down_to: u64,
     },
     /// Gives a volume up, on the same condition.
     Retire {
@@ -158,6 +176,12 @@ pub enum Step {
     /// Empties the shards, and loads what `spec.restore` names. Each is a primary and then its followers.
     Restore {
         shards: Vec<Vec<Target>>,
+        /// The primaries that have a higher `maxmemory` meanwhile.
+        headroom: Vec<(Target, u64)>,
+    },
+    /// Deletes what a restore that failed has loaded into a primary.
+    Unload {
+        node: Target,
     },
     Join {
         node: Target,
@@ -246,8 +270,19 @@ impl Step {
             Self::OwnVolume { volume, .. } => {
                 ("OwnVolume", format!("Set the retention of the volume of {}", pod(volume.place)))
             }
-            Self::GrowVolume { volume } => ("GrowVolume", format!("Grow the volume of {}", pod(volume.place))),
-            Self::Restore { shards } => ("Restore", format!("Load the data into {} shards", shards.len())),
+            Self::GrowVolume { volume, bytes } => {
+                ("GrowVolume", format!("Grow the volume of {} to {}", pod(volume.place), size(*bytes)))
+            }
+            Self::PutInForce { sizes } => {
+                let [limit, data] = [sizes.memory_limit(), sizes.capacity()].map(|it| it.map_or("none".into(), size));
+                ("PutInForce", format!("Put the resources in force, with memory limit {limit} and maxmemory {data}"))
+            }
+            Self::RewriteAof { node, .. } => ("RewriteAof", format!("Rewrite the AOF of {}", pod(node.place))),
+            Self::Evict { node, down_to } => {
+                ("Evict", format!("Have {} evict down to {}, to make room for slots", pod(node.place), size(*down_to)))
+            }
+            Self::Restore { shards, .. } => ("Restore", format!("Load the data into {} shards", shards.len())),
+            Self::Unload { node } => ("Unload", format!("Empty {} after a failed restore", pod(node.place))),
             Self::Join { node, old, .. } => ("Join", format!("Introduce {} to {}", pod(node.place), old.address)),
             Self::Follow { node, primary } => ("Replicate", format!("Make {} follow {primary}", pod(node.place))),
             Self::HandBack { old, primary } => {

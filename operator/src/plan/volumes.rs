@@ -1,9 +1,9 @@
 //! The life of a volume: marked before its node joins, retired before its pod stops, deleted last.
 
-use slotwise_protocol::NodeId;
+use slotwise_protocol::{CopyState, NodeId};
 
 use super::world::{Member, World, object};
-use super::{Next, Step, arbiter};
+use super::{Next, Step, arbiter, memory};
 use crate::observation::{Marks, Origin, Place, Volume};
 
 /// Started together, the nodes of two clusters would fight over the slots, and the losers would drop their keys.
@@ -41,8 +41,13 @@ fn mark_with(world: &World, cluster_id: Option<&str>) -> Vec<Step> {
 fn identity(world: &World, place: Place, volume: &Volume) -> Option<Marks> {
     let answering = world.seen.pods.get(&place).and_then(|pod| Some((pod, pod.view.as_ref().ok()?.myself.id)));
     let Some((pod, node)) = answering else { return volume.marks.clone() };
-    let known = volume.marks.clone().filter(|marks| marks.node == node);
-    Some(Marks { host: pod.host.clone(), ..known.unwrap_or_else(|| Marks::new(node)) })
+    let known = volume.marks.clone().filter(|marks| marks.node == node).unwrap_or_else(|| Marks::new(node));
+    let is_loading = pod.view.as_ref().is_ok_and(|view| view.report.copy == CopyState::Loading);
+    let memory_limit = match is_loading {
+        true => known.memory_limit,
+        false => memory::proven_limit(world, known.memory_limit, pod.memory_limit),
+    };
+    Some(Marks { host: pod.host.clone(), memory_limit, ..known })
 }
 
 /// Only the primary's word counts, so that the record stands still from the moment that it falls silent. It also stands
@@ -71,21 +76,6 @@ pub fn own(world: &World) -> Vec<Step> {
     let owned = world.seen.wishes.owns_volumes;
     let wrong = world.seen.volumes.iter().filter(|(_, volume)| volume.owned != owned && !volume.deleting);
     wrong.map(|(&place, volume)| Step::OwnVolume { volume: object(place, &volume.uid), owned }).collect()
-}
-
-pub fn grow(world: &World) -> Vec<Step> {
-    let small = too_small(world).filter(|(_, volume)| volume.claimed < world.seen.wishes.volume_bytes);
-    small.map(|(place, volume)| Step::GrowVolume { volume: object(place, &volume.uid) }).collect()
-}
-
-pub fn await_growth(world: &World) -> Option<Next> {
-    let (place, _) = too_small(world).next()?;
-    Next::wait("GrowingVolumes", format!("The volume of {} has yet to grow", world.name(place)))
-}
-
-fn too_small<'a>(world: &World<'a>) -> impl Iterator<Item = (Place, &'a Volume)> {
-    let wanted = world.seen.wishes.volume_bytes;
-    world.live_volumes().filter(move |(_, volume)| volume.granted.is_some_and(|granted| granted < wanted))
 }
 
 /// A follower can win an election between being retired and being stopped. Its volume then holds the shard, and it

@@ -60,5 +60,5 @@ pub fn hibernate(world: &World) -> Plan {
         0 if steps.is_empty() => Progress::Idle(Cause::new("Hibernated", "No pod runs, and the volumes are kept")),
         count => Progress::Working(Cause::new("Hibernating", format!("{count} pods are left to stop"))),
     };
-    Plan { upkeep: volumes::own(world), steps, progress, damage: None }
+    Plan { upkeep: volumes::own(world), steps, progress, damage: None, warning: None }
 }

@@ -11,6 +11,7 @@ const WIDTH: usize = 64;
 pub fn draw(status: &Status, peak: Option<usize>) -> String {
     let mut lines = vec![format!("{}: {}. {}", status.name, status.state, status.message)];
     lines.extend(status.trouble.iter().map(|trouble| format!("Degraded: {trouble}")));
+    lines.extend(status.warning.clone());
     lines.push(String::new());
     lines.extend(table(&status.shards));
     for pod in status.shards.iter().flat_map(|shard| &shard.pods) {
@@ -92,7 +93,7 @@ demo-0-2: it is loading data
 Slots  00000000000000000000000000000000................1111111111111111
 Moved  ████████████████████████████████████████████████░░░░░░░░░░░░░░░░ 100 slots are left";
         assert_eq!(
-            draw(&Status { name, state, message, trouble: None, slots_to_move: 100, shards }, Some(400)),
+            draw(&Status { name, state, message, slots_to_move: 100, shards, ..Status::default() }, Some(400)),
             expected
         );
     }

@@ -9,7 +9,7 @@ use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use serde::Serialize;
-use slotwise_operator::api::{Condition, DEGRADED, READY, RedisCluster, ShardStatus};
+use slotwise_operator::api::{Condition, DEGRADED, NEARLY_FULL, READY, RedisCluster, ShardStatus};
 use slotwise_operator::objects::{CLUSTER_LABEL, SHARD_LABEL, ZONE_LABEL};
 use slotwise_operator::ports::HTTP_PORT;
 use slotwise_protocol::Slot;
@@ -39,6 +39,8 @@ pub struct Status {
     pub message: String,
     /// What is broken.
     pub trouble: Option<String>,
+    /// The memory or the volume that is nearly full.
+    pub warning: Option<String>,
     pub slots_to_move: usize,
     pub shards: Vec<Shard>,
 }
@@ -98,6 +100,7 @@ async fn read(kubernetes: &Kubernetes, cluster: &RedisCluster) -> Result<Status>
         state: ready.map_or("Unknown", |ready| &ready.reason).into(),
         message: ready.map_or("The operator has not looked at it yet", |ready| &ready.message).into(),
         trouble: Condition::holding(&status.conditions, DEGRADED).map(|it| format!("{}: {}", it.reason, it.message)),
+        warning: Condition::holding(&status.conditions, NEARLY_FULL).map(|it| format!("{}: {}", it.reason, it.message)),
         slots_to_move: status.shards.iter().map(|it| usize::from(it.slot_count).saturating_sub(share(it.index))).sum(),
         shards: join_all(status.shards.iter().map(|shard| read_shard(kubernetes, shard, &pods))).await,
         name,

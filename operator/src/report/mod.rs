@@ -11,7 +11,7 @@ use kube::api::{Patch, PatchParams, PostParams};
 use serde_json::json;
 use tracing::{info, warn};
 
-use crate::api::{Cause, DEGRADED, READY, RedisCluster, RedisClusterStatus};
+use crate::api::{Cause, DEGRADED, NEARLY_FULL, READY, RedisCluster, RedisClusterStatus};
 use crate::objects::MANAGER;
 use crate::scope::{Scope, plain};
 
@@ -46,7 +46,7 @@ pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -
         let is_new = !before.conditions.iter().any(|old| (&old.kind, &old.reason) == (&now.kind, &now.reason));
         match now.kind.as_str() {
             READY if is_new => event(scope, "Normal", &now.reason, &now.message).await,
-            DEGRADED if is_new => event(scope, "Warning", &now.reason, &now.message).await,
+            DEGRADED | NEARLY_FULL if is_new => event(scope, "Warning", &now.reason, &now.message).await,
             _ => {}
         }
     }

@@ -1,12 +1,13 @@
 //! The status, as a pure function of what was seen, planned and done.
 
 use crate::api::{
-    Cause, Condition, DEGRADED, PROGRESSING, PodTrouble, READY, RedisCluster, RedisClusterStatus, ShardStatus,
+    Cause, Condition, DEGRADED, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisCluster, RedisClusterStatus,
+    ShardStatus,
 };
 use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
 use crate::observation::{Observation, Origin, Place, Role};
 use crate::plan::world::World;
-use crate::plan::{Plan, Progress, RESTORING};
+use crate::plan::{Plan, Progress, RESTORING, Step};
 
 /// `failure` is that of a step of the plan.
 pub fn of_plan(
@@ -18,6 +19,10 @@ pub fn of_plan(
 ) -> RedisClusterStatus {
     let world = World::new(seen);
     let shards: Vec<_> = seen.workloads.keys().map(|&shard| shard_status(&world, shard)).collect();
+    let mut conditions = conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now);
+    let roomy = Cause::new("EnoughRoom", "No node is about to refuse writes for lack of memory or disk");
+    let (holds, cause) = (plan.warning.is_some(), plan.warning.as_ref().unwrap_or(&roomy));
+    conditions.push(Condition::new(NEARLY_FULL, holds, cause, cluster.metadata.generation, previous(cluster), now));
     RedisClusterStatus {
         observed_generation: cluster.metadata.generation,
         cluster_id: world.cluster_id().map(str::to_owned),
@@ -26,7 +31,7 @@ pub fn of_plan(
                 || matches!(&plan.progress, Progress::Working(cause) if cause.reason == RESTORING)),
         replicas: count(shards.iter().filter(|shard| shard.slot_count > 0).count()),
         selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}={}", seen.name, role_label(Role::Primary)),
-        conditions: conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now),
+        conditions,
         shards,
         volume_bytes: seen
             .volumes
@@ -34,15 +39,28 @@ pub fn of_plan(
             .filter_map(|volume| volume.claimed.try_into().ok())
             .min()
             .filter(|&n| n > 0),
+        in_force: in_force(seen, plan),
         ..RedisClusterStatus::default()
     }
 }
 
+fn in_force(seen: &Observation, plan: &Plan) -> Option<InForce> {
+    let new =
+        plan.upkeep.iter().find_map(|step| if let Step::PutInForce { sizes } = step { Some(sizes) } else { None });
+    (!seen.has_no_usable_sizes()).then(|| new.unwrap_or(&seen.wishes.sizes.in_force).clone())
+}
+
+fn previous(cluster: &RedisCluster) -> &[Condition] {
+    cluster.status.as_ref().map_or(&[], |status| &status.conditions)
+}
+
 /// The status of a cluster that could not be observed: what was last seen, and why nothing newer is known.
 pub fn after_failure(cluster: &RedisCluster, failure: Cause, now: &str) -> RedisClusterStatus {
+    let mut conditions = conditions(cluster, &Progress::Blocked(failure), None, now);
+    conditions.extend(previous(cluster).iter().filter(|condition| condition.kind == NEARLY_FULL).cloned());
     RedisClusterStatus {
         observed_generation: cluster.metadata.generation,
-        conditions: conditions(cluster, &Progress::Blocked(failure), None, now),
+        conditions,
         ..cluster.status.clone().unwrap_or_default()
     }
 }
@@ -55,7 +73,7 @@ fn conditions(cluster: &RedisCluster, progress: &Progress, trouble: Option<&Caus
         Progress::Working(cause) | Progress::Idle(cause) => (cause, trouble),
         Progress::Blocked(cause) => (cause, Some(cause)),
     };
-    let before = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
+    let before = previous(cluster);
     let condition = |kind, holds, cause| Condition::new(kind, holds, cause, cluster.metadata.generation, before, now);
     vec![
         condition(READY, *progress == Progress::Settled, state),
@@ -121,7 +139,12 @@ mod tests {
         let first = report(&mut cluster, &model, "noon");
         assert_eq!(
             summary(&first),
-            ["Ready True Settled noon", "Progressing False Settled noon", "Degraded False Healthy noon"]
+            [
+                "Ready True Settled noon",
+                "Progressing False Settled noon",
+                "Degraded False Healthy noon",
+                "NearlyFull False EnoughRoom noon"
+            ]
         );
         assert_eq!((first.replicas, first.shards[0].slots.as_str()), (3, "0-5461"));
         assert_eq!(

@@ -20,7 +20,7 @@ async fn take(rig: &Rig, storage: &Storage) -> Result<StoredBackup> {
 
 #[tokio::test]
 async fn a_backup_records_its_cluster_and_whether_it_had_keys() {
-    let rig = Rig::settled(Program::Slotwise, Shape { shards: 1, followers: 1 }, "").await;
+    let rig = Rig::settled(Program::Slotwise, Shape { shards: 1, followers: 1 }, "--maxmemory 64mb").await;
     let storage = Storage::in_memory();
     assert!(take(&rig, &storage).await.unwrap().empty);
 
@@ -30,6 +30,7 @@ async fn a_backup_records_its_cluster_and_whether_it_had_keys() {
     let manifest = storage.manifest(&taken.path).await.unwrap();
     assert_eq!(manifest.summary(&taken.path), taken);
     assert_eq!(manifest.shards[0].pod, "demo-0-1");
+    assert_eq!(manifest.shards[0].capacity_bytes, Some(64 << 20));
     let file = storage.get(&format!("{}/demo-0-0.rdb", taken.path)).await.unwrap().bytes().await.unwrap();
     assert!(file.windows(KEY.len()).any(|bytes| bytes == KEY.as_bytes()));
 }

@@ -4,3 +4,4 @@ mod adoption;
 mod backup;
 mod copies;
 mod rig;
+mod room;

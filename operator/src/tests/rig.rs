@@ -108,6 +108,9 @@ impl Rig {
             outdated: false,
             view: Err(String::new()),
             drift: Drift::default(),
+            memory_limit: None,
+            ephemeral_limit: None,
+            memory_end: None,
         };
         let volume = |server: &Server| Volume { marks: Some(Marks::new(server.id)), ..Volume::default() };
         let api = Observation {
@@ -122,6 +125,8 @@ impl Rig {
             volumes: servers.iter().map(|(&place, server)| (place, volume(server))).collect(),
             hosts: BTreeMap::new(),
             old_nodes: Ok(Vec::new()),
+            backup: None,
+            was_nearly_full: false,
         };
         let addresses = servers.iter().map(|(&place, server)| (place, server.address())).collect();
         let passwords = Passwords { current: Password::new(b"secret").unwrap(), former: Vec::new(), tls: None };

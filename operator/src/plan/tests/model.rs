@@ -12,6 +12,7 @@ use crate::observation::{Drift, Host, Observation, Origin, Phase, Place, Pod, Sh
 use crate::observe::identity;
 use crate::plan::world::World;
 use crate::plan::{Object, Plan, Progress, Step, plan};
+use crate::usage::{SlotBytes, Usage};
 
 const PASS_TIME: Millis = 100;
 /// The most passes that any cluster here needs to settle.
@@ -53,6 +54,10 @@ pub struct Model {
     pub keys: BTreeSet<(Slot, u64)>,
     /// Whether every write that is acknowledged joins them.
     pub keeps_writes: bool,
+    /// What each slot weighs on the nodes that have its keys.
+    pub weights: SlotBytes,
+    /// What every node says of its memory and its volume, apart from the bytes that it holds.
+    pub usage: Usage,
     pub taken: Vec<Step>,
     serial: u32,
 }
@@ -70,9 +75,11 @@ impl Model {
             pods: BTreeMap::new(),
             volumes: BTreeMap::new(),
             old_nodes: Ok(Vec::new()),
+            backup: None,
+            was_nearly_full: false,
             hosts: (0..3).map(|host| (format!("host-{host}"), Host::default())).collect(),
         };
-        let nodes = Nodes { world: slotwise_sim::World::new(seed), cut_off: Vec::new() };
+        let nodes = Nodes { world: slotwise_sim::World::new(seed), cut_off: Vec::new(), has_clients: true };
         let settings = Settings { has_arbiter: true, ..slotwise_sim::settings() };
         let (disks, addresses, neighbours, down, keys, taken) = Default::default();
         Self {
@@ -86,6 +93,8 @@ impl Model {
             down,
             keys,
             keeps_writes: false,
+            weights: SlotBytes::new(),
+            usage: Usage::default(),
             taken,
             serial: 0,
         }
@@ -115,6 +124,9 @@ impl Model {
         for (place, pod) in seen.pods.iter_mut().filter(|(_, pod)| pod.phase == Phase::Running) {
             let answering = self.nodes.world.host_at(&self.addresses[place]);
             pod.view = answering.and_then(|disk| self.nodes.view(disk)).ok_or("is silent".into());
+            if let (Ok(view), Some(disk)) = (&mut pod.view, answering) {
+                view.usage = self.usage_of(disk);
+            }
             // The kubelet probes its own container.
             let own = pod.view.as_ref().ok().filter(|_| answering == Some(self.disks[place]));
             let leader = own.filter(|view| view.report.copy.is_complete()).and_then(|view| match view.myself.primary {
@@ -127,6 +139,15 @@ impl Model {
             identity::screen(&mut seen);
         }
         seen
+    }
+
+    fn usage_of(&self, disk: Disk) -> Usage {
+        let mut slots = self.weights.clone();
+        if !slots.is_empty() {
+            let occupied = self.nodes.world.machines[disk].log.occupied();
+            slots.retain(|slot, _| occupied.contains(*slot));
+        }
+        Usage { data: slots.values().sum(), slots: Some(slots), ..self.usage.clone() }
     }
 
     fn is_recovering(&self, place: Place) -> bool {
@@ -261,11 +282,8 @@ impl Model {
                 _ => self.run_pod(place),
             }
         }
-        match self.api.wishes.origin {
-            // The Services lead nowhere, so no client writes.
-            Origin::Restore { .. } => self.nodes.world.run(time),
-            _ => self.nodes.work(time),
-        }
+        self.nodes.has_clients = !matches!(self.api.wishes.origin, Origin::Restore { .. });
+        self.nodes.work(time);
         self.check_keys();
     }
 
@@ -292,7 +310,19 @@ impl Model {
         self.api.volumes.entry(place).or_insert_with(|| Volume { uid: uid.clone(), ..Volume::default() });
         let host = Some(format!("host-{}", (place.shard + place.ordinal) % 3));
         let (view, drift) = (Err("is not running".into()), Drift::default());
-        let new = Pod { uid, label: None, phase: Phase::Waiting, ready: false, host, outdated: false, view, drift };
+        let new = Pod {
+            uid,
+            label: None,
+            phase: Phase::Waiting,
+            ready: false,
+            host,
+            outdated: false,
+            view,
+            drift,
+            memory_limit: None,
+            ephemeral_limit: None,
+            memory_end: None,
+        };
         let pod = self.api.pods.entry(place).or_insert(new);
         if self.down.contains(&place) {
             return;
@@ -341,6 +371,12 @@ impl Model {
             Step::DeleteVolume { volume } => self.volume(volume).is_some().then(|| self.lose_volume(volume.place))?,
             Step::ClearOverride => self.api.wishes.accepted_losses.clear(),
             Step::Restore { .. } => {}
+            Step::MoveSlots { to, slots, .. } if !self.weights.is_empty() => {
+                let target = self.usage_of(self.disks[&to.place]);
+                let incoming: u64 = slots.iter().filter_map(|slot| self.weights.get(&slot)).sum();
+                assert!(target.capacity().is_none_or(|most| target.data + incoming <= most), "a move overflows");
+                self.nodes.perform(step, phases)?;
+            }
             _ => self.nodes.perform(step, phases)?,
         }
         Some(())

@@ -17,6 +17,8 @@ pub struct Nodes {
     pub world: World,
     /// Nodes that run, and that neither their peers nor the operator can reach.
     pub cut_off: Vec<Host>,
+    /// Not while the Services lead nowhere, as before a restore has finished.
+    pub has_clients: bool,
 }
 
 impl Nodes {
@@ -88,6 +90,9 @@ impl Nodes {
 
     /// Lets time pass, after one write.
     pub fn work(&mut self, time: Millis) {
+        if !self.has_clients {
+            return self.world.run(time);
+        }
         let slots: Vec<_> = slotwise_sim::busy_slots().collect();
         let (slot, key) = (slots[self.world.rng.usize(..slots.len())], self.world.rng.u64(..));
         self.world.servers(slot).into_iter().for_each(|host| self.world.write(host, slot, key));

@@ -191,20 +191,6 @@ fn primaries_are_spread_again_even_where_that_takes_two_failovers() {
 }
 
 #[test]
-fn shards_are_not_removed_where_the_rest_would_overflow() {
-    let mut model = Model::settled(3, 0);
-    model.api.shape.shards = 2;
-    let with_use = |used| {
-        let mut seen = model.observe();
-        let views = seen.pods.values_mut().flat_map(|pod| &mut pod.view);
-        views.for_each(|view| (view.used_memory, view.capacity) = (used, Some(1000)));
-        plan(&seen)
-    };
-    assert!(matches!(with_use(500).steps[..], [Step::MoveSlots { .. }]));
-    assert!(matches!(with_use(700).progress, Progress::Blocked(Cause { reason: "NotEnoughMemory", .. })));
-}
-
-#[test]
 fn a_paused_cluster_is_left_alone() {
     let mut model = Model::settled(1, 1);
     (model.api.wishes.paused, model.api.shape.shards) = (true, 2);

@@ -5,7 +5,7 @@ use crate::observation::{Origin, Shape};
 use crate::plan::{Progress, Step, plan};
 
 /// Makes passes until the plan only waits for this reason.
-fn await_reason(model: &mut Model, reason: &str) {
+pub fn await_reason(model: &mut Model, reason: &str) {
     let waits =
         |progress| matches!(progress, Progress::Working(cause) | Progress::Blocked(cause) if cause.reason == reason);
     assert!((0..500).map(|_| model.pass()).any(|plan| plan.steps.is_empty() && waits(plan.progress)), "never {reason}");
