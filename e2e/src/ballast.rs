@@ -12,6 +12,8 @@ use crate::{Cluster, eventually};
 const TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a write may make no progress.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+/// With its key, a value of this size nearly fills a block of the allocator.
+const FILLER_BYTES: usize = 65_000;
 
 pub struct Ballast {
     client: ClusterClient,
@@ -24,6 +26,31 @@ pub struct Ballast {
 impl Cluster<'_> {
     pub fn ballast(&self) -> Ballast {
         Ballast { client: self.client(&self.address(), TIMEOUT), connection: None, written: BTreeMap::new(), writes: 0 }
+    }
+
+    /// Writes the keys `PREFIX0`, `PREFIX1` and so on, and returns their number.
+    pub fn fill(&self, prefix: &str, mebibytes: usize) -> usize {
+        let (mut ballast, keys) = (self.ballast(), (mebibytes << 20) / FILLER_BYTES);
+        (0..keys).for_each(|number| ballast.write(&format!("{prefix}{number}"), FILLER_BYTES));
+        keys
+    }
+
+    /// The same until a node answers OOM.
+    pub fn fill_up(&self, prefix: &str) -> usize {
+        let (mut ballast, value) = (self.ballast(), value(0, FILLER_BYTES));
+        let is_refused = |number: &usize| {
+            ballast.retry(|connection| match connection.set::<_, _, ()>(format!("{prefix}{number}"), &value[..]) {
+                Err(error) if error.code() == Some("OOM") => Ok(true),
+                outcome => outcome.map(|()| false),
+            })
+        };
+        (0..(1 << 30) / FILLER_BYTES).find(is_refused).expect("a gigabyte was written, and nothing refused")
+    }
+
+    /// The keys of all primaries.
+    pub fn count_keys(&self) -> usize {
+        let shards = self.status()["shards"].as_array().unwrap().len();
+        (0..shards).map(|shard| self.ask(&self.primary(shard), "DBSIZE").parse::<usize>().unwrap()).sum()
     }
 }
 

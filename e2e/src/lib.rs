@@ -11,6 +11,7 @@ mod plugin;
 mod secrets;
 mod servers;
 mod slow_link;
+mod small_volumes;
 mod storage;
 mod writer;
 
@@ -24,6 +25,7 @@ pub use planned_work::PlannedWork;
 pub use serde_json::json;
 pub use servers::{curl, own_ip, program};
 pub use slotwise_testkit::{Authority, Issued, Process};
+pub use small_volumes::SmallVolumes;
 pub use storage::Storage;
 pub use writer::Writer;
 

@@ -51,7 +51,12 @@ impl Namespace {
         kubectl(&self.name, words, input)
     }
 
+    /// A RedisCluster gets a memory limit, unless its spec has one or says `null` for it.
     pub fn apply(&self, object: &Value) -> Result<String, String> {
+        let mut object = object.clone();
+        if object["kind"] == "RedisCluster" {
+            limit_memory(&mut object["spec"]["resources"]);
+        }
         self.try_kubectl("apply --filename -", &object.to_string())
     }
 
@@ -86,6 +91,18 @@ impl Drop for Namespace {
         if let Err(error) = self.try_kubectl(&format!("delete namespace {} --wait=false", self.name), "") {
             println!("{error}");
         }
+    }
+}
+
+fn limit_memory(resources: &mut Value) {
+    match resources["limits"].get("memory") {
+        None => resources["limits"]["memory"] = json!("512Mi"),
+        Some(Value::Null) => _ = resources["limits"].as_object_mut().unwrap().remove("memory"),
+        Some(_) => {}
+    }
+    // The request would otherwise equal the limit, and a small machine could not schedule all the pods.
+    if resources["requests"].is_null() {
+        resources["requests"] = json!({"memory": "16Mi"});
     }
 }
 

@@ -23,10 +23,19 @@ impl Cluster<'_> {
 
     /// `words` are split at spaces.
     pub fn redis_cli(&self, words: &str) -> Result<String, String> {
+        self.redis_cli_with_input(words, "")
+    }
+
+    fn redis_cli_with_input(&self, words: &str, input: &str) -> Result<String, String> {
         let tls = self.namespace.client_tls.lock().unwrap().as_ref().map(ClientTls::redis_cli_options);
         let mut command = Command::new("redis-cli");
         command.env("REDISCLI_AUTH", self.password()).arg("-e").args(tls.unwrap_or_default());
-        output(command.args(words.split(' ')), "")
+        output(command.args(words.split(' ')), input)
+    }
+
+    #[track_caller]
+    pub fn load_library(&self, pod: &str, code: &str) {
+        self.redis_cli_with_input(&format!("-h {} -x FUNCTION LOAD", self.ip(pod)), code).unwrap();
     }
 
     pub fn try_ask(&self, pod: &str, command: &str) -> Result<String, String> {

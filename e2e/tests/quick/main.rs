@@ -9,4 +9,5 @@ mod lifecycle;
 mod monitoring;
 mod planned_work;
 mod security;
+mod sizing;
 mod spec;

@@ -11,6 +11,8 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
         (json!({"replicas": 101}), "spec.replicas"),
         (json!({"followersPerShard": -1}), "spec.followersPerShard"),
         (json!({"storage": {"size": "lots"}}), "spec.storage.size"),
+        (json!({"storage": {"size": "512m"}}), "you probably meant 512Mi"),
+        (json!({"storage": {"size": "2Gi", "maxSize": "1Gi"}}), "is below size"),
         (json!({"storage": {"whenDeleted": "Maybe"}}), "spec.storage.whenDeleted"),
         (json!({"resources": {"limits": {"memory": "1 GB"}}}), "spec.resources.limits.memory"),
         (json!({"image": "two words"}), "spec.image"),

@@ -8,4 +8,5 @@ mod resharding;
 mod rollouts;
 mod secrets;
 mod shapes;
+mod sizing;
 mod storage;

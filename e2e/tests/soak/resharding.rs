@@ -68,7 +68,7 @@ fn scaling_in_is_refused_where_the_keys_would_not_fit() {
     cluster.await_state("NotEnoughMemory");
     assert!(!cluster.events().contains(&"MoveSlots".into()));
 
-    cluster.edit(json!({"config": {"maxmemory": "512mb"}}));
+    cluster.edit(json!({"config": {"maxmemory": "256mb"}}));
     cluster.assert_shape(1, 0);
     assert_eq!(cluster.ask("demo-0-0", "STRLEN a"), "30000001");
 }
@@ -77,16 +77,18 @@ fn scaling_in_is_refused_where_the_keys_would_not_fit() {
 #[ignore = "needs Kubernetes"]
 fn a_target_that_refuses_a_move_is_named_in_a_condition_and_an_event() {
     let namespace = Namespace::shared("refused");
-    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 0}));
+    let cluster = namespace.start(json!({"replicas": 2, "followersPerShard": 0}));
     let writer = cluster.writer();
 
-    writer.paused(|| {
-        cluster.edit(json!({"replicas": 2, "config": {"maxmemory": 1}}));
-        let message = cluster.await_condition("Degraded", "MoveFailed");
-        assert!(message.contains("demo-1-0") && message.contains("OOM"), "{message}");
-        until("there is an event", || cluster.events(), |all| all.contains(&"MoveFailed".into()));
-        cluster.edit(json!({"config": null}));
-    });
-    cluster.assert_shape(2, 0);
+    // The operator cannot foresee that the target will refuse a second library with the same function.
+    for (pod, library) in [("demo-0-0", "first"), ("demo-1-0", "second")] {
+        cluster.load_library(pod, &format!("#!lua name={library}\nredis.register_function('same', function() end)"));
+    }
+    cluster.scale(1);
+    let message = cluster.await_condition("Degraded", "MoveFailed");
+    assert!(message.contains("demo-0-0") && message.contains("function libraries"), "{message}");
+    until("there is an event", || cluster.events(), |all| all.contains(&"MoveFailed".into()));
+    cluster.ask("demo-0-0", "FUNCTION FLUSH");
+    cluster.assert_shape(1, 0);
     writer.assert_nothing_lost();
 }
