@@ -77,3 +77,48 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, namespace: "n", rediscluster: gone}
             exp_annotations: {summary: "No node of n/gone serves keys."}
+  # Nodes that tell their data from their buffers, and know their volumes.
+  - interval: 1m
+    input_series:
+      - {series: 'redis_instance_info{namespace="n", pod="buffers", maxmemory_policy="noeviction"}', values: 1+0x9}
+      - {series: 'redis_memory_used_bytes{namespace="n", rediscluster="c", pod="buffers"}', values: 120+0x9}
+      - {series: 'redis_memory_max_bytes{namespace="n", rediscluster="c", pod="buffers"}', values: 100+0x9}
+      - {series: 'redis_memory_used_data_bytes{namespace="n", rediscluster="c", pod="buffers"}', values: 50+0x9}
+      - {series: 'redis_memory_max_effective_bytes{namespace="n", rediscluster="c", pod="buffers"}', values: 100+0x9}
+      - {series: 'redis_volume_max_data_bytes{namespace="n", rediscluster="c", pod="buffers"}', values: 0+0x9}
+      - {series: 'redis_volume_state{namespace="n", rediscluster="c", pod="buffers", state="ok"}', values: 1+0x9}
+      - {series: 'redis_volume_state{namespace="n", rediscluster="c", pod="buffers", state="full"}', values: 0+0x9}
+      - {series: 'redis_instance_info{namespace="n", pod="capped", maxmemory_policy="noeviction"}', values: 1+0x9}
+      - {series: 'redis_memory_used_data_bytes{namespace="n", rediscluster="c", pod="capped"}', values: 95+0x9}
+      - {series: 'redis_memory_max_effective_bytes{namespace="n", rediscluster="c", pod="capped"}', values: 100+0x9}
+      - {series: 'redis_instance_info{namespace="n", pod="unlimited", maxmemory_policy="noeviction"}', values: 1+0x9}
+      - {series: 'redis_memory_used_data_bytes{namespace="n", rediscluster="c", pod="unlimited"}', values: 95+0x9}
+      - {series: 'redis_memory_max_effective_bytes{namespace="n", rediscluster="c", pod="unlimited"}', values: 0+0x9}
+      - {series: 'redis_volume_max_data_bytes{namespace="n", rediscluster="c", pod="unlimited"}', values: 100+0x9}
+      - {series: 'redis_instance_info{namespace="n", pod="cache", maxmemory_policy="allkeys-lru"}', values: 1+0x9}
+      - {series: 'redis_memory_used_data_bytes{namespace="n", rediscluster="c", pod="cache"}', values: 100+0x9}
+      - {series: 'redis_memory_max_effective_bytes{namespace="n", rediscluster="c", pod="cache"}', values: 100+0x9}
+      - {series: 'redis_volume_max_data_bytes{namespace="n", rediscluster="c", pod="cache"}', values: 100+0x9}
+      - {series: 'redis_volume_state{namespace="n", rediscluster="c", pod="cache", state="nearly-full"}', values: 1+0x9}
+      - {series: 'redis_instance_info{namespace="n", pod="crowded", maxmemory_policy="noeviction"}', values: 1+0x9}
+      - {series: 'redis_volume_state{namespace="n", rediscluster="c", pod="crowded", state="nearly-full"}', values: 1+0x9}
+      - {series: 'redis_instance_info{namespace="n", pod="filled", maxmemory_policy="allkeys-lru"}', values: 1+0x9}
+      - {series: 'redis_volume_state{namespace="n", rediscluster="c", pod="filled", state="full"}', values: 1+0x9}
+    alert_rule_test:
+      - eval_time: 9m
+        alertname: SlotwiseMemoryNearlyFull
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: c, pod: capped}
+            exp_annotations: {summary: "n/capped will refuse writes when it reaches maxmemory."}
+      - eval_time: 9m
+        alertname: SlotwiseVolumeNearlyFull
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: c, pod: crowded}
+            exp_annotations: {summary: "The volume of n/crowded is nearly full: raise spec.storage.size."}
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: c, pod: unlimited}
+            exp_annotations: {summary: "The volume of n/unlimited is nearly full: raise spec.storage.size."}
+      - eval_time: 9m
+        alertname: SlotwiseVolumeFull
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: "n", rediscluster: c, pod: filled}
+            exp_annotations: {summary: "The volume of n/filled is full, and writes are refused."}

@@ -5,5 +5,8 @@ metadata:
   name: successor
 spec:
   replicas: 3
+  storage: {size: 2Gi}
+  resources:
+    limits: {memory: 512Mi}
   passwordSecret: {name: old-redis}
   adopt: {address: "old-redis:6379"}

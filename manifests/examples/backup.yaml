@@ -14,4 +14,7 @@ kind: RedisCluster
 metadata:
   name: copy
 spec:
+  storage: {size: 2Gi}
+  resources:
+    limits: {memory: 512Mi}
   restore: {backup: nightly}

@@ -6,7 +6,7 @@ metadata:
 spec:
   storage: {enabled: false}
   resources:
-    limits: {memory: 1Gi}
+    limits: {memory: 1Gi, ephemeral-storage: 2Gi} # a follower spools a full sync into its emptyDir
   config:
     maxmemory-policy: allkeys-lru
     cluster-require-full-coverage: "no"

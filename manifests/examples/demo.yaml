@@ -5,6 +5,6 @@ metadata:
 spec:
   replicas: 3 # shards
   followersPerShard: 1
-  storage: {size: 1Gi}
+  storage: {size: 2Gi} # at least three times maxmemory, which is three quarters of the memory limit
   resources:
     limits: {memory: 512Mi}

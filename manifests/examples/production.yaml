@@ -7,7 +7,7 @@ spec:
   replicas: 6
   followersPerShard: 2
   passwordSecret: {name: orders-redis}
-  storage: {size: 32Gi}
+  storage: {size: 32Gi, maxSize: 64Gi}
   resources:
     requests: {cpu: 2, memory: 8Gi}
     limits: {memory: 8Gi}

@@ -4,6 +4,9 @@ kind: RedisCluster
 metadata:
   name: carts
 spec:
+  storage: {size: 2Gi}
+  resources:
+    limits: {memory: 512Mi}
   tls: {secretName: carts-tls, clientCertificates: Required}
   # Redirections then name *.carts-nodes.NAMESPACE.svc, which a certificate can cover.
   config: {cluster-preferred-endpoint-type: hostname}

@@ -6,4 +6,7 @@ metadata:
 spec:
   replicas: 1
   followersPerShard: 2
+  storage: {size: 2Gi}
+  resources:
+    limits: {memory: 512Mi}
   sentinel: {masterName: mymaster}

@@ -22,12 +22,28 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.namespace }}/{{ $labels.pod }} is not in sync with its primary."}
       - alert: SlotwiseMemoryNearlyFull
+        # Nodes of version 0.1.0 have only the second pair of metrics.
         expr: >-
-          redis_memory_used_bytes{rediscluster!=""} / (redis_memory_max_bytes > 0) > 0.9
+          (redis_memory_used_data_bytes{rediscluster!=""} / (redis_memory_max_effective_bytes > 0)
+          or redis_memory_used_bytes{rediscluster!=""} / (redis_memory_max_bytes > 0)) > 0.9
           and on (namespace, pod) redis_instance_info{maxmemory_policy!~"allkeys-.*"}
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.namespace }}/{{ $labels.pod }} will refuse writes when it reaches maxmemory."}
+      - alert: SlotwiseVolumeNearlyFull
+        expr: >-
+          (redis_memory_used_data_bytes{rediscluster!=""} / (redis_volume_max_data_bytes > 0) > 0.9
+          or max without (state) (redis_volume_state{rediscluster!="", state="nearly-full"}) == 1)
+          and on (namespace, pod) redis_instance_info{maxmemory_policy!~"allkeys-.*"}
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The volume of {{ $labels.namespace }}/{{ $labels.pod }} is nearly full: raise spec.storage.size."}
+      - alert: SlotwiseVolumeFull
+        expr: >-
+          max without (state) (redis_volume_state{rediscluster!="", state="full"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The volume of {{ $labels.namespace }}/{{ $labels.pod }} is full, and writes are refused."}
       - alert: SlotwiseDiskFailing
         expr: >-
           redis_aof_last_write_status{rediscluster!=""} == 0
