@@ -110,8 +110,8 @@ pub async fn grow_volume(scope: &Scope<'_>, volume: &Object, bytes: u64) -> Resu
     let size = if bytes.is_multiple_of(MIB) { format!("{}Mi", bytes / MIB) } else { bytes.to_string() };
     match patch_volume(scope, volume, json!({"spec": {"resources": {"requests": {"storage": size}}}})).await {
         Err(error) if error.to_string().contains("must support resize") => bail!(
-            "its StorageClass cannot expand volumes. Set allowVolumeExpansion on the class if its driver supports that, \
-             or else remove spec.storage.maxSize, set spec.storage.size back, and add shards ({error})"
+            "its StorageClass cannot expand volumes. Set allowVolumeExpansion on the class if its driver supports \
+             that, or else remove spec.storage.maxSize, set spec.storage.size back, and add shards ({error})"
         ),
         outcome => outcome,
     }

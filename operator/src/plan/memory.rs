@@ -1,7 +1,7 @@
 //! Putting `spec.resources` and `maxmemory` in force.
 //!
-//! Pods and settings are made from `status.inForce`, and not from the spec. A change that lowers nothing is copied there
-//! at once. One that lowers the memory limit goes by stages, each of which is found afresh in every pass:
+//! Pods and settings are made from `status.inForce`, and not from the spec. A change that lowers nothing is copied
+//! there at once. One that lowers the memory limit goes by stages, each of which is found afresh in every pass:
 //!
 //! 1. It is refused if a shard has more data than would fit, and cannot evict the rest.
 //! 2. `maxmemory` is lowered on the pods as they are, and caches evict down to it.

@@ -109,7 +109,10 @@ mod tests {
 
     #[test]
     fn a_size_that_cannot_work_is_refused_with_what_was_meant() {
-        let both = |name: &str, request: &str, limit: &str| json!({"resources": {"requests": {name: request}, "limits": {name: limit}}});
+        let both = |name: &str, request: &str, limit: &str| {
+            let resources = json!({"requests": {name: request}, "limits": {name: limit}});
+            json!({"resources": resources})
+        };
         for (spec, words) in [
             (limited("512m", "0"), "limits.memory: in 512m, Kubernetes reads m as thousandths of a byte"),
             (limited("512m", "0"), "meant 512Mi"),
