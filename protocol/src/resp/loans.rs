@@ -227,7 +227,7 @@ mod tests {
     #[test]
     fn loans_are_sent_in_their_places_however_little_the_socket_takes() {
         for most in [1, 7, 5000, usize::MAX] {
-            let (mut reply, mut sent) = (sample(true), Vec::new());
+            let (mut reply, mut sent) = (sample(true), Vec::<u8>::new());
             while reply.unsent() > 0 {
                 let (mut pieces, before) = ([IoSlice::new(&[]); 3], sent.len());
                 let count = reply.next_pieces(&mut pieces);
