@@ -242,7 +242,7 @@ impl<H: Host> Driver<H> {
     }
 
     pub fn send(&mut self, links: Vec<slotwise_cluster::LinkId>, message: &Message) {
-        for overflowed in self.links.send(links, message, self.options.link_limit) {
+        for overflowed in self.links.send(links, message, &self.options) {
             self.cluster.closed(overflowed, Closure::Other);
         }
     }

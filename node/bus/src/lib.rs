@@ -54,6 +54,8 @@ pub struct Options {
     pub protocol: Settings,
     /// `cluster-link-sendbuf-limit`. `None` is a built-in limit.
     pub link_limit: Option<usize>,
+    /// A link on which much waits is also closed when this says that memory is short.
+    pub may_grow: Option<fn(usize) -> bool>,
     /// The address that links are opened from.
     pub source: Option<IpAddr>,
     /// `cluster-secret`.

@@ -25,6 +25,8 @@ use crate::link::{Event, Link, Origin};
 const MAX_LINKS: usize = 10_000;
 /// What may wait on a link unless `cluster-link-sendbuf-limit` is set. Links share a broadcast's bytes.
 const DEFAULT_LINK_LIMIT: usize = 64 << 20;
+/// What may wait on a link even when memory is short.
+const ALWAYS_QUEUED: usize = 1 << 20;
 /// Each lookup takes a thread for as long as the resolver does.
 const MAX_LOOKUPS: usize = 16;
 /// How long to wait after a failed accept, which usually means that descriptors have run out.
@@ -108,11 +110,13 @@ impl Links {
     }
 
     /// Queues the message on each link, and returns those that were closed because too much waited already.
-    pub fn send(&mut self, mut links: Vec<LinkId>, message: &Message, limit: Option<usize>) -> Vec<LinkId> {
+    pub fn send(&mut self, mut links: Vec<LinkId>, message: &Message, options: &crate::Options) -> Vec<LinkId> {
         let packet = Bytes::from(codec::encode(message));
         links.retain(|id| {
             let Some(queue) = self.queues.get(id) else { return false };
-            let is_full = queue.queued.fetch_add(packet.len(), Relaxed) > limit.unwrap_or(DEFAULT_LINK_LIMIT);
+            let queued = queue.queued.fetch_add(packet.len(), Relaxed);
+            let lacks_memory = queued > ALWAYS_QUEUED && options.may_grow.is_some_and(|may_grow| !may_grow(0));
+            let is_full = lacks_memory || queued > options.link_limit.unwrap_or(DEFAULT_LINK_LIMIT);
             if is_full {
                 warn!("Closing a bus link whose peer does not keep up: see cluster-link-sendbuf-limit");
                 self.overflows += 1;

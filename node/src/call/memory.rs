@@ -17,6 +17,8 @@ const KEEP_ARGUMENTS: [&str; 7] = ["set", "setex", "psetex", "setnx", "getset", 
 const RETAIN_ARGUMENTS: [&str; 5] = ["subscribe", "psubscribe", "ssubscribe", "watch", "script|load"];
 /// About what an element of a collection takes beside its bytes.
 const ELEMENT_OVERHEAD: usize = 24;
+/// In the outbox, for the subscribers, and for the bus. A script's argument goes to Lua, the store and the log.
+const COPIES_OF_A_MESSAGE: usize = 3;
 
 impl Call<'_> {
     /// Says whether the request goes on. If not, it is postponed until there is memory for it.
@@ -60,6 +62,7 @@ impl Call<'_> {
         let of_argument = |argument: &&[u8]| match self.session.shared_argument(argument) {
             Some(_) if KEEP_ARGUMENTS.contains(&row.spec.name) => 0,
             Some(_) if row.spec.flags.contains(Flags::WRITE) => argument.len(),
+            Some(_) if row.spec.flags.contains(Flags::MAY_REPLICATE) => COPIES_OF_A_MESSAGE * argument.len(),
             _ => (argument.len() + ELEMENT_OVERHEAD) * copies,
         };
         args.iter().map(of_argument).sum()
@@ -68,6 +71,8 @@ impl Call<'_> {
     /// The reply of a write is never refused: what it has popped would be lost.
     #[inline]
     pub(super) fn guard_reply(&mut self, row: &Row) {
+        // Serving a blocked client may have left this behind.
+        self.session.lacking_memory = 0;
         if !row.spec.flags.contains(Flags::WRITE) && self.session.origin == Origin::Client {
             self.reply.ask_before_growing(Some(budget::has_room));
         }

@@ -162,7 +162,7 @@ impl<'c> Call<'c> {
         };
         self.reply.ask_before_growing(None);
         let for_reply = self.reply.take_lacking();
-        if for_reply > 0 || self.session.lacking_memory > 0 {
+        if for_reply > 0 || (outcome.is_err() && self.session.lacking_memory > 0) {
             let Some(refusal) = self.wait_or_refuse(row, reply_start, for_reply) else { return Ok(()) };
             outcome = Err(refusal);
         }

@@ -259,8 +259,10 @@ impl Status {
         }
     }
 
+    /// One that has nothing under way is only idle.
     pub fn has_stalled_for(&self, time: Duration, now: Millis) -> bool {
-        now.abs_diff(self.progress.1) > time.as_millis() as u64
+        let is_under_way = self.output_bytes() > 0 || self.unread_input > 0 || self.queued.is_some();
+        is_under_way && now.abs_diff(self.progress.1) > time.as_millis() as u64
     }
 }
 

@@ -182,6 +182,7 @@ fn options(server: &Server, config: &Config) -> Options {
     Options {
         reserve: Some(Arc::new(move |save| volume.save_essential(save))),
         protocol,
+        may_grow: Some(crate::memory::budget::has_room),
         link_limit: usize::try_from(config.cluster_link_sendbuf_limit).ok().filter(|limit| *limit > 0),
         secret: config.cluster_secret.as_ref().map(|secret| secret.as_bytes().to_vec()),
         is_open: config.cluster_adopting != Adopting::No,

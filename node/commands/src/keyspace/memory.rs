@@ -1,5 +1,7 @@
 //! Asking for memory before a command takes much more of it than its request has.
 
+use slotwise_store::Data;
+
 use super::Keyspace;
 use crate::{Error, Result};
 
@@ -25,6 +27,16 @@ impl Keyspace<'_, '_> {
         let is_copied = present >= LEAST_ASKED && entry.is_some_and(|entry| entry.has_other_holders());
         self.ask_for_memory(length.saturating_sub(present))?;
         if !is_copied || self.observer.grant_copy(length.max(present)) { Ok(()) } else { Err(NO_MEMORY) }
+    }
+
+    /// Asks for so many copies of `count` elements of the key's collection. Once they are popped, their reply cannot be
+    /// refused any more.
+    #[inline]
+    pub fn ask_to_pop<T: Data>(&mut self, key: &[u8], count: usize, length: fn(&T) -> usize, copies: usize) -> Result {
+        let entry = (count > 1).then(|| self.glance(key)).flatten().filter(|entry| entry.memory() >= LEAST_ASKED);
+        let Some(value) = entry.and_then(|entry| entry.read::<T>()) else { return Ok(()) };
+        let bytes = value.memory() / length(&value).max(1) * count.min(length(&value));
+        self.ask_for_memory(bytes * copies)
     }
 
     /// The memory that each of the keys takes.

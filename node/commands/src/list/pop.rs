@@ -76,6 +76,7 @@ fn take(
     lead: impl FnOnce(&mut Reply, usize),
 ) -> Result<Option<usize>> {
     let thresholds = keyspace.thresholds();
+    keyspace.ask_to_pop(key, count, List::len, 1)?;
     let taken = keyspace.update(key, |list: &mut List| {
         let count = count.min(list.len());
         lead(reply, count);

@@ -75,6 +75,8 @@ fn pop_one(keyspace: &mut Keyspace, key: &[u8], reply: &mut Reply) -> Result {
 }
 
 fn pop_several(keyspace: &mut Keyspace, key: &[u8], count: usize, reply: &mut Reply) -> Result {
+    // They are picked, logged and sent.
+    keyspace.ask_to_pop(key, count, Set::len, 3)?;
     if let Some(set) = keyspace.read::<Set>(key)?.filter(|set| count >= set.len()) {
         add_all(reply, &set);
         keyspace.count_changes(set.len() - 1);

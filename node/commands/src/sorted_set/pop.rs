@@ -44,6 +44,7 @@ fn pop(
     reply: &mut Reply,
     start: impl FnOnce(&mut Reply, usize) -> Layout,
 ) -> Result<bool> {
+    keyspace.ask_to_pop(key, count, SortedSet::len, 1)?;
     let taken = keyspace.update(key, |set: &mut SortedSet| {
         let ranks = end.ranks(0..count.min(set.len()), set.len());
         let layout = start(reply, ranks.len());

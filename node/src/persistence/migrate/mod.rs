@@ -98,6 +98,9 @@ fn migrate(call: &mut Call, args: &Args) -> Result {
         call.reply.simple("NOKEY");
         return Ok(());
     }
+    // Each key in turn is held as a payload, and as a request.
+    let largest = entries.iter().map(Entry::memory).max().unwrap_or(0);
+    call.keyspace(|keyspace, _| keyspace.ask_for_memory(2 * largest))?;
     let (links, mut taken) = (&call.server.persistence.links, Vec::new());
     // The thread's other connections move to another thread meanwhile.
     let outcome = tokio::task::block_in_place(|| {

@@ -126,6 +126,31 @@ fn what_cannot_fit_is_refused_with_the_numbers_and_the_connection_goes_on() {
 }
 
 #[test]
+fn a_pop_whose_reply_cannot_fit_takes_nothing() {
+    let Some(node) = contained("") else { return };
+    let mut client = node.client();
+    let script = "for i = 1, 12000 do redis.call('RPUSH', 'k', string.rep('x', 4000)) end";
+    client.call(&["EVAL", script, "0"]).unwrap();
+    assert!(client.run("LPOP k 12000").starts_with("-OOM the command needs"));
+    assert!(client.run("LPOP k 100").starts_with("[xxx"));
+    assert_eq!(client.run("LLEN k"), "11900");
+}
+
+#[test]
+fn messages_for_a_frozen_node_do_not_cost_a_write() {
+    let options = "--cluster-enabled yes --cluster-node-timeout 60000";
+    let Some(node) = contained(options) else { return };
+    let nodes = slotwise_testkit::cluster::form(vec![node, Node::start(options)], 2);
+    let (mut client, message) = (nodes[0].client(), "m".repeat(100_000));
+    fill(&mut client, "{b}", 56);
+    nodes[1].freeze();
+    for _ in 0..700 {
+        assert_eq!(render(&client.call(&["PUBLISH", "news", &message]).unwrap()), "0");
+        client.ok("SET {b}small 1");
+    }
+}
+
+#[test]
 fn a_script_that_writes_without_end_is_stopped() {
     let Some(node) = contained("") else { return };
     let script = "local v = string.rep('x', 4000) for i = 1, 1e6 do redis.call('SET', 'k' .. i, v) end";

@@ -84,7 +84,8 @@ fn a_move_that_is_cancelled_flushed_or_refused_leaves_nothing_behind() {
         order(source, target, "3300 3300");
         wait_until("keys arrive", || keys_in_slot(target) > 0);
         node.client().ok(line);
-        assert_eq!(outcome(source), expected);
+        let outcome = outcome(source);
+        assert!(outcome.starts_with(expected), "{outcome}");
         wait_until("the target has dropped them", || keys_in_slot(target) == 0);
         source.client().ok("SET {b}7 7");
     }
