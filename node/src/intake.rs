@@ -99,8 +99,9 @@ impl Intake {
         Self { server, largest_key: None, memory_wait: budget::Wait::default() }
     }
 
-    /// A full node is over `maxmemory` by its last write, and its backup must fit an equal node. That key may come first
-    /// here, so a restore may pass `maxmemory` by its largest key, and by a little for tables that grew otherwise.
+    /// A full node is over `maxmemory` by its last write, and its backup must fit an equal node. That key may come
+    /// first here, so a restore may pass `maxmemory` by its largest key, and by a little for tables that grew
+    /// otherwise.
     pub fn for_restore(server: &'static Server) -> Self {
         server.restores.0.fetch_add(1, Relaxed);
         Self { server, largest_key: Some(0), memory_wait: budget::Wait::default() }

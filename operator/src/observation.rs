@@ -303,7 +303,8 @@ impl View {
     }
 }
 
-/// A PersistentVolumeClaim, or in a cache a pod. A claim's marks are the operator's only lasting memory, and outlive the resource.
+/// A PersistentVolumeClaim, or in a cache a pod. A claim's marks are the operator's only lasting memory, and outlive
+/// the resource.
 #[derive(Clone, Debug, Default)]
 pub struct Volume {
     pub uid: String,

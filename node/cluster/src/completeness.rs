@@ -9,8 +9,8 @@
 //! is loaded. If that made it Ready, Kubernetes could evict the primary, and the follower would be elected without the
 //! 60 MB.
 //!
-//! The distance is measured in time as well as bytes, and only while the primary answers. The writes that have just left
-//! when the primary crashes must not keep the follower from being elected, and neither must the primary's silence.
+//! The distance is measured in time as well as bytes, and only while the primary answers. The writes that have just
+//! left when the primary crashes must not keep the follower from being elected, and neither must the primary's silence.
 //!
 //! Complete does not mean equal. A handover still waits for equal offsets, and the in-sync set for every committed
 //! write.

@@ -155,7 +155,8 @@ impl Node {
     }
 
     /// Takes in its newest header, and says whether nodes.conf must be saved. The offset outlasts that node's restart,
-    /// during which it still counts as failed. Once it is final it outlasts ours too, since a rollout restarts every voter.
+    /// during which it still counts as failed. Once it is final it outlasts ours too, since a rollout restarts every
+    /// voter.
     pub(crate) fn note_final_offset(&mut self) -> bool {
         if self.says(|native| native.loading || native.recovering) {
             return false;

@@ -20,8 +20,8 @@ pub enum Effect {
     Save(String),
     /// It holds for every write that is logged after this effect.
     CommitRule(CommitRule),
-    /// Stop following, keep the data, and accept writes, which are of this generation. It also comes to a node that is a
-    /// primary already, as it begins to serve.
+    /// Stop following, keep the data, and accept writes, which are of this generation. It also comes to a node that is
+    /// a primary already, as it begins to serve.
     Promote {
         generation: u32,
     },

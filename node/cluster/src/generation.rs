@@ -3,9 +3,10 @@
 //! Offsets alone cannot say, because a history can fork. A follower dies with a tail of writes that no other node got,
 //! and the shard goes on from before them. When that follower returns, its offset may still be the highest.
 //!
-//! So each time that a primary begins to serve, after an election, a restart or an order, it starts a *generation* with a
-//! higher number than any before. The number is part of the replication id. It therefore travels with the data itself, in
-//! syncs and in files, and is right even for a file that somebody has put back. Copies compare by generation first.
+//! So each time that a primary begins to serve, after an election, a restart or an order, it starts a *generation* with
+//! a higher number than any before. The number is part of the replication id. It therefore travels with the data
+//! itself, in syncs and in files, and is right even for a file that somebody has put back. Copies compare by generation
+//! first.
 
 use std::cmp::Ordering;
 use std::fmt;

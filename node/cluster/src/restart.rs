@@ -1,8 +1,8 @@
 //! What a node that has restarted may claim about its data.
 //!
 //! Files prove that nothing was lost in two cases: the last process stopped in good order, or it synced every write
-//! before it vouched for it. Either mark counts only if the *last* process made it. So each process has a random run id,
-//! which it puts in the AOF, and in nodes.conf before it serves.
+//! before it vouched for it. Either mark counts only if the *last* process made it. So each process has a random run
+//! id, which it puts in the AOF, and in nodes.conf before it serves.
 //!
 //! For example, a node stops in good order, restarts, acknowledges writes, and loses power before its first sync. The
 //! AOF is then back as it was, and ends with the mark of the earlier stop, but not with the run id that nodes.conf has.

@@ -25,7 +25,8 @@ const NOTICE_PREFIX: &str = "slotwise-deleting:";
 /// How many barriers of each kind have been raised.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Barriers {
-    /// For all slots: the data has been replaced, or is damaged. A routing table that was asked for since is new enough.
+    /// For all slots: the data has been replaced, or is damaged. A routing table that was asked for since is new
+    /// enough.
     pub data: u64,
     /// For the slots of deletion notices. A routing table from `notice_offset` on is new enough.
     pub notices: u64,

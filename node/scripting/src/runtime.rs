@@ -13,8 +13,8 @@ use crate::libs::number_text;
 use crate::vm::{Fault, Handle, Result, Stack, Value, Vm};
 use crate::{MAX_MEMORY, sandbox};
 
-/// Once memory has grown by this much, and has doubled, the garbage is collected when a script ends. Lua itself collects
-/// only while scripts run, and the next may be long in coming.
+/// Once memory has grown by this much, and has doubled, the garbage is collected when a script ends. Lua itself
+/// collects only while scripts run, and the next may be long in coming.
 const GARBAGE_WORTH_COLLECTING: usize = 8 << 20;
 
 /// How code gets its keys and arguments.
@@ -133,7 +133,8 @@ impl Runtime {
 
     fn tidy(&mut self) {
         if self.vm.memory() > self.settled.saturating_mul(2) + GARBAGE_WORTH_COLLECTING {
-            // Empty lists take the place of the last run's, which may be what is large. If not even they fit, the old stay.
+            // Empty lists take the place of the last run's, which may be what is large. If not even they fit, the old
+            // stay.
             self.push_call(Handle::default(), &[], &[]).ok();
             self.vm.collect();
             self.settled = self.vm.memory();

@@ -78,8 +78,8 @@ impl Call<'_> {
         }
     }
 
-    /// The command has lacked memory for its work, or these bytes for its reply. It is taken back and postponed if it has
-    /// had no effect and the memory may come. Otherwise this gives its error.
+    /// The command has lacked memory for its work, or these bytes for its reply. It is taken back and postponed if it
+    /// has had no effect and the memory may come. Otherwise this gives its error.
     #[cold]
     pub(super) fn wait_or_refuse(&mut self, row: &Row, reply_start: usize, for_reply: usize) -> Option<Error> {
         let for_work = std::mem::take(&mut self.session.lacking_memory);

@@ -87,8 +87,8 @@ impl Scope {
 }
 
 impl Call<'_> {
-    /// Takes the scope's locks and no others, and reads the conditions, and after a wait the clock too. It gives up if a
-    /// script has overrun.
+    /// Takes the scope's locks and no others, and reads the conditions, and after a wait the clock too. It gives up if
+    /// a script has overrun.
     #[inline]
     pub fn lock(&mut self, scope: Scope) -> bool {
         loop {

@@ -28,7 +28,8 @@ impl Call<'_> {
         }
     }
 
-    /// Calls [`note_wait`](Self::note_wait) if a lock had to be waited for. The command must not have looked at any key.
+    /// Calls [`note_wait`](Self::note_wait) if a lock had to be waited for. The command must not have looked at any
+    /// key.
     #[inline]
     pub fn catch_up(&mut self) {
         if self.access.take_has_waited() {

@@ -139,8 +139,8 @@ impl Round {
         }
     }
 
-    /// Opens as many deferred parts as one parcel's replies have room for. Returns the length of the first one's reply, or
-    /// `None` if none is left.
+    /// Opens as many deferred parts as one parcel's replies have room for. Returns the length of the first one's reply,
+    /// or `None` if none is left.
     pub fn reopen(&mut self) -> Option<usize> {
         self.link = None;
         let (mut first, mut bytes) = (None, 0);

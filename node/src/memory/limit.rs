@@ -15,8 +15,8 @@ pub fn find(config: &Config) -> Option<u64> {
     of_cgroup(Path::new("/sys/fs/cgroup"), &membership).into_iter().chain(of_setting).min()
 }
 
-/// The lowest limit of the cgroup and of those above it. A container often has its own cgroup mounted as the root, while
-/// `/proc/self/cgroup` gives the path on the host: then only the root's file exists.
+/// The lowest limit of the cgroup and of those above it. A container often has its own cgroup mounted as the root,
+/// while `/proc/self/cgroup` gives the path on the host: then only the root's file exists.
 fn of_cgroup(mount: &Path, membership: &str) -> Option<u64> {
     let (root, file, path) = locate(mount, membership)?;
     let read = |cgroup: &Path| fs::read_to_string(root.join(cgroup).join(file)).ok()?.trim().parse().ok();

@@ -1,7 +1,7 @@
 //! The heap's pages: free ones go back to the system, and full stretches become huge pages.
 //!
-//! Huge pages spare a lookup its misses in the address cache. Asked for in advance, they would cost an idle node 13 MB and
-//! a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1. Where the system
+//! Huge pages spare a lookup its misses in the address cache. Asked for in advance, they would cost an idle node 13 MB
+//! and a busy one a tenth more. So a stretch becomes one only once it is full, which takes Linux 6.1. Where the system
 //! hands them out unasked, each thread's first allocation would cost 2 MB, so that is forbidden.
 
 use std::collections::HashSet;
@@ -104,11 +104,11 @@ fn join_full_stretches(range: Range<usize>, joined: &mut HashSet<usize>) {
     }
 }
 
-/// Uses a huge page and frees it, so that it is the next one handed out. A hypervisor can take 8 ms to back a fresh one:
-/// here this thread can be preempted meanwhile, but in a collapse it holds up every page fault of the process.
+/// Uses a huge page and frees it, so that it is the next one handed out. A hypervisor can take 8 ms to back a fresh
+/// one: here this thread can be preempted meanwhile, but in a collapse it holds up every page fault of the process.
 ///
-/// Idle priority would give way sooner. But on a busy host such a thread is slow to die, and keeps the ports of a killed
-/// node open, which delays its failover.
+/// Idle priority would give way sooner. But on a busy host such a thread is slow to die, and keeps the ports of a
+/// killed node open, which delays its failover.
 fn warm_huge_page() {
     let (rights, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
     // SAFETY: it writes only inside a mapping of its own, whose size leaves room to align.

@@ -133,8 +133,8 @@ impl Relief {
             || server.conditions.get().intersects(Conditions::BUSY | Conditions::LOADING)
     }
 
-    /// Closes connections that hold this many bytes together, and says whether it has closed any. For one large consumer
-    /// it closes none unless that is enough.
+    /// Closes connections that hold this many bytes together, and says whether it has closed any. For one large
+    /// consumer it closes none unless that is enough.
     fn close_largest(&self, lacking: i64, spares_busy: bool) -> bool {
         let mut candidates = self.candidates();
         candidates.retain(|candidate| candidate.has_stalled || !spares_busy);

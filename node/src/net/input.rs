@@ -149,8 +149,8 @@ impl Input {
         large.arguments.push(LargeArgument { index, at, string: bytes.into() });
     }
 
-    /// Gives up the request that is being read, which has lacked this many further bytes. Its end is found all the same,
-    /// so that its client can be told. Says whether that is possible: not while other requests wait.
+    /// Gives up the request that is being read, which has lacked this many further bytes. Its end is found all the
+    /// same, so that its client can be told. Says whether that is possible: not while other requests wait.
     pub fn refuse_request(&mut self, lacking: usize) -> bool {
         let is_possible = self.done == self.requests.len();
         if is_possible {

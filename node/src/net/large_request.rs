@@ -1,5 +1,5 @@
-//! The large arguments of one request. Each is read into memory of its own, so that it is never copied: `SET` hands that
-//! very memory to the store, and the write log shares it.
+//! The large arguments of one request. Each is read into memory of its own, so that it is never copied: `SET` hands
+//! that very memory to the store, and the write log shares it.
 
 use slotwise_protocol::resp::growth_step;
 use slotwise_store::SharedString;

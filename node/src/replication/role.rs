@@ -138,8 +138,8 @@ pub fn position(server: &Server) -> Position {
 /// The position for a snapshot to record. The caller holds every part of the store.
 ///
 /// While the log is not kept, its offset does not count the writes, so no follower may resume from such a snapshot. A
-/// cluster node still records the offset and the generation, under an id that nobody knows. It would otherwise come back
-/// at offset 0, and yield to any follower, however old.
+/// cluster node still records the offset and the generation, under an id that nobody knows. It would otherwise come
+/// back at offset 0, and yield to any follower, however old.
 pub fn snapshot_position(server: &Server) -> Option<Position> {
     if server.log.is_active() {
         Some(position(server))

@@ -5,8 +5,8 @@ use std::process::Command;
 
 use slotwise_testkit::{Node, Program, wait_until};
 
-/// The sample is of a primary under `write-ack replica` that stopped in good order. Its follower does not run here, so it
-/// serves only if its stop mark and its in-sync set still count.
+/// The sample is of a primary under `write-ack replica` that stopped in good order. Its follower does not run here, so
+/// it serves only if its stop mark and its in-sync set still count.
 #[test]
 fn a_primary_of_version_0_1_0_has_its_keys_and_has_survived_its_stop() {
     let mut node = Node::prepare(

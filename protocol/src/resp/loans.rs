@@ -1,7 +1,7 @@
 //! The parts of a reply that are sent from where they are, and the sending itself.
 //!
-//! A large value is not copied into the buffer. The buffer gets its header, and a *loan* marks the place where the value
-//! belongs. A client that asks for one value a thousand times, and reads nothing, then costs a thousand pointers.
+//! A large value is not copied into the buffer. The buffer gets its header, and a *loan* marks the place where the
+//! value belongs. A client that asks for one value a thousand times, and reads nothing, then costs a thousand pointers.
 
 use std::fmt;
 use std::io::IoSlice;
@@ -23,7 +23,8 @@ pub(super) struct Loan {
 
 enum Source {
     Bytes(Bytes),
-    /// `add_next` encodes some elements of a collection, and says whether more are left. `weight` estimates their bytes.
+    /// `add_next` encodes some elements of a collection, and says whether more are left. `weight` estimates their
+    /// bytes.
     Elements {
         weight: usize,
         add_next: Box<dyn FnMut(&mut Reply) -> bool + Send + Sync>,

@@ -11,8 +11,9 @@
 //! - A node that is to lead takes a new term, and has a majority promise to accept nothing older (`prepare`). The two
 //!   majorities overlap, so the answers show the newest set, and the node goes on only if that entitles it. A primary that
 //!   was cut off then finds its own term refused, and can drop nobody.
-//! - The set is stored separately from elections, with its own list of witnesses. Changing them takes a majority of the old
-//!   and of the new. Otherwise a rollout, which replaces every voter, would replace all who knew of the dropped follower.
+//! - The set is stored separately from elections, with its own list of witnesses. Changing them takes a majority of the
+//!   old and of the new. Otherwise a rollout, which replaces every voter, would replace all who knew of the dropped
+//!   follower.
 //!
 //! Being listed is not enough. A member that reboots may have lost writes that it had reported, and its primary may die
 //! before it notices. So a member counts only while it is *intact*: it has kept running, or its files prove that

@@ -37,7 +37,8 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-/// How long a string may grow. A primary's limit may be above its follower's, but a damaged offset must not be believed.
+/// How long a string may grow. A primary's limit may be above its follower's, but a damaged offset must not be
+/// believed.
 pub fn longest(keyspace: &Keyspace) -> usize {
     let own = keyspace.settings.max_string;
     if keyspace.expiry == Expiry::Ignore { own.max(MAX_REPLAYED) } else { own }

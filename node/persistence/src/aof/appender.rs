@@ -83,8 +83,9 @@ impl Appender {
         self.broken.is_some()
     }
 
-    /// Takes the next commands of the stream. `fill` adds some bytes to the end of a buffer, and says whether more are to
-    /// come. The last of them end a command. With the Unix time, the first commands of each second are preceded by it.
+    /// Takes the next commands of the stream. `fill` adds some bytes to the end of a buffer, and says whether more are
+    /// to come. The last of them end a command. With the Unix time, the first commands of each second are preceded by
+    /// it.
     ///
     /// Earlier pieces are written meanwhile, so that a large value is never queued whole while the disk works.
     pub fn take_pieces(&mut self, second: Option<i64>, mut fill: impl FnMut(&mut Vec<u8>) -> bool) {

@@ -134,8 +134,8 @@ impl<'r> Applier<'r> {
         outcome
     }
 
-    /// The primary's writes cannot be refused. They wait while memory is taken back from this node's own clients, and if
-    /// that is not enough they go on until the end of the process would be next.
+    /// The primary's writes cannot be refused. They wait while memory is taken back from this node's own clients, and
+    /// if that is not enough they go on until the end of the process would be next.
     fn waits_for_memory(&mut self, input: &Input) -> bool {
         // A large argument was given its memory when it began to come.
         let wanted = if input.is_batch_large() && input.large_arguments().is_empty() { input.unread() } else { 0 };
