@@ -94,7 +94,10 @@ fn import(session: &mut Session, source: &mut dyn io::BufRead, slots: &SlotSet) 
     let mut restorer = Restorer::new(session);
     loop {
         let mut take_piece = |_, key: &[u8], value: &mut Value| match value {
-            _ if !is_wanted(key) => Ok(drop(value.take())),
+            _ if !is_wanted(key) => {
+                value.take();
+                Ok(())
+            }
             // Its groups come last, and decide which entries need stand-ins.
             Value::Stream(_) => Ok(()),
             _ => restorer

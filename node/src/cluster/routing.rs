@@ -100,11 +100,11 @@ impl Call<'_> {
                 }
             }
             Route::Primary(_) if is_read && is_channel => {}
-            Route::Primary(_) if is_read && self.session.reads_copies && self.has_copy_of(&view, slot) => {}
+            Route::Primary(_) if is_read && self.session.reads_copies && self.has_copy_of(view, slot) => {}
             // A client of Sentinel reads from followers unasked, and knows one by the READONLY that its writes then
             // get.
             Route::Primary(_) if stands_alone && self.session.door != Door::Relay => {
-                if is_read && !self.has_copy_of(&view, slot) {
+                if is_read && !self.has_copy_of(view, slot) {
                     return Err(NO_COPY);
                 }
             }
