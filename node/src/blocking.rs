@@ -19,10 +19,14 @@ use crate::call::{Call, Scope};
 use crate::client::{Client, Continuation, Origin, Session, Suspension};
 use crate::conditions::Conditions;
 use crate::key_index::KeyIndex;
+use crate::memory::budget;
 use crate::server::Server;
 use crate::table::{Handler, Row};
 use crate::transaction::Stored;
 use crate::{cluster, net};
+
+/// A reply of this size is built even while memory is exhausted.
+const SMALL_REPLY: usize = 4096;
 
 /// How often the waiters of a key are tried again while a slot move keeps them from being served.
 const RETRY_PERIOD: Duration = Duration::from_millis(10);
@@ -175,7 +179,7 @@ pub fn block(call: &mut Call, row: &'static Row, args: &Args, mut wait: Wait, on
 fn answer(call: &mut Call, ending: Ending, on_timeout: &[u8]) -> Result {
     match ending {
         Ending::Served(reply, written) => {
-            call.reply.raw(reply.as_bytes());
+            call.reply.append(reply);
             if let Some(written) = written {
                 (call.session.written, call.session.unsettled) = (written, true);
             }
@@ -246,6 +250,7 @@ fn serve_later(server: &'static Server, db: DbIndex, key: Box<[u8]>) {
 fn attempt(call: &mut Call, waiter: &Waiter, key: &[u8]) -> Option<Ending> {
     let Handler::Data(handler) = waiter.request.row.handler else { return None };
     let mut reply = Reply::new(waiter.protocol);
+    reply.ask_before_growing(Some(if waiter.writes() { budget::may_force } else { budget::has_room }));
     let mut is_late = false;
     let outcome = call.keyspace(|keyspace, _| {
         (keyspace.db, keyspace.may_block) = (waiter.db, true);
@@ -266,7 +271,13 @@ fn attempt(call: &mut Call, waiter: &Waiter, key: &[u8]) -> Option<Ending> {
     if is_late {
         return Some(Ending::TimedOut);
     }
+    // One write can serve thousands of readers of a stream, each of whose replies is too small to have asked.
+    let is_unaffordable = !waiter.writes() && reply.len() > SMALL_REPLY && budget::is_exhausted();
     Some(match outcome? {
+        Ok(()) if reply.is_lacking() || is_unaffordable => {
+            let needed = reply.len() + reply.take_lacking();
+            Ending::Failed(budget::refusal(call.server, "the reply", needed).into())
+        }
         Ok(()) => Ending::Served(reply, writes.then_some(call.session.written)),
         Err(error) => Ending::Failed(error),
     })

@@ -50,6 +50,7 @@ pub struct Link {
     pub queued: Arc<AtomicUsize>,
     /// The other end has shown itself to be a Slotwise node, so it reads compact packets.
     pub is_native: AtomicBool,
+    pub may_grow: Option<fn(usize) -> bool>,
 }
 
 impl Link {
@@ -83,6 +84,13 @@ impl Link {
             let mut prefix = [0; PREFIX_LENGTH];
             reader.read_exact(&mut prefix).await?;
             let length = codec::packet_length(&prefix).map_err(invalid)?;
+            // A published message is held here, in a buffer that doubles, and once for the subscribers.
+            if length > MAX_RESERVE && self.may_grow.is_some_and(|may_grow| !may_grow(3 * length)) {
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    format!("no memory for a packet of {length} bytes"),
+                ));
+            }
             let mut packet = Vec::with_capacity(length.min(MAX_RESERVE));
             packet.extend_from_slice(&prefix);
             (&mut reader).take((length - PREFIX_LENGTH) as u64).read_to_end(&mut packet).await?;

@@ -46,6 +46,7 @@ pub struct Links {
     events: mpsc::Sender<Event>,
     queues: BTreeMap<LinkId, Queue>,
     lookups: BTreeSet<NodeId>,
+    may_grow: Option<fn(usize) -> bool>,
     overflows: u64,
     keyring: watch::Sender<Keyring>,
     tls: Option<Current>,
@@ -66,7 +67,16 @@ impl Links {
         keyring.is_open = options.is_open;
         let (keyring, complain_at) = (watch::Sender::new(keyring), Instant::now());
         let tls = options.tls.clone();
-        Ok(Self { events, queues: BTreeMap::new(), lookups: BTreeSet::new(), overflows: 0, keyring, tls, complain_at })
+        Ok(Self {
+            events,
+            queues: BTreeMap::new(),
+            lookups: BTreeSet::new(),
+            overflows: 0,
+            may_grow: options.may_grow,
+            keyring,
+            tls,
+            complain_at,
+        })
     }
 
     pub fn set_admission(&self, Options { secret, is_open, .. }: &Options) {
@@ -82,7 +92,15 @@ impl Links {
         let (sender, packets) = mpsc::unbounded_channel();
         let queued = Arc::<AtomicUsize>::default();
         let (events, keyring) = (self.events.clone(), self.keyring.subscribe());
-        let link = Link { id, events, keyring, tls: self.tls.clone(), queued: queued.clone(), is_native: false.into() };
+        let link = Link {
+            id,
+            events,
+            keyring,
+            tls: self.tls.clone(),
+            queued: queued.clone(),
+            is_native: false.into(),
+            may_grow: self.may_grow,
+        };
         let task = tokio::spawn(link.run(origin, packets)).abort_handle();
         self.queues.insert(id, Queue { packets: sender, queued, task, peer });
     }

@@ -1,6 +1,8 @@
 //! Commands as RESP, with their large arguments held by reference.
 
 use bytes::Bytes;
+use slotwise_protocol::number::parse_integer;
+use slotwise_protocol::resp::growth_step;
 
 #[derive(Debug, Default)]
 pub struct Encoded {
@@ -23,6 +25,9 @@ impl Encoded {
 
     #[inline]
     pub fn extend(&mut self, bytes: &[u8]) {
+        if self.bytes.capacity() - self.bytes.len() < bytes.len() {
+            self.bytes.reserve_exact(growth_step(self.bytes.len()).max(bytes.len()));
+        }
         self.bytes.extend_from_slice(bytes);
     }
 
@@ -41,6 +46,31 @@ impl Encoded {
         } else {
             self.extend(&bytes);
         }
+    }
+
+    /// The words of each command. It must hold whole commands that a parser has accepted.
+    pub fn commands(&self) -> impl Iterator<Item = Vec<&[u8]>> {
+        let (mut at, mut shared) = (0, self.shared.iter().peekable());
+        let header = |at: &mut usize| {
+            let line = &self.bytes[*at..];
+            let end = line.iter().position(|&byte| byte == b'\r')?;
+            *at += end + 2;
+            usize::try_from(parse_integer(&line[1..end])?).ok()
+        };
+        std::iter::from_fn(move || {
+            let mut words = Vec::new();
+            for _ in 0..header(&mut at)? {
+                let length = header(&mut at)?;
+                if let Some((_, word)) = shared.next_if(|(place, _)| *place == at) {
+                    words.push(&word[..]);
+                } else {
+                    words.push(&self.bytes[at..at + length]);
+                    at += length;
+                }
+                at += 2;
+            }
+            Some(words)
+        })
     }
 
     pub(crate) fn add_request(&mut self, args: &[&[u8]], share: impl Fn(&[u8]) -> Option<Bytes>) {

@@ -43,6 +43,11 @@ impl Record {
         self.commands == 0
     }
 
+    /// The bytes of its commands.
+    pub fn bytes(&self) -> usize {
+        self.encoded.len()
+    }
+
     /// Frees the buffer of an empty record, if it is larger than this.
     #[inline]
     pub fn release_above(&mut self, bytes: usize) {

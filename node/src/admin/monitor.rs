@@ -12,7 +12,13 @@ use super::redact::redacted;
 use crate::call::Call;
 use crate::client::{Client, Session};
 use crate::clock;
+use crate::memory::budget;
 use crate::table::{Command, Row, command};
+use bytes::Bytes;
+use slotwise_protocol::resp::Reply;
+
+/// A line that may take more memory is asked for first. If there is none, the monitors are closed.
+const MAX_UNASKED: usize = 256 * 1024;
 
 pub fn commands() -> Vec<Command> {
     let monitor = command("monitor", 1, monitor).flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::ALWAYS);
@@ -65,8 +71,18 @@ impl Call<'_> {
             (None, address) => format!("unix:{}", address.strip_suffix(":0").unwrap_or_default()),
             (Some(_), address) => address,
         };
+        // Quoting can make a word four times as long, and the line is built in three steps.
+        let most = 12 * args.iter().map(|arg| arg.len()).sum::<usize>();
+        if most > MAX_UNASKED && !budget::has_room(most) {
+            return monitors.iter().for_each(|monitor| monitor.close_for_output(self.server, &mut monitor.status()));
+        }
         let words = redacted(row, args).into_iter().map(quote).collect::<Vec<_>>().join(" ");
         let line = format!("{}.{:06} [{} {source}] {words}", time.as_secs(), time.subsec_micros(), self.session.db);
-        monitors.iter().for_each(|monitor| monitor.send(self.server, |mail| mail.simple(&line)));
+        let mut encoded = Reply::default();
+        encoded.simple(line);
+        let encoded = Bytes::from(encoded.into_bytes());
+        let add =
+            |mail: &mut Reply| if most > MAX_UNASKED { mail.lend_raw(encoded.clone()) } else { mail.raw(&encoded) };
+        monitors.iter().for_each(|monitor| monitor.send(self.server, add));
     }
 }

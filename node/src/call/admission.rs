@@ -116,7 +116,9 @@ impl Call<'_> {
     /// Returns `false` if the write is postponed until the volume has room for its record.
     #[inline]
     fn await_volume(&mut self, args: &Args, flags: Flags) -> Result<bool> {
-        let (volume, bytes) = (&self.server.persistence.volume, args.iter().map(|arg| arg.len()).sum());
+        let volume = &self.server.persistence.volume;
+        let queued = self.session.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
+        let bytes = queued + args.iter().map(|arg| arg.len()).sum::<usize>();
         match volume.write_fit(self.server, bytes) {
             WriteFit::Later if self.is_blocking_pop(flags) => Ok(self.pause(tokio::time::sleep(BREATHER))),
             WriteFit::Later => Ok(self.postpone(tokio::time::sleep(BREATHER))),

@@ -30,8 +30,9 @@ impl Call<'_> {
 
     /// Reads and deletions never wait: they are the way out.
     fn ask_for_request(&mut self, row: &Row, args: &Args, flags: Flags) -> Result<bool> {
+        let retains = RETAIN_ARGUMENTS.contains(&row.spec.name) || self.session.tracking.tracker.is_some();
         let grows =
-            flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) || RETAIN_ARGUMENTS.contains(&row.spec.name);
+            flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) || (retains && !flags.contains(Flags::WRITE));
         let demand = match &self.session.transaction {
             _ if !grows => return Ok(true),
             Some(transaction) if transaction::is_exec(row) => transaction.demand,
@@ -68,25 +69,58 @@ impl Call<'_> {
         args.iter().map(of_argument).sum()
     }
 
-    /// The reply of a write is never refused: what it has popped would be lost.
+    /// For a command inside a script or a transaction, which cannot wait. It is refused only where the alternative is
+    /// the end of the process, or a record that the volume or a follower of the same size could not take.
     #[inline]
-    pub(super) fn guard_reply(&mut self, row: &Row) {
+    fn check_nested(&self, row: &Row, args: &Args) -> Result {
+        if !row.spec.flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
+            return Ok(());
+        }
+        let (recorded, sent) = (self.session.record.bytes(), args.iter().map(|arg| arg.len()).sum::<usize>());
+        let is_large = self.in_script && recorded + sent >= LEAST_SHARED_ARGUMENT;
+        if budget::is_critical() || (is_large && budget::is_exhausted()) {
+            return Err(budget::refusal(self.server, "the next write", 0).into());
+        } else if !is_large {
+            return Ok(());
+        }
+        let (volume, demand) = (&self.server.persistence.volume, self.demand_of(row, args));
+        if demand >= LEAST_SHARED_ARGUMENT && !budget::has_room(demand) {
+            return Err(budget::refusal(self.server, "the next write", demand).into());
+        } else if !volume.takes_unannounced(self.server, recorded + sent) {
+            return Err(volume.write_refusal(recorded + sent));
+        }
+        Ok(())
+    }
+
+    /// Comes before each handler. The reply of a write may also use the margin and some of the reserve, since the write
+    /// has often had its effect by then.
+    #[inline]
+    pub(super) fn guard(&mut self, row: &Row, args: &Args) -> Result {
         // Serving a blocked client may have left this behind.
         self.session.lacking_memory = 0;
-        if !row.spec.flags.contains(Flags::WRITE) && self.session.origin == Origin::Client {
-            self.reply.ask_before_growing(Some(budget::has_room));
+        if self.session.origin != Origin::Client {
+            return Ok(());
         }
+        let is_write = row.spec.flags.contains(Flags::WRITE);
+        self.reply.ask_before_growing(Some(if is_write { budget::may_force } else { budget::has_room }));
+        if self.nested { self.check_nested(row, args) } else { Ok(()) }
     }
 
     /// The command has lacked memory for its work, or these bytes for its reply. It is taken back and postponed if it
     /// has had no effect and the memory may come. Otherwise this gives its error.
     #[cold]
-    pub(super) fn wait_or_refuse(&mut self, row: &Row, reply_start: usize, for_reply: usize) -> Option<Error> {
+    pub(super) fn wait_or_refuse(
+        &mut self,
+        row: &Row,
+        reply_start: usize,
+        for_reply: usize,
+        has_failed: bool,
+    ) -> Option<Error> {
         let for_work = std::mem::take(&mut self.session.lacking_memory);
         let needed = for_work.max(for_reply.saturating_add(self.reply.len() - reply_start));
         self.reply.truncate(reply_start);
-        self.reply.buffer().shrink_to(2 * reply_start);
-        let only_reads = row.spec.flags.contains(Flags::READONLY);
+        self.reply.buffer().shrink_to(reply_start + growth_step(reply_start));
+        let only_reads = row.spec.flags.contains(Flags::READONLY) || has_failed;
         let may_repeat = (for_work > 0 || only_reads) && self.may_suspend() && self.session.suspension.is_none();
         if may_repeat && self.session.memory_wait.goes_on(self.server, needed) {
             // Building a reply again takes longer than asking, so that is done only once there is room.

@@ -145,8 +145,9 @@ impl<'c> Call<'c> {
     pub fn invoke(&mut self, row: &'static Row, args: &Args, key: Option<Key>) -> Result {
         let (start, reply_start) = (self.lap, self.reply.len());
         self.session.saw_data |= row.shows_data;
-        self.guard_reply(row);
+        let guarded = self.guard(row, args);
         let mut outcome = match row.handler {
+            _ if guarded.is_err() => guarded,
             Handler::Data(handler) => {
                 let may_block = self.may_suspend();
                 let (outcome, wait) = self.keyspace_knowing(key, |keyspace, reply| {
@@ -163,7 +164,9 @@ impl<'c> Call<'c> {
         self.reply.ask_before_growing(None);
         let for_reply = self.reply.take_lacking();
         if for_reply > 0 || (outcome.is_err() && self.session.lacking_memory > 0) {
-            let Some(refusal) = self.wait_or_refuse(row, reply_start, for_reply) else { return Ok(()) };
+            let Some(refusal) = self.wait_or_refuse(row, reply_start, for_reply, outcome.is_err()) else {
+                return Ok(());
+            };
             outcome = Err(refusal);
         }
         self.session.memory_wait.end();

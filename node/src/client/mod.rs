@@ -27,6 +27,7 @@ use crate::table::Row;
 
 /// With more unsent output than this, a connection is closed for a message that comes while memory is critical.
 const MAX_OUTPUT_WHEN_CRITICAL: usize = 64 * 1024;
+const MAX_OUTPUT_WHEN_EXHAUSTED: usize = 4 << 20;
 
 /// Which of the `client-output-buffer-limit`s applies, and the `TYPE` of `CLIENT LIST`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -144,7 +145,10 @@ impl Client {
         status.mail.allow_loans(true);
         write(&mut status.mail);
         // Whoever sends cannot wait here.
-        if status.output_bytes() > MAX_OUTPUT_WHEN_CRITICAL && budget::is_critical() {
+        let unsent = status.output_bytes();
+        let is_too_much =
+            unsent > MAX_OUTPUT_WHEN_EXHAUSTED || (unsent > MAX_OUTPUT_WHEN_CRITICAL && budget::is_critical());
+        if is_too_much && budget::is_exhausted() {
             self.close_for_output(server, &mut status);
         }
         self.enforce_output_limit(server, &mut status);

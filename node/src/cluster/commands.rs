@@ -241,8 +241,9 @@ fn get_keys(call: &mut Call, args: &Args) -> Result {
     let (slot, most) = (Slot::new(args::integer(args[2])?), usize::try_from(args::integer(args[3])?).ok());
     let (slot, most) = slot.zip(most).ok_or("ERR Invalid slot or number of keys")?;
     lock_slot(call, slot)?;
-    let keys = keys_in_slot(call, slot, most);
-    call.reply.bulks(&keys);
+    let table = call.access.part(slot).db(0).map(|db| db.slot(slot));
+    call.reply.array(table.map_or(0, |table| table.len()).min(most));
+    table.into_iter().flat_map(|table| table.iter()).take(most).for_each(|entry| call.reply.bulk(entry.key()));
     Ok(())
 }
 

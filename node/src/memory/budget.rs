@@ -42,6 +42,7 @@ struct Account {
     ceiling: AtomicI64,
     /// The resident bytes beyond the allocator's count, when they were last measured.
     unused_pages: AtomicI64,
+    /// The resident bytes then, and the mappings since.
     resident: AtomicI64,
     promised: AtomicI64,
 }
@@ -96,7 +97,14 @@ pub fn most_loaded() -> u64 {
 /// The bytes up to the ceiling. It is negative beyond that.
 #[inline]
 pub(super) fn room() -> i64 {
-    ACCOUNT.ceiling.load(Relaxed) - ACCOUNT.unused_pages.load(Relaxed) - ACCOUNT.promised.load(Relaxed) - used() as i64
+    let taken = (used() as i64 + ACCOUNT.unused_pages.load(Relaxed)).max(ACCOUNT.resident.load(Relaxed));
+    ACCOUNT.ceiling.load(Relaxed) - ACCOUNT.promised.load(Relaxed) - taken
+}
+
+/// A large block has been mapped or unmapped. It cannot use the pages that the heap has freed, so while small blocks
+/// turn into a large one, the allocator's count stands still and the resident size does not.
+pub(super) fn note_mapping(change: i64) {
+    ACCOUNT.resident.fetch_add(change, Relaxed);
 }
 
 /// Whether even small writes must wait.
@@ -147,7 +155,8 @@ pub fn await_room(bytes: usize) -> bool {
 
 /// Whether it is the pages that the allocator does not use that make memory short.
 pub(super) fn is_short_of_pages() -> bool {
-    room() < margin() && ACCOUNT.unused_pages.load(Relaxed) > margin()
+    let unused = ACCOUNT.unused_pages.load(Relaxed);
+    unused > margin() && room() < margin().max(unused / 2)
 }
 
 pub(super) fn measure() {

@@ -31,6 +31,7 @@ pub struct Defragmenter {
     is_alert: AtomicBool,
     /// A round is under way.
     is_running: AtomicBool,
+    has_gained: AtomicBool,
     /// A round is under way, and memory is close to its end.
     is_pressed: AtomicBool,
 }
@@ -43,6 +44,11 @@ impl Defragmenter {
 
     pub fn is_running(&self) -> bool {
         self.is_running.load(Relaxed)
+    }
+
+    /// Whether a round is under way, or the last has gained so much that another follows.
+    pub(super) fn may_gain(&self) -> bool {
+        self.is_running() || self.has_gained.load(Relaxed)
     }
 
     pub(super) fn wake(&self) {
@@ -96,10 +102,13 @@ fn watch(server: &Server) {
             if is_due() {
                 server.defragmenter.is_running.store(true, Relaxed);
                 let has_gained = round(server, least / 4);
+                server.defragmenter.has_gained.store(has_gained, Relaxed);
                 server.defragmenter.is_running.store(false, Relaxed);
                 left = (if has_gained { 0 } else { waste() }, Instant::now());
+                continue;
             }
         }
+        server.defragmenter.has_gained.store(false, Relaxed);
     }
 }
 
@@ -107,14 +116,17 @@ fn watch(server: &Server) {
 fn round(server: &Server, worthwhile: u64) -> bool {
     let mut census = Census::default();
     walk(server, &mut census, |_| false);
-    let (mut evacuation, before) = (census.into_evacuation(), waste());
+    let most_moved = (budget::room() / 2).max(budget::margin() / 2) as usize;
+    let (mut evacuation, before) = (census.into_evacuation(most_moved), waste());
+    let promise = budget::Promise::force(most_moved.min(evacuation.gain * 3));
     if evacuation.gain as u64 >= worthwhile {
         walk(server, &mut evacuation, |evacuation| evacuation.is_unfinished());
         server.stats.lane().moved_blocks.add(evacuation.moved);
     }
-    drop(evacuation);
+    drop((evacuation, promise));
     // A page that a worker has kept is freed only on its thread.
-    server.workers.iter().for_each(|worker| drop(worker.spawn(async { pages::release_free() })));
+    let releases = server.workers.iter().map(|worker| worker.spawn(async { pages::release_free() }));
+    futures::executor::block_on(futures::future::join_all(releases));
     pages::release_free();
     server.defragmenter.is_pressed.store(false, Relaxed);
     waste() + worthwhile <= before

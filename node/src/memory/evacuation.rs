@@ -1,7 +1,7 @@
 //! Which pages to empty, and keeping what is moved out of them from landing in them again.
 //!
-//! A page holds blocks of one size. So when the sizes of values change, or many keys go, pages stay resident for the few
-//! blocks that are left in each. The allocator cannot say which those are, so they are counted from the store.
+//! A page holds blocks of one size. So when the sizes of values change, or many keys go, pages stay resident for the
+//! few blocks that are left in each. The allocator cannot say which those are, so they are counted from the store.
 
 use std::ffi::c_void;
 
@@ -47,20 +47,26 @@ impl Mover for Census {
 }
 
 impl Census {
-    /// For each size of block, keeps as many stretches as could hold them all.
-    pub fn into_evacuation(self) -> Evacuation {
+    /// For each size of block, keeps as many stretches as could hold them all. A page is free only once its last block
+    /// has moved, so up to `most_moved` bytes are resident twice. The sparsest stretches go first.
+    pub fn into_evacuation(self, mut most_moved: usize) -> Evacuation {
         let mut stretches: Vec<_> = self.0.into_iter().collect();
         // The fullest small pages are kept. Larger ones are emptied only if neighbours go together, so the lowest are.
         let room =
             |stretch: &Stretch, bytes| if stretch.size == SMALL_PAGE { SMALL_PAGE.saturating_sub(bytes) } else { 0 };
         stretches.sort_unstable_by_key(|(stretch, bytes)| (stretch.block_size, room(stretch, *bytes), stretch.number));
         let mut evacuation = Evacuation { doomed: HashSet::default(), gain: 0, plugs: Vec::new(), spent: 0, moved: 0 };
+        let mut sparse = Vec::new();
         for class in stretches.chunk_by(|(one, _), (other, _)| one.block_size == other.block_size) {
             let kept = class.iter().map(|(_, bytes)| bytes).sum::<usize>().div_ceil(class[0].0.size);
-            for (stretch, bytes) in class.iter().skip(kept).filter(|(stretch, bytes)| *bytes < stretch.size / 4 * 3) {
-                evacuation.doomed.insert(*stretch);
-                evacuation.gain += stretch.size - bytes;
-            }
+            sparse.extend(class.iter().skip(kept).filter(|(stretch, bytes)| *bytes < stretch.size / 4 * 3));
+        }
+        sparse.sort_by_key(|(stretch, bytes): &(Stretch, usize)| bytes * 16 / stretch.size);
+        for (stretch, bytes) in sparse {
+            let Some(left) = most_moved.checked_sub(bytes) else { break };
+            most_moved = left;
+            evacuation.doomed.insert(stretch);
+            evacuation.gain += stretch.size - bytes;
         }
         evacuation
     }
@@ -126,7 +132,7 @@ mod tests {
         {
             (0..count).for_each(|at| _ = census.moves(Block { address: page * SMALL_PAGE + at * size, size }));
         }
-        let evacuation = census.into_evacuation();
+        let evacuation = census.into_evacuation(usize::MAX);
         let mut doomed: Vec<_> = evacuation.doomed.iter().map(|stretch| stretch.number).collect();
         doomed.sort_unstable();
         assert_eq!((doomed, evacuation.gain), (vec![1, 3], (54 + 59) * 1024));

@@ -27,6 +27,9 @@ const REST: Duration = Duration::from_millis(2);
 const MAX_CLOSING: Duration = Duration::from_millis(200);
 /// A connection that holds less is never closed.
 const LEAST_CLOSED: usize = 8 * 1024;
+/// Connections that hold less are closed only if together they hold the margin. Otherwise they are not the cause.
+const LEAST_CLOSED_ALONE: usize = 1 << 20;
+const TRACKED_KEYS_A_STEP: usize = 1000;
 
 pub fn start(server: &'static Server) -> std::io::Result<()> {
     let mut relief = Relief { server, limit_read_at: Instant::now(), exhausted_since: None };
@@ -98,6 +101,13 @@ impl Relief {
             self.server.defragmenter.wake();
         }
         fit_backlog(self.server, comfortable);
+        let tracked = self.server.tracking.key_count();
+        let is_trimming =
+            tracked > 1 && budget::room() < wanted.max(budget::margin()) && self.server.log.backlog() == 0;
+        if is_trimming {
+            // In small steps, since each key becomes a message.
+            self.server.tracking.trim(self.server, tracked.saturating_sub(TRACKED_KEYS_A_STEP).max(1));
+        }
 
         let is_exhausted = budget::is_exhausted();
         self.exhausted_since = is_exhausted.then(|| self.exhausted_since.unwrap_or_else(Instant::now));
@@ -106,13 +116,11 @@ impl Relief {
         if (is_exhausted || budget::room() < wanted) && self.server.log.backlog() == 0 {
             self.release_pages();
             let needed = if is_exhausted { budget::margin() } else { wanted };
-            if is_exhausted {
-                self.server.tracking.trim(self.server, (self.server.tracking.key_count() / 2).max(1));
-            }
             let spares_busy = !is_overdue && budget::room() >= overdue;
             has_closed = budget::room() < wanted.max(0) && self.close_largest(needed - budget::room(), spares_busy);
         }
-        let is_hopeless = is_overdue && budget::is_exhausted() && !has_closed && !self.is_memory_coming_back();
+        let is_hopeless =
+            is_overdue && budget::is_exhausted() && !has_closed && !is_trimming && !self.is_memory_coming_back();
         if budget::set_hopeless(is_hopeless) && is_hopeless {
             warn!("Writes that need memory are refused: the memory limit is reached, and no buffer is left to free");
         }
@@ -129,7 +137,7 @@ impl Relief {
         let server = self.server;
         reaper::pending() > 0
             || server.store.has_snapshots()
-            || server.defragmenter.is_running()
+            || server.defragmenter.may_gain()
             || server.conditions.get().intersects(Conditions::BUSY | Conditions::LOADING)
     }
 
@@ -138,6 +146,10 @@ impl Relief {
     fn close_largest(&self, lacking: i64, spares_busy: bool) -> bool {
         let mut candidates = self.candidates();
         candidates.retain(|candidate| candidate.has_stalled || !spares_busy);
+        let small = candidates.iter().map(|candidate| candidate.bytes).filter(|&bytes| bytes < LEAST_CLOSED_ALONE);
+        if (small.sum::<usize>() as i64) < budget::margin() {
+            candidates.retain(|candidate| candidate.bytes >= LEAST_CLOSED_ALONE);
+        }
         let within_reach: usize = candidates.iter().map(|candidate| candidate.bytes).sum();
         if !budget::is_exhausted() && (within_reach as i64) < lacking {
             return false;

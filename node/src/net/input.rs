@@ -56,7 +56,7 @@ impl Input {
     /// Asks the budget for what the next read will allocate. The error is how many bytes it lacks.
     #[inline]
     pub fn ask_for_room(&mut self) -> Result<(), usize> {
-        if self.unread() < LEAST_RECEIVED { Ok(()) } else { self.ask_for_much_room() }
+        if self.unread() < FIRST_CAPACITY { Ok(()) } else { self.ask_for_much_room() }
     }
 
     fn ask_for_much_room(&mut self) -> Result<(), usize> {
@@ -68,8 +68,8 @@ impl Input {
         let is_full = self.bytes.capacity() - self.bytes.len() < FIRST_CAPACITY / 2;
         let growth = pointers + if is_full { growth_step(self.bytes.len()) } else { 0 };
         let is_arriving = self.large.as_ref().is_some_and(|large| large.arriving.is_some());
-        let is_usual = self.bytes.len() - self.start + pointers <= USUAL_CAPACITY;
-        if is_arriving || is_usual || growth == 0 || budget::has_room(growth) { Ok(()) } else { Err(growth) }
+        let is_small = self.bytes.len() - self.start + pointers < LEAST_RECEIVED && !budget::is_exhausted();
+        if is_arriving || is_small || growth == 0 || budget::has_room(growth) { Ok(()) } else { Err(growth) }
     }
 
     /// The buffer to read into, with room to spare. Only add to it.
@@ -103,6 +103,10 @@ impl Input {
     pub fn release_idle(&mut self) {
         if self.bytes.capacity() > FIRST_CAPACITY && self.bytes.is_empty() {
             self.former_capacity = std::mem::take(&mut self.bytes).capacity();
+        }
+        if self.bytes.capacity() > 4 * self.bytes.len().max(FIRST_CAPACITY) && !budget::has_room(0) {
+            self.bytes.shrink_to(2 * self.bytes.len());
+            self.former_capacity = 0;
         }
         if self.args.capacity() > IDLE_ARGS && self.done == self.requests.len() {
             self.args = Vec::new();

@@ -12,7 +12,7 @@ use slotwise_config::PropagationErrorBehavior;
 use slotwise_persistence::aof::{Folder, Loaded, Replay};
 use slotwise_persistence::disk::Counted;
 use slotwise_persistence::rdb::Summary;
-use slotwise_store::{DbIndex, Store};
+use slotwise_store::{DbIndex, SharedString, Store};
 use tracing::warn;
 
 use super::image;
@@ -111,6 +111,7 @@ impl Replayer<'_, '_> {
         let call = &mut *self.call;
         while !call.nested && !call.lock(Scope::of(row, args)) {}
         let outcome = call.invoke(row, args, None);
+        call.session.shared_arguments.clear();
         call.reply.truncate(self.reply_start);
         if !call.nested {
             call.finish();
@@ -128,6 +129,10 @@ impl Replay for Replayer<'_, '_> {
             self.call.access.release();
         }
         Ok(summary)
+    }
+
+    fn share(&mut self, arguments: &[SharedString]) {
+        arguments.clone_into(&mut self.call.session.shared_arguments);
     }
 
     fn command(&mut self, db: DbIndex, args: &Args) -> Result<(), String> {

@@ -1,5 +1,7 @@
 //! `EVAL`, `EVALSHA` and `SCRIPT`.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use slotwise_commands::args::Keyword;
 use slotwise_commands::spec::{Flags, KeyUse, Keys, group};
 use slotwise_commands::{Args, Error, Result};
@@ -9,7 +11,12 @@ use super::busy::{self, Family};
 use super::is_flush_mode;
 use super::run::Run;
 use crate::call::Call;
+use crate::memory::budget;
 use crate::table::{Command, ServerHandler, command};
+
+/// The sources of loaded scripts may take one byte in so many of the memory limit. Compiled, they take about as much
+/// again.
+const LIMIT_PER_SCRIPT_BYTE: usize = 64;
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
@@ -84,7 +91,15 @@ fn eval(call: &mut Call, args: &Args, read_only: bool, get: fn(&mut Scripts, &[u
     })
 }
 
+/// Nothing but `SCRIPT FLUSH` gives these scripts' memory back, so they may not borrow what the data will need.
 fn load(call: &mut Call, args: &Args) -> Result {
+    let (scripting, digest) = (&call.server.scripting, Digest::of(args[2]));
+    if let Some(most) = budget::limit().map(|limit| limit as usize / LIMIT_PER_SCRIPT_BYTE)
+        && scripting.figures.script_bytes.load(Relaxed) + args[2].len() > most
+        && scripting.scripts.lock().source(digest).is_none()
+    {
+        return Err(format!("OOM the memory limit allows {most} bytes of scripts: run SCRIPT FLUSH").into());
+    }
     call.reply.bulk(call.server.scripting.with_scripts(|scripts| scripts.load(args[2]))?.as_str());
     Ok(())
 }

@@ -183,9 +183,6 @@ impl Caller<'_, '_> {
         call.check_conditions(if may_grow { flags - Flags::DENYOOM } else { flags })?;
         if call.out_of_memory && flags.contains(Flags::DENYOOM) && !may_grow {
             return Err("OOM command not allowed when used memory > 'maxmemory'.".into());
-        } else if may_write && budget::is_critical() && flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
-            // The alternative is the end of the process.
-            return Err(budget::refusal(call.server, "the script's next write", 0).into());
         }
         Ok(())
     }

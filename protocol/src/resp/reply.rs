@@ -87,6 +87,11 @@ impl Reply {
         self.may_grow = may_grow;
     }
 
+    #[inline]
+    pub fn is_lacking(&self) -> bool {
+        self.lacking > 0
+    }
+
     /// How many bytes were left out for lack of memory. If any were, the reply must be taken back.
     #[inline]
     pub fn take_lacking(&mut self) -> usize {

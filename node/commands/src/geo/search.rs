@@ -19,6 +19,9 @@ macro_rules! usage {
     };
 }
 
+/// About what a stored member takes beside its name, in the sorted set and in the log.
+const MEMBER_OVERHEAD: usize = 96;
+
 pub fn commands() -> Vec<Command> {
     let reader =
         |name, arity, handler: Handler| command(name, arity, handler).flags(Flags::READONLY).key(1, KeyUse::READS);
@@ -81,8 +84,8 @@ struct Found<'s> {
     distance: f64,
 }
 
-fn find<'s>(set: &'s SortedSet, query: &Query) -> Vec<Found<'s>> {
-    let Some(shape) = &query.shape else { return Vec::new() };
+fn find<'s>(keyspace: &mut Keyspace, set: &'s SortedSet, query: &Query) -> Result<Vec<Found<'s>>> {
+    let Some(shape) = &query.shape else { return Ok(Vec::new()) };
     let candidates = shape.extent(query.centre).scores().into_iter().flat_map(|scores| {
         let [start, end] = [scores.start, scores.end].map(|bound| set.count_scores_while(|score| score < bound));
         set.range(start..end)
@@ -91,14 +94,21 @@ fn find<'s>(set: &'s SortedSet, query: &Query) -> Vec<Found<'s>> {
         Some(Found { name, score, distance: shape.distance_within(query.centre, cell::point_of(score))? })
     });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut found: Vec<_> = matches.take(if query.any { count } else { usize::MAX }).collect();
+    let mut found = Vec::new();
+    for place in matches.take(if query.any { count } else { usize::MAX }) {
+        if found.len() == found.capacity() {
+            // The list doubles, and sorting takes half of it again.
+            keyspace.ask_for_memory(2 * size_of_val(&found[..]))?;
+        }
+        found.push(place);
+    }
     match query.order.or(query.count.filter(|_| !query.any).map(|_| Order::Nearest)) {
         Some(Order::Nearest) => found.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
         Some(Order::Farthest) => found.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
         None => {}
     }
     found.truncate(count);
-    found
+    Ok(found)
 }
 
 fn list(reply: &mut Reply, found: &[Found], query: &Query) {
@@ -142,13 +152,15 @@ fn search(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, form: Form) -
     let (source, event) = if form == Form::SearchStore { (2, "geosearchstore") } else { (1, "georadiusstore") };
     let set = keyspace.read::<SortedSet>(args[source])?;
     let query = Query::parse(form, args, set.as_deref())?;
-    let found = set.as_ref().map_or_else(Vec::new, |set| find(set, &query));
+    let found = set.as_ref().map_or(Ok(Vec::new()), |set| find(keyspace, set, &query))?;
     let Some(destination) = query.destination else {
         list(reply, &found, &query);
         return Ok(());
     };
     let score = |place: &Found| if query.store_distance { place.distance / query.unit } else { place.score };
     let members: Vec<_> = found.iter().map(|place| (place.name, score(place))).collect();
+    // Each member is stored, and logged.
+    keyspace.ask_for_memory(members.iter().map(|(name, _)| 2 * name.len() + MEMBER_OVERHEAD).sum())?;
     let changes = !members.is_empty() || keyspace.exists(destination);
     store(keyspace, destination, event, &members, reply)?;
     if changes {

@@ -72,10 +72,18 @@ fn keys(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+/// `COUNT` is only a hint, so a page is kept to this if memory for more keys of the size below is not free.
+const COUNT_WHEN_SHORT: usize = 1000;
+const ASSUMED_KEY_BYTES: usize = 1024;
+
 /// A cursor is a slot's rank, then the place in its table. Slots are ranked part by part, so a call locks few parts.
 fn scan(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let start = scan::cursor(args[1])?;
-    let options = Options::parse(Subject::Keys, &args[2..])?;
+    let mut options = Options::parse(Subject::Keys, &args[2..])?;
+    let most_bytes = options.count.min(u32::MAX as usize) * ASSUMED_KEY_BYTES;
+    if options.count > COUNT_WHEN_SHORT && !keyspace.observer.grant_memory(most_bytes) {
+        options.count = COUNT_WHEN_SHORT;
+    }
     if keyspace.observer.scans_cluster() {
         return super::cluster_scan::page(keyspace, start, &options, reply);
     }

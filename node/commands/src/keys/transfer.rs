@@ -83,6 +83,9 @@ fn copy(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     } else if (db, to) == (keyspace.db, from) {
         return Err(SAME_OBJECT);
     }
+    // The two share their chunks at first, but a deletion from either copies them without asking.
+    let size = keyspace.sizes(&[from])[0];
+    keyspace.ask_for_memory(size)?;
     let copied = duplicate(keyspace, from, (db, to), replace);
     if copied {
         keyspace.in_db(db, |keyspace| keyspace.changed(to, Class::Generic, "copy_to"));

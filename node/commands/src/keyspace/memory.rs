@@ -9,7 +9,7 @@ use crate::{Error, Result};
 const LEAST_ASKED: usize = 256 * 1024;
 
 /// The server has the command wait and run again, or else tells the client the numbers.
-const NO_MEMORY: Error = Error::fixed("OOM not enough memory for the command");
+pub(crate) const NO_MEMORY: Error = Error::fixed("OOM not enough memory for the command");
 
 impl Keyspace<'_, '_> {
     /// The command must not have changed anything yet, since it may be run again.

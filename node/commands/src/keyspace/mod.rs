@@ -10,6 +10,7 @@ use slotwise_protocol::resp::Reply;
 use slotwise_store::{Access, DbIndex, Key, Kind, Millis, Thresholds, Usage};
 
 pub use self::effects::{Class, Observer};
+pub(crate) use self::memory::NO_MEMORY;
 use crate::spec::{Flags, Spec};
 use crate::{Args, Handler, Result};
 

@@ -3,10 +3,11 @@
 use slotwise_protocol::resp::Reply;
 use slotwise_store::types::List;
 use slotwise_store::types::list::End;
-use slotwise_store::{Kind, Millis};
+use slotwise_store::{Entry, Kind, Millis};
 
 use super::edit::push;
 use crate::args::{self, Keyword, Words};
+use crate::keyspace::NO_MEMORY;
 use crate::spec::{Flags, KeyUse, Keys};
 use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, Wait, command};
 
@@ -85,9 +86,13 @@ fn take(
             End::Front => list.iter().take(count).for_each(|element| reply.bulk(element)),
             End::Back => list.iter().rev().take(count).for_each(|element| reply.bulk(element)),
         }
+        if reply.is_lacking() {
+            return Err(NO_MEMORY);
+        }
         list.discard(end, count, thresholds);
-        count
+        Ok(count)
     })?;
+    let taken = taken.transpose()?;
     keyspace.changed_many(key, Class::List, pop_name(end), taken.unwrap_or(0));
     Ok(taken)
 }
@@ -174,6 +179,9 @@ fn blmpop(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 
 /// Moves an element from the list `args[1]` to `args[2]`, and returns it.
 fn transfer(keyspace: &mut Keyspace, args: &Args, from: End, to: End) -> Result<Option<Vec<u8>>> {
+    // The element is copied out, pushed and sent.
+    let length = keyspace.glance(args[1]).and_then(Entry::read::<List>).and_then(|list| Some(list.peek(from)?.len()));
+    keyspace.ask_for_memory(3 * length.unwrap_or(0))?;
     let (source, destination, thresholds) = (args[1], args[2], keyspace.thresholds());
     let Some(element) = keyspace.read::<List>(source)?.and_then(|list| list.peek(from).map(<[u8]>::to_vec)) else {
         return Ok(None);

@@ -103,6 +103,11 @@ fn sort(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply, may_store: bool
         project(keyspace, &elements, &options.get, |value| reply.bulk_or_null(value));
         return Ok(());
     };
+    if !options.get.is_empty() {
+        let mut bytes = 0;
+        project(keyspace, &elements, &options.get, |value| bytes += value.map_or(0, <[u8]>::len));
+        keyspace.ask_for_memory(2 * bytes)?;
+    }
     let (mut list, thresholds) = (List::default(), keyspace.thresholds());
     project(keyspace, &elements, &options.get, |value| list.push(End::Back, value.unwrap_or_default(), thresholds));
     // Other keys may hold fields that have expired here and not on a follower.

@@ -6,6 +6,7 @@ use slotwise_store::types::SortedSet;
 
 use super::{End, Layout};
 use crate::args::{self, Words};
+use crate::keyspace::NO_MEMORY;
 use crate::spec::{Flags, KeyUse, Keys};
 use crate::{Args, Class, Command, Error, Handler, Keyspace, Result, Wait, command};
 
@@ -49,9 +50,13 @@ fn pop(
         let ranks = end.ranks(0..count.min(set.len()), set.len());
         let layout = start(reply, ranks.len());
         end.walk(set, ranks.clone()).for_each(|(name, score)| layout.add(reply, name, score));
+        if reply.is_lacking() {
+            return Err(NO_MEMORY);
+        }
         set.remove_ranks(ranks.clone());
-        ranks.len()
+        Ok(ranks.len())
     })?;
+    let taken = taken.transpose()?;
     let (event, name) = if end == End::Min { ("zpopmin", b"ZPOPMIN") } else { ("zpopmax", b"ZPOPMAX") };
     keyspace.changed_many(key, Class::SortedSet, event, taken.unwrap_or(0));
     match taken {

@@ -5,17 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 
 use slotwise_protocol::number::parse_integer;
-use slotwise_store::DbIndex;
+use slotwise_store::{DbIndex, SharedString};
 
 use super::Folder;
 use super::annotation::{Annotation, Writer};
 use super::error::{Cause, LoadError, about};
 use super::scanner::{Record, Scanner};
 use crate::Replacement;
-use crate::disk::{Counted, is_full};
+use crate::disk::{Counted, Disk, is_full};
 use crate::rdb::{Position, Summary, Version};
 
 const READ_BUFFER: usize = 256 * 1024;
+/// A longer transaction is not held in memory. Its `EXEC` is looked for by reading ahead.
+const MAX_HELD: u64 = 256 * 1024;
 
 /// Whoever takes an AOF's content.
 pub trait Replay {
@@ -24,6 +26,9 @@ pub trait Replay {
 
     /// Runs a command. It is never `SELECT`, `MULTI` or `EXEC`, nor part of an unfinished transaction.
     fn command(&mut self, db: DbIndex, args: &[&[u8]]) -> Result<(), String>;
+
+    /// The next command's large arguments, which can be kept with no copy.
+    fn share(&mut self, _arguments: &[SharedString]) {}
 }
 
 #[derive(Debug, Default)]
@@ -60,7 +65,9 @@ impl Folder {
         let (mut state, mut cut) = (State::default(), None);
         for (index, (path, length)) in parts.iter().enumerate() {
             let file = Counted(self.disk.read(path).map_err(about(path))?, bytes_read);
-            let Some(offset) = load_part(file, index == 0, &mut state, replay).map_err(about(path))? else { continue };
+            let lookahead = Lookahead { disk: &*self.disk, path, scanner: None };
+            let torn_at = load_part(file, lookahead, index == 0, &mut state, replay).map_err(about(path))?;
+            let Some(offset) = torn_at else { continue };
             // A rewrite lists its increment before it switches to it, so the last one written may not be the last.
             if parts[index + 1..].iter().any(|&(_, length)| length > 0) {
                 return Err(about(path)(Cause::Damaged { offset, fault: "it ends early, but is not the last".into() }));
@@ -106,6 +113,7 @@ impl Folder {
 /// Returns where a torn tail starts.
 fn load_part(
     file: impl Read,
+    mut lookahead: Lookahead,
     is_first: bool,
     state: &mut State,
     replay: &mut dyn Replay,
@@ -133,8 +141,45 @@ fn load_part(
                 open.run(state, replay)?;
                 transaction = None;
             }
+            (Record::Command { length, .. }, Some(open)) if offset + *length as u64 - open.offset > MAX_HELD => {
+                if !lookahead.finds_exec_after(offset + *length as u64)? {
+                    return Ok(Some(open.offset));
+                }
+                open.run(state, replay)?;
+                state.take(offset, &record, replay)?;
+                transaction = None;
+            }
             (_, Some(open)) => open.hold(offset, &record),
             (_, None) => state.take(offset, &record, replay)?,
+        }
+    }
+}
+
+/// A second reader of a part. It only ever moves forward, so the part is read at most twice.
+struct Lookahead<'a> {
+    disk: &'a dyn Disk,
+    path: &'a Path,
+    scanner: Option<Scanner<'static>>,
+}
+
+impl Lookahead<'_> {
+    /// Whether the transaction that is open at this offset has an end.
+    fn finds_exec_after(&mut self, from: u64) -> Result<bool, Cause> {
+        let scanner = match &mut self.scanner {
+            Some(scanner) => scanner,
+            unopened => {
+                let mut source = BufReader::with_capacity(READ_BUFFER, self.disk.read(self.path)?);
+                io::copy(&mut (&mut source).take(from), &mut io::sink())?;
+                unopened.insert(Scanner::new(source, from))
+            }
+        };
+        loop {
+            let is_within = scanner.offset() >= from;
+            match scanner.next()? {
+                Record::Command { args, .. } if is_within && is(&args, "exec") => return Ok(true),
+                Record::End | Record::Torn => return Ok(false),
+                _ => {}
+            }
         }
     }
 }
@@ -157,7 +202,8 @@ struct State {
 impl State {
     fn take(&mut self, offset: u64, record: &Record<'_>, replay: &mut dyn Replay) -> Result<(), Cause> {
         match record {
-            Record::Command { args, length } => {
+            Record::Command { args, shared, length } => {
+                replay.share(shared);
                 self.run(args, replay).map_err(|fault| Cause::Refused { offset, fault })?;
                 self.stopped = false;
                 if let Some(position) = &mut self.position {
@@ -205,7 +251,7 @@ enum Held {
 impl Transaction {
     fn hold(&mut self, offset: u64, record: &Record<'_>) {
         let held = match record {
-            Record::Command { args, length } => {
+            Record::Command { args, length, .. } => {
                 Held::Command { args: args.iter().map(|arg| arg.to_vec()).collect(), length: *length }
             }
             Record::Annotation(line) => Held::Annotation(line.to_vec()),
@@ -218,7 +264,7 @@ impl Transaction {
         self.records.iter().try_for_each(|(offset, held)| {
             let record = match held {
                 Held::Command { args, length } => {
-                    Record::Command { args: args.iter().map(Vec::as_slice).collect(), length: *length }
+                    Record::Command { args: args.iter().map(Vec::as_slice).collect(), shared: &[], length: *length }
                 }
                 Held::Annotation(line) => Record::Annotation(line),
             };

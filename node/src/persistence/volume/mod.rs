@@ -87,6 +87,16 @@ impl Watch {
         if is_allowed { WriteFit::Fits } else { self.ask_for(bytes as u64) }
     }
 
+    /// For the effects of a script, which cannot wait for a rewrite any more. They may pass what is allowed by a part
+    /// of the room that the next base does not need.
+    pub fn takes_unannounced(&self, server: &Server, bytes: usize) -> bool {
+        let is_allowed = server.log.end().0 + bytes as u64 <= self.allowed_until.load(Relaxed);
+        is_allowed || {
+            let plan = self.plan();
+            plan.allowance.is_none() || bytes as u64 <= plan.largest_write / 4
+        }
+    }
+
     #[cold]
     fn ask_for(&self, bytes: u64) -> WriteFit {
         self.look_soon();

@@ -14,7 +14,7 @@ use slotwise_config::PropagationErrorBehavior;
 use slotwise_protocol::number::parse_integer;
 use slotwise_protocol::resp::Reply;
 use slotwise_replication::{Encoded, Offset, parse_deletion_notice};
-use slotwise_store::Forecast;
+use slotwise_store::{Forecast, SharedString};
 use smallvec::SmallVec;
 use tracing::error;
 
@@ -29,7 +29,6 @@ use crate::persistence::volume::WriteFit;
 use crate::persistence::{check_replayable, image};
 use crate::replication::{new_id, role};
 use crate::table::Row;
-use crate::transaction::Word;
 
 /// The stream is not RESP.
 #[derive(Debug, thiserror::Error)]
@@ -65,8 +64,8 @@ struct Batch {
     applied: Encoded,
     /// What has come since `MULTI`.
     queued: Encoded,
-    /// The commands since `MULTI`.
-    transaction: Option<Vec<Vec<Word>>>,
+    /// From `MULTI` on, the large arguments in `queued`.
+    transaction: Option<Vec<SharedString>>,
     /// Those of the request that is being taken.
     large_arguments: Vec<LargeArgument>,
 }
@@ -140,7 +139,9 @@ impl<'r> Applier<'r> {
         // A large argument was given its memory when it began to come.
         let wanted = if input.is_batch_large() && input.large_arguments().is_empty() { input.unread() } else { 0 };
         let lacks = if wanted > 0 { !budget::has_room(wanted) } else { budget::is_exhausted() };
-        if lacks && (self.memory_wait.goes_on(self.session.server, wanted) || budget::is_critical()) {
+        // The memory of a transaction that is half here comes back only when the rest has come.
+        let is_at_end = budget::is_critical() && self.batch.transaction.is_none();
+        if lacks && (self.memory_wait.goes_on(self.session.server, wanted) || is_at_end) {
             return true;
         }
         self.memory_wait.end();
@@ -169,8 +170,7 @@ impl Batch {
     fn waits_for_snapshot(&self, call: &mut Call, requests: &[Request]) -> bool {
         let forecast = &mut Forecast::default();
         if requests.iter().any(|next| next.row.is_some_and(crate::transaction::is_exec)) {
-            for words in self.transaction.iter().flatten() {
-                let args: Vec<_> = words.iter().map(Word::bytes).collect();
+            for args in self.queued.commands() {
                 if call.waits_for_snapshot_among(request(call, &args).row, &args, forecast) {
                     return true;
                 }
@@ -205,16 +205,18 @@ impl Batch {
             }
             ("multi", None) => self.transaction = Some(Vec::new()),
             ("exec", Some(_)) => {
-                for words in self.transaction.take().unwrap_or_default() {
-                    let args: Vec<_> = words.iter().map(Word::bytes).collect();
-                    call.session.shared_arguments = words.iter().filter_map(Word::shared).collect();
-                    run(call, request(call, &args))?;
+                call.session.shared_arguments = self.transaction.take().unwrap_or_default();
+                for args in self.queued.commands().skip(1) {
+                    let queued = request(call, &args);
+                    if queued.row.is_none_or(|row| row.spec.name != "replconf") {
+                        run(call, queued)?;
+                    }
                 }
             }
-            (_, Some(queue)) => {
+            (_, Some(shared)) => {
                 // A command that is unknown here is found before any of its transaction has run.
                 check(next).map_err(|cause| diverged(call, next, &cause))?;
-                queue.push(next.args.iter().map(|arg| Word::keep(call.session, arg)).collect());
+                shared.extend(self.large_arguments.iter().map(|argument| argument.string.clone()));
             }
             (_, None) => run(call, next)?,
         }

@@ -184,3 +184,94 @@ fn large_requests_take_turns() {
     });
     assert_unharmed(&node);
 }
+
+#[test]
+fn a_command_that_takes_far_more_than_its_request_is_refused() {
+    let Some(node) = contained("") else { return };
+    let mut client = node.client();
+    let fill_stream = "for i = 1, 12000 do redis.call('XADD', 's', '*', 'f', string.rep('x', 4000)) end";
+    client.call(&["EVAL", fill_stream, "0"]).unwrap();
+    client.pipeline(["XGROUP CREATE s g 0", "SETRANGE v 99999 x"].map(String::from));
+    client.pipeline((0..1000).map(|_| "RPUSH list v".to_owned()));
+    let many_arguments =
+        "local v, t = string.rep('x', 1e6), {} for i = 1, 99 do t[i] = v end redis.call('RPUSH', 'k', unpack(t))";
+    for line in [
+        "XREADGROUP GROUP g c STREAMS s >",
+        "SORT list BY nosort GET *",
+        "SORT list BY nosort GET * STORE sorted",
+        "COPY s copy",
+        &format!("EVAL \"{many_arguments}\" 0"),
+    ] {
+        let reply = client.run(line);
+        assert!(reply.starts_with("-OOM"), "{line}: {:.100}", reply);
+    }
+    let sparse = (0..1000).map(|key| format!("SETRANGE sparse{key} 99999 x"));
+    let replies = client.pipeline(["MULTI".into()].into_iter().chain(sparse).chain(["EXEC".into()]));
+    assert!(replies.last().unwrap().contains("-OOM the next write"));
+    client.ok("FLUSHALL");
+    assert_unharmed(&node);
+}
+
+#[test]
+fn one_write_that_many_wait_for_or_watch_kills_nothing() {
+    let Some(node) = contained("") else { return };
+    fill(&mut node.client(), "k", 50);
+    let mut readers: Vec<_> = (0..300).map(|_| node.client()).collect();
+    readers.iter_mut().for_each(|reader| reader.send("XREAD BLOCK 0 STREAMS s $"));
+    wait_until("all wait", || number(&node, "blocked_clients") == 300);
+    node.client().call(&["XADD", "s", "1-1", "f", &"v".repeat(200_000)]).unwrap();
+    for mut reader in readers {
+        let reply = reader.receive();
+        assert!(reply.starts_with("[[s, [[1-1") || reply.starts_with("-OOM the reply"), "{reply:.100}");
+    }
+    let mut monitor = node.client();
+    monitor.ok("MONITOR");
+    set(&mut node.client(), "large", &noise(1, 10 * MB));
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_message_that_does_not_fit_another_node_does_not_kill_it() {
+    let Some(node) = contained("--cluster-enabled yes") else { return };
+    let nodes = slotwise_testkit::cluster::form(vec![node, Node::start("--cluster-enabled yes")], 2);
+    fill(&mut nodes[0].client(), "{b}", 56);
+    let mut subscriber = nodes[0].client();
+    subscriber.run("SUBSCRIBE news");
+    nodes[1].client().call(&["PUBLISH", "news", &"m".repeat(40 * MB)]).unwrap();
+    wait_until("it is refused", || nodes[0].log().contains("no memory for a packet"));
+    nodes[0].client().ok("SET {b}probe 1");
+}
+
+#[test]
+fn tracked_keys_and_loaded_scripts_cost_no_other_client_a_write() {
+    let Some(node) = contained("") else { return };
+    let mut client = node.client();
+    fill(&mut client, "k", 58);
+    let filler = "x".repeat(10_000);
+    let replies = client.pipeline((0..300).map(|number| format!("SCRIPT LOAD \"return '{number}{filler}'\"")));
+    assert!(replies.last().unwrap().starts_with("-OOM the memory limit allows"));
+    let mut listener = node.client();
+    let id = listener.run("CLIENT ID");
+    listener.run("SUBSCRIBE __redis__:invalidate");
+    client.ok(&format!("CLIENT TRACKING ON REDIRECT {id}"));
+    for step in 0..50 {
+        client.pipeline((0..100).map(|key| format!("GET {step}:{key}{filler}")));
+        node.client().ok("SET probe 1");
+    }
+    assert_unharmed(&node);
+}
+
+#[test]
+fn a_change_of_value_sizes_after_deletions_is_defragmented_in_time() {
+    let Some(node) = contained("") else { return };
+    let mut client = node.client();
+    let mut run = |first: usize, command: &str| {
+        let script = format!("for i = {first}, {} do redis.call({command}) end", first + 999);
+        assert_eq!(render(&client.call(&["EVAL", &script, "0"]).unwrap()), "nil");
+    };
+    (0..60).for_each(|step| run(step * 1000, "'SET', 'a' .. i, string.rep('x', 1000)"));
+    (0..30).for_each(|step| run(step * 1000, "'DEL', 'a' .. 2 * i"));
+    (0..14).for_each(|step| run(step * 1000, "'SET', 'b' .. i, string.rep('x', 2000)"));
+    assert_eq!(node.run("DBSIZE"), "44000");
+    assert_unharmed(&node);
+}

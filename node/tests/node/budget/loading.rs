@@ -139,3 +139,48 @@ fn a_move_that_does_not_fit_evicts_nothing() {
         assert_eq!((node.run("DBSIZE"), number(node, "evicted_keys")), (keys.to_string(), 0));
     }
 }
+
+#[test]
+fn what_a_node_has_accepted_loads_again_and_reaches_its_follower_under_the_same_limit() {
+    let options = "--appendonly yes --auto-aof-rewrite-percentage 0 --repl-diskless-sync-delay 0";
+    let Some(mut primary) = contained(options) else { return };
+    let Some(follower) = contained(&format!("{options} --replicaof 127.0.0.1 {}", primary.port())) else { return };
+    let mut client = primary.client();
+    let keys = fill(&mut client, "k", 25);
+    await_follower(&primary, &follower);
+    for seed in 0..2 {
+        set(&mut client, "large", &noise(seed, 22 * MB));
+        await_follower(&primary, &follower);
+    }
+    client.ok("MULTI");
+    (0..14).for_each(|key| drop(client.call(&[b"SET", key.to_string().as_bytes(), &noise(key, MB)]).unwrap()));
+    assert!(client.run("EXEC").starts_with("[OK, OK"));
+    let overwrite =
+        "local v = string.rep('x', 10000) for i = 1, 10000 do redis.call('SET', 'v', v) redis.call('INCR', 'n') end";
+    assert!(render(&client.call(&["EVAL", overwrite, "0"]).unwrap()).starts_with("-OOM the next write"));
+    let count = client.run("GET n");
+    await_follower(&primary, &follower);
+
+    primary.terminate();
+    primary.launch();
+    for node in [&primary, &follower] {
+        assert_eq!((node.run("DBSIZE"), node.run("GET n")), ((keys + 17).to_string(), count.clone()));
+        assert_eq!(node.cgroup.as_ref().unwrap().kills(), 0);
+    }
+}
+
+#[test]
+fn a_long_transaction_with_no_end_is_cut_off_whole() {
+    let mut node = Node::start("--appendonly yes");
+    let (mut client, value) = (node.client(), "v".repeat(100_000));
+    for tag in ["first", "second"] {
+        let sets = (0..20).map(|key| format!("SET {tag}{key} {value}"));
+        client.pipeline(["MULTI".into()].into_iter().chain(sets).chain(["EXEC".into()]));
+    }
+    node.kill();
+    let path = node.dir().join("appendonlydir/appendonly.aof.1.incr.aof");
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    file.set_len(file.metadata().unwrap().len() - 300_000).unwrap();
+    node.launch();
+    assert_eq!([node.run("DBSIZE"), node.run("EXISTS first19 second0")], ["20", "1"]);
+}

@@ -146,3 +146,16 @@ fn a_node_that_keeps_no_files_has_no_limit() {
     assert_eq!(number(&node, "volume_max_data_bytes"), 0);
     assert_eq!(info(&node, "volume_state"), "ok");
 }
+
+#[test]
+fn a_transaction_or_a_script_that_is_larger_than_the_volume_does_not_wedge_it() {
+    let Some(node) = start_on(FileSystem::Tmpfs, 16 * MB, AOF) else { return };
+    set(&node, 0..4 * KEYS_A_MB);
+    let (mut client, value) = (node.client(), noise(VALUE_SIZE));
+    let sets = (0..20 * KEYS_A_MB).map(|_| format!("SET {} {value}", key(0)));
+    let replies = client.pipeline(["MULTI".into()].into_iter().chain(sets).chain(["EXEC".into()]));
+    assert!(replies.last().unwrap().starts_with("-EXECABORT"));
+    let script = "for i = 1, 1280 do redis.call('SET', KEYS[1], ARGV[1]) end";
+    assert!(render(&client.call(&["EVAL", script, "1", &key(0), &value]).unwrap()).starts_with("-OOM"));
+    set(&node, 0..4 * KEYS_A_MB);
+}
