@@ -43,7 +43,7 @@ fn with_no_memory_limit_the_volume_bounds_the_data_and_a_scale_in() {
         "storage": {"size": "128Mi", "storageClassName": namespace.name},
         "config": {"rdbcompression": "no"},
     }));
-    let keys = cluster.fill_up("key");
+    cluster.fill_up("key");
     assert!(cluster.await_condition("NearlyFull", "VolumeNearlyFull").contains("Raise spec.storage.size"));
 
     cluster.scale(1);
@@ -52,13 +52,17 @@ fn with_no_memory_limit_the_volume_bounds_the_data_and_a_scale_in() {
     cluster.scale(2);
     cluster.await_ready();
 
-    volumes.while_full("demo-0-0", || {
-        assert!(cluster.await_condition("Degraded", "VolumeFull").contains("demo-0-0"));
-        assert_eq!(cluster.count_keys(), keys);
-    });
-    cluster.await_condition("Degraded", "Healthy");
+    // A node whose data is at the volume's limit counts as full too, so both are emptied before one is filled from
+    // outside.
     for pod in cluster.pods() {
         cluster.ask(&pod, "FLUSHALL");
     }
     cluster.await_condition("NearlyFull", "EnoughRoom");
+    cluster.await_condition("Degraded", "Healthy");
+    cluster.ask("demo-0-0", "SET {b}kept 1");
+    volumes.while_full("demo-0-0", || {
+        assert!(cluster.await_condition("Degraded", "VolumeFull").contains("demo-0-0"));
+        assert_eq!(cluster.ask("demo-0-0", "GET {b}kept"), "1");
+    });
+    cluster.await_condition("Degraded", "Healthy");
 }

@@ -65,7 +65,11 @@ fn a_full_cluster_that_was_resharded_is_restored_into_the_same_spec_and_not_into
             .unwrap()
     };
     apply("RedisClusterBackup", "full", json!({"clusterName": "demo", "s3": storage.spec}));
-    until("it is taken", || namespace.get("rdcb/full")["status"]["backups"][0]["path"].take(), |path| path.is_string());
+    until(
+        "it is taken",
+        || namespace.get("rdcb/full")["status"]["backups"][0]["path"].clone(),
+        |path| path.is_string(),
+    );
 
     spec["restore"] = json!({"backup": "full"});
     spec["replicas"] = json!(1);
