@@ -162,13 +162,16 @@ impl Cluster {
     }
 
     /// Two primaries with one epoch could never settle a dispute, so the one with the smaller id moves on. One that
-    /// may have been replaced waits: a new epoch would win its slots back from its successor.
+    /// may have been replaced waits: a new epoch would win its slots back from its successor, and also from a shard
+    /// that the successor has moved some to, which would delete their keys.
+    ///
+    /// A primary that its in-sync set bars would wait for ever, so its successor moves on whatever their ids are.
     pub(crate) fn resolve_epoch_collision(&mut self, header: &Header) {
         let collides = self.me.is_primary() && header.config_epoch == self.me.config_epoch;
-        // Between a primary and its successor, an in-sync set decides whichever of them wins here.
-        let is_mate =
-            self.keeps_in_sync_set() && self.peers.get(&header.sender).is_some_and(|it| it.shard == self.me.shard);
-        if collides && self.me.id < header.sender && (is_mate || !self.may_have_been_replaced()) {
+        let is_barred_mate = |peer: &Node| peer.shard == self.me.shard && peer.says(|native| native.recovering);
+        let is_our_turn = self.me.id < header.sender
+            || (self.keeps_in_sync_set() && self.peers.get(&header.sender).is_some_and(is_barred_mate));
+        if collides && is_our_turn && !self.may_have_been_replaced() {
             self.take_new_epoch();
         }
     }

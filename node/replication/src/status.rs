@@ -22,7 +22,8 @@ pub struct Status {
     pub last_write: u64,
     /// Whether what a restart would load is this data, or an earlier state of it.
     pub files_match: bool,
-    /// How much of the log is as safe as `appendfsync` asks. `None` while the AOF has yet to catch up with a full sync.
+    /// How much of the log is as safe as `appendfsync` asks. `None` while the AOF has yet to catch up with a full sync,
+    /// or with a write of the primary that failed here.
     pub held: Option<u64>,
     /// The primary being followed, once a sync with it has completed.
     pub synced_with: Option<NodeId>,

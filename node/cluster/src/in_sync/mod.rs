@@ -156,9 +156,12 @@ impl Cluster {
             || self.in_sync_set().is_none_or(|it| it.term.author == primary.id)
     }
 
+    /// A primary that is alone in its set commits nothing while its AOF lacks a base. A follower that could not apply a
+    /// write, for example, writes a new base when it is promoted, and a crash before that is done brings back the old.
     pub(crate) fn commit_rule(&self) -> CommitRule {
-        match &self.in_sync.leadership {
-            Some(leadership) => CommitRule::Await(leadership.awaited()),
+        match self.in_sync.leadership.as_ref().map(Leadership::awaited) {
+            Some(awaited) if awaited.is_empty() && self.replication.held.is_none() => CommitRule::Undecided,
+            Some(awaited) => CommitRule::Await(awaited),
             None if self.me.is_primary() && !self.settings.replica_acks => CommitRule::Immediate,
             None => CommitRule::Undecided,
         }

@@ -274,7 +274,7 @@ impl Replicator {
             sendable: if durability.is_failing { end.min(durability.readable()).0 } else { end.0 },
             last_write: last_write.min(durability.readable()).0,
             files_match: durability.files_match(),
-            held: durability.held(end).map(|held| held.0),
+            held: durability.held(end).filter(|_| !self.has_diverged).map(|held| held.0),
             synced_with: synced.and_then(|upstream| upstream.primary.id),
             linked: synced.is_some_and(|upstream| upstream.link == Link::Up),
             copy: self.copy_state(durability, is_loading),

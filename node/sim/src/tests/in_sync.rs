@@ -323,6 +323,57 @@ fn a_replaced_primary_acknowledges_nothing_on_a_slot_that_its_successor_has_give
 }
 
 #[test]
+fn a_replaced_primary_with_its_successors_epoch_does_not_win_back_a_slot_that_has_moved() {
+    for seed in 0..20 {
+        let mut world = World::cluster(seed, 3, 1, |_| acking());
+        world.settle();
+        world.command(1, "BUMPEPOCH").unwrap();
+        world.work(TIMEOUT);
+        // Nobody hears of this epoch, so the election uses it again.
+        world.isolate(&[0]);
+        world.command(0, "BUMPEPOCH").unwrap();
+        let epoch_of = |world: &World, host: Host| world.lines(host)[&world.machines[host].id].config_epoch;
+        let unheard = epoch_of(&world, 0);
+        world.kill(0, false);
+        world.work(3 * TIMEOUT);
+        assert_eq!(epoch_of(&world, 3), unheard);
+        world.ok(3, &format!("MIGRATESLOTS SLOTSRANGE 0 0 NODE {}", world.machines[1].id));
+        world.time_until_served(1, first_slot());
+        world.work(TIMEOUT);
+        // It hears from its successor first.
+        world.network.cuts.retain(|cut| ![(0, 3), (3, 0)].contains(cut));
+        world.start(0);
+        world.work(TIMEOUT);
+        world.heal();
+        world.converge();
+        world.expect_kept(&world.checks.acknowledged);
+    }
+}
+
+/// The follower cannot apply a write, and succeeds its primary before it has synced again. It then crashes while it
+/// writes a new base.
+fn crash_before_the_base_is_written(sabotage: Option<Sabotage>) {
+    let mut world = World::acking(3, 1, acking(), sabotage);
+    (world.sync_time, world.base_time) = (TIMEOUT, 5 * TIMEOUT);
+    world.machines[3].fails_next_write = true;
+    world.write(0, first_slot(), 1);
+    world.run(100);
+    world.kill(0, false);
+    world.start(0);
+    world.time_until_served(3, first_slot());
+    world.kill(0, false);
+    world.work(TIMEOUT);
+    world.kill(3, false);
+    world.sabotage = None;
+    world.expect_nothing_lost();
+}
+
+#[test]
+fn a_lone_primary_acknowledges_nothing_while_its_aof_lacks_a_base() {
+    expect_rule_matters(crash_before_the_base_is_written, Sabotage::HideMissingBase, LOST);
+}
+
+#[test]
 fn a_primary_that_has_missed_a_takeover_does_not_outbid_it() {
     let mut world = World::acking(1, 1, Settings { has_arbiter: true, syncs_every_write: true, ..acking() }, None);
     world.kill(0, false);
