@@ -18,6 +18,9 @@ const POOL: usize = 16;
 const MAX_SAMPLES: usize = 64;
 /// How many draws are made for each sample. A draw may repeat a key, or give one that a slot move has a hold on.
 const DRAWS_PER_SAMPLE: usize = 8;
+/// An import that does not fit learns so only once a batch of its keys has taken the data over the limit. They are
+/// deleted a moment later, and until then must cost the node none of its own keys, nor a client an `OOM`.
+const IMPORT_OVERSHOOT: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Room {
@@ -64,7 +67,10 @@ fn evict(call: &mut Call) -> Room {
     {
         return Room::Enough;
     }
-    let limit = call.server.data_limit(config);
+    let limit = match call.server.data_limit(config) {
+        limit if limit > 0 && call.server.hidden_slots().is_some() => limit + IMPORT_OVERSHOOT,
+        limit => limit,
+    };
     let mut has_begun = false;
     loop {
         if limit == 0 || call.server.counted_bytes() <= limit {

@@ -113,9 +113,10 @@ impl Intake {
     }
 
     /// Says whether the next piece may be added now, and otherwise it is to be asked again in a moment.
-    pub fn admit(&mut self) -> Result<bool> {
+    /// `large_bytes` are those of its large strings, which a move counts beforehand.
+    pub fn admit(&mut self, large_bytes: usize) -> Result<bool> {
         let (server, volume) = (self.server, &self.server.persistence.volume);
-        let (data, limit) = (server.counted_bytes(), server.data_limit(&server.live().config));
+        let (data, limit) = (server.counted_bytes() + large_bytes as u64, server.data_limit(&server.live().config));
         let allowed = limit + self.largest_key.map_or(0, |largest| largest + limit / 64);
         if limit > 0 && data > allowed {
             let during = if self.largest_key.is_some() { "a restore" } else { "slot import" };

@@ -14,6 +14,7 @@ use crate::admin::Admin;
 use crate::blocking::Waiters;
 use crate::client::Clients;
 use crate::cluster::ClusterCell;
+use crate::cluster::brake::Brakes;
 use crate::conditions::ConditionCell;
 use crate::eviction::Candidates;
 use crate::gateway::Gateway;
@@ -55,6 +56,7 @@ pub struct Server {
     pub candidates: Candidates,
     pub defragmenter: Defragmenter,
     pub restores: Restores,
+    pub brakes: Brakes,
     pub stats: Stats,
     /// One runtime for each worker thread.
     pub workers: Vec<Handle>,
@@ -94,6 +96,7 @@ impl Server {
             candidates: Candidates::default(),
             defragmenter: Defragmenter::default(),
             restores: Restores::default(),
+            brakes: Brakes::default(),
             stats: Stats::new(table.rows().len()),
             admin: Admin::new(&config, &table)?,
             table,

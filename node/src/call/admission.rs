@@ -8,6 +8,7 @@ use slotwise_commands::{Args, Error, Result};
 
 use super::{Call, Request, Scope};
 use crate::client::{Door, Origin, Suspension};
+use crate::cluster::brake;
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
 use crate::persistence::volume::WriteFit;
@@ -88,7 +89,10 @@ impl Call<'_> {
             return Ok(false);
         }
         if may_write && self.waits_for_snapshot(row, args) {
-            return Ok(self.pause_for_snapshot(flags));
+            return Ok(self.hold_write(flags, BREATHER));
+        }
+        if may_write && self.server.brakes.is_any_on() && self.waits_for_move(scope) {
+            return Ok(self.hold_write(flags, brake::DELAY));
         }
         if self.conditions.is_empty() {
             return Ok(true);
@@ -107,8 +111,7 @@ impl Call<'_> {
         if may_write && room == Room::Evicting {
             return Ok(self.postpone(tokio::task::yield_now()));
         } else if may_write && (room == Room::Freeing || self.server.store.is_congested()) {
-            let breather = tokio::time::sleep(BREATHER);
-            return Ok(if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) });
+            return Ok(self.hold_write(flags, BREATHER));
         }
         if self.lock(scope) { Ok(true) } else { Err(scripting::busy_refusal(self.server)) }
     }
@@ -120,8 +123,7 @@ impl Call<'_> {
         let queued = self.session.transaction.as_ref().map_or(0, |transaction| transaction.bytes);
         let bytes = queued + args.iter().map(|arg| arg.len()).sum::<usize>();
         match volume.write_fit(self.server, bytes) {
-            WriteFit::Later if self.is_blocking_pop(flags) => Ok(self.pause(tokio::time::sleep(BREATHER))),
-            WriteFit::Later => Ok(self.postpone(tokio::time::sleep(BREATHER))),
+            WriteFit::Later => Ok(self.hold_write(flags, BREATHER)),
             WriteFit::Never if flags.contains(Flags::DENYOOM) => Err(volume.write_refusal(bytes)),
             WriteFit::Never | WriteFit::Fits => Ok(true),
         }
@@ -148,9 +150,20 @@ impl Call<'_> {
         Ok(true)
     }
 
-    fn pause_for_snapshot(&mut self, flags: Flags) -> bool {
-        let breather = tokio::time::sleep(BREATHER);
-        if self.is_blocking_pop(flags) { self.pause(breather) } else { self.postpone(breather) }
+    #[cold]
+    fn waits_for_move(&mut self, scope: Scope) -> bool {
+        if !scope.slot.is_some_and(|slot| self.server.brakes.covers(slot)) {
+            return false;
+        }
+        let left = self.session.braked_writes_left.checked_sub(1);
+        self.session.braked_writes_left = left.unwrap_or(brake::WRITES_PER_DELAY);
+        left.is_none()
+    }
+
+    /// Returns `false`, for a write that is admitted afresh after the delay.
+    fn hold_write(&mut self, flags: Flags, delay: Duration) -> bool {
+        let until = tokio::time::sleep(delay);
+        if self.is_blocking_pop(flags) { self.pause(until) } else { self.postpone(until) }
     }
 
     pub(super) fn is_blocking_pop(&self, flags: Flags) -> bool {

@@ -114,6 +114,8 @@ pub struct Session {
     /// What the running command has asked for in vain.
     pub(crate) lacking_memory: usize,
     pub(crate) memory_wait: Wait,
+    /// How many writes it may make to slots whose move it outruns, before it waits again.
+    pub(crate) braked_writes_left: u8,
     /// Its [`Intake`](crate::intake::Intake) decides whether its writes fit, in place of `maxmemory`.
     pub(crate) is_restoring: bool,
     /// The memory that its watched keys take.
@@ -155,6 +157,7 @@ impl Session {
             shared_arguments: Vec::new(),
             lacking_memory: 0,
             memory_wait: Wait::default(),
+            braked_writes_left: 0,
             watched_bytes: 0,
             is_restoring: false,
         }

@@ -20,6 +20,7 @@ use slotwise_protocol::{BUS_PORT_OFFSET, NodeId, Slot, SlotSet};
 use tokio::sync::watch;
 
 pub use self::commands::{commands, debug_subcommands};
+pub use self::moves::brake;
 use self::routes::Routes;
 pub use self::routing::{route_waiter, until_routable};
 use self::steward::Steward;

@@ -189,7 +189,7 @@ impl<'s> Restorer<'s> {
     }
 
     fn admit_and_run(&mut self, args: &Args) -> Result<()> {
-        while !self.intake.admit()? {
+        while !self.intake.admit(0)? {
             std::thread::sleep(budget::RETRY);
         }
         self.run(args)?;

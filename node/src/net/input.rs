@@ -124,6 +124,11 @@ impl Input {
         self.large.as_ref().is_some_and(|large| large.arriving.is_some())
     }
 
+    /// The size of the argument that the next call of `room` gives memory of its own, asked or not.
+    pub fn large_argument_due(&self) -> Option<usize> {
+        self.large_argument_to_begin().map(|argument| argument.len())
+    }
+
     /// The place in the buffer of an incomplete argument that is due for memory of its own.
     fn large_argument_to_begin(&self) -> Option<Range<usize>> {
         let argument = self.parser.awaited().filter(|argument| argument.len() >= LEAST_SHARED_ARGUMENT)?;

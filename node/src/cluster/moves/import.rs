@@ -111,6 +111,7 @@ impl Importer {
             self.check()?;
             if !self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| anyhow!("{cause}"))? {
                 server.log_grew();
+                super::await_room(server, &self.input)?;
                 self.wire.read(self.input.room())?;
                 continue;
             }
@@ -160,10 +161,10 @@ impl Importer {
     fn apply_batch(&mut self) -> Result<Stop> {
         let Self { wire, terms, intake, session, input, libraries, unchecked, .. } = self;
         let mut reply = Reply::default();
-        if !intake.admit()? {
+        let large_bytes: usize = input.large_arguments().iter().map(|argument| argument.string.as_ref().len()).sum();
+        if !intake.admit(large_bytes)? {
             return Ok(Stop::MustWait);
         }
-        let large_bytes: usize = input.large_arguments().iter().map(|argument| argument.string.as_ref().len()).sum();
         session.share_arguments(input.large_arguments());
         let (mut call, mut stop) = (Call::new(session, &mut reply), Ok(Stop::Done));
         input.consume(|waiting| {

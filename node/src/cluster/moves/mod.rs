@@ -4,6 +4,7 @@
 //! the target logs as they are, and three words of the link's own. The target answers only `CHECKPOINT` and `END`, or
 //! with an error.
 
+pub mod brake;
 mod export;
 mod import;
 mod libraries;
@@ -23,7 +24,8 @@ pub use self::export::export;
 pub use self::import::import_slots;
 use super::Cluster;
 use super::routing::has_brief_pause;
-use crate::memory;
+use crate::memory::{self, budget};
+use crate::net::Input;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -91,6 +93,17 @@ fn spawn(server: &'static Server, name: &str, id: MoveId, work: impl FnOnce() ->
     if let Err(cause) = spawned {
         fail(format!("A thread cannot be started: {cause}"));
     }
+}
+
+/// Both ends hold each write of the stream whole, and the source holds those of its other slots too. If there is no
+/// memory for a large one, the move fails, and can be started again.
+fn await_room(server: &Server, input: &Input) -> anyhow::Result<()> {
+    let mut wait = budget::Wait::default();
+    while let Some(bytes) = input.large_argument_due().filter(|bytes| !budget::may_force(*bytes)) {
+        anyhow::ensure!(wait.goes_on(server, bytes), budget::refusal(server, "a write during the move", bytes));
+        std::thread::sleep(budget::RETRY);
+    }
+    Ok(())
 }
 
 /// The row of a command in the log, which knows nothing of `rename-command`.

@@ -8,11 +8,15 @@ use slotwise_protocol::SlotSet;
 use slotwise_protocol::resp::Limits;
 use slotwise_replication::{Offset, Reader};
 
+use super::brake::Brake;
 use super::logged_row;
 use crate::call::Scope;
 use crate::net::Input;
 use crate::replication::spool::{Appetite, PIECE, Spool};
 use crate::server::Server;
+
+/// Clients may write this many bytes at full speed during any round.
+const LEAST_ALLOWANCE: u64 = 256 << 10;
 
 pub struct Tail {
     server: &'static Server,
@@ -23,6 +27,9 @@ pub struct Tail {
     spool: Spool,
     /// The bytes in the spool.
     pub backlog: u64,
+    /// The backlog beyond which writers are slowed.
+    allowance: u64,
+    brake: Option<Brake>,
 }
 
 impl Tail {
@@ -30,7 +37,8 @@ impl Tail {
     pub fn start(server: &'static Server, slots: Arc<SlotSet>) -> Self {
         let reader = server.log.reader(server.log.end()).expect("the log has its own end");
         server.log.set_active(true);
-        Self { server, slots, reader, input: Input::default(), spool: new_spool(server), backlog: 0 }
+        let (input, spool) = (Input::default(), new_spool(server));
+        Self { server, slots, reader, input, spool, backlog: 0, allowance: u64::MAX, brake: None }
     }
 
     /// Takes from the log all that is there now.
@@ -38,6 +46,7 @@ impl Tail {
         let (end, mut chosen) = (self.server.log.end(), Vec::new());
         while self.reader.position() < end {
             let until = end.min(Offset(self.reader.position().0 + PIECE as u64));
+            super::await_room(self.server, &self.input)?;
             self.reader.read(until, self.input.room()).context("The source's data was replaced")?;
             while self.input.parse(Limits::Bulk(usize::MAX), usize::MAX).map_err(|cause| anyhow!("{cause}"))? {
                 let (large_arguments, before) = (self.input.large_arguments().to_vec(), chosen.len());
@@ -54,6 +63,9 @@ impl Tail {
             }
             self.keep(&chosen)?;
             chosen.clear();
+            if self.backlog > self.allowance && self.brake.is_none() {
+                self.brake = Some(Brake::apply(self.server, self.slots.clone()));
+            }
         }
         Ok(())
     }
@@ -86,9 +98,9 @@ impl Tail {
         obstacle.map_or(Ok(()), |obstacle| bail!(obstacle))
     }
 
-    /// The commands collected so far.
+    /// The commands collected so far, which begins a round.
     pub fn take(&mut self) -> Spool {
-        self.backlog = 0;
+        (self.allowance, self.backlog, self.brake) = ((self.backlog / 2).max(LEAST_ALLOWANCE), 0, None);
         std::mem::replace(&mut self.spool, new_spool(self.server))
     }
 }

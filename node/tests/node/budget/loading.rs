@@ -141,6 +141,27 @@ fn a_move_that_does_not_fit_evicts_nothing() {
 }
 
 #[test]
+fn a_large_write_that_either_end_of_a_move_cannot_hold_fails_the_move_and_no_node() {
+    // The source has room for the value once. A target that is as full has no room for it.
+    for (fills, key, megabytes) in [([10, 0], "{b}large", 48), ([0, 55], "{f}large", 34)] {
+        let start = || contained("--cluster-enabled yes");
+        let (Some(source), Some(target)) = (start(), start()) else { return };
+        let nodes = form(vec![source, target], 2);
+        let mut client = nodes[0].client();
+        let keys = fill(&mut client, "{f}", 1) + fill(&mut client, "{b}", fills[0]);
+        fill(&mut nodes[1].client(), "{a}", fills[1]);
+        client.ok("CONFIG SET rdb-key-save-delay 20000");
+        client.ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 3168 3168 NODE {}", id(&nodes[1])));
+        wait_until("the snapshot has begun", || nodes[1].run("CLUSTER COUNTKEYSINSLOT 3168") != "0");
+        set(&mut client, key, &noise(0, megabytes * MB));
+        let migrations = || nodes[0].run("CLUSTER GETSLOTMIGRATIONS");
+        wait_until("the move has failed", || migrations().contains("OOM a write during the move needs"));
+        assert_eq!(nodes[0].run("DBSIZE"), (keys + 1).to_string());
+        nodes.iter().for_each(|node| assert_eq!(node.cgroup.as_ref().unwrap().kills(), 0));
+    }
+}
+
+#[test]
 fn what_a_node_has_accepted_loads_again_and_reaches_its_follower_under_the_same_limit() {
     let options = "--appendonly yes --auto-aof-rewrite-percentage 0 --repl-diskless-sync-delay 0";
     let Some(mut primary) = contained(options) else { return };
