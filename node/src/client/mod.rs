@@ -98,6 +98,7 @@ pub struct Client {
     has_mail: AtomicBool,
     took_mail: AtomicBool,
     killed: AtomicBool,
+    seems_idle: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -116,6 +117,7 @@ impl Client {
             has_mail: AtomicBool::new(false),
             took_mail: AtomicBool::new(false),
             killed: AtomicBool::new(false),
+            seems_idle: AtomicBool::new(false),
             waker: AtomicWaker::new(),
         }
     }
@@ -199,6 +201,26 @@ impl Client {
         self.killed.load(Ordering::Acquire)
     }
 
+    /// Has the connection look whether it is idle. From outside, one whose command is still running, or whose request
+    /// waits behind another's, looks the same.
+    fn suspect_of_idling(&self) {
+        self.seems_idle.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    #[inline]
+    pub fn seems_idle(&self) -> bool {
+        self.seems_idle.load(Ordering::Relaxed)
+    }
+
+    /// For the connection, when it has nothing to run or to read.
+    #[inline]
+    pub fn has_timed_out(&self, server: &Server) -> bool {
+        self.seems_idle()
+            && self.seems_idle.swap(false, Ordering::Acquire)
+            && self.status().has_been_idle(server.live().config.timeout, crate::clock::now())
+    }
+
     /// Has this task woken by mail and by `kill`. Look for those afterwards.
     #[inline]
     pub fn listen(&self, waker: &Waker) {
@@ -239,6 +261,11 @@ impl Client {
 }
 
 impl Status {
+    fn has_been_idle(&self, seconds: u64, now: Millis) -> bool {
+        let may_idle = self.class != Class::Normal || self.suspended || self.monitoring;
+        !may_idle && seconds > 0 && (now - self.last_active) / 1000 >= seconds as i64
+    }
+
     pub fn output_bytes(&self) -> usize {
         self.unsent_output + self.mail.unsent()
     }

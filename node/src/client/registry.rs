@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use tracing::debug;
 
-use super::{Class, Client, Ends};
+use super::{Client, Ends};
 use crate::clock;
 use crate::conditions::Conditions;
 use crate::server::Server;
@@ -56,11 +55,10 @@ impl Clients {
         for client in self.all() {
             let mut status = client.status();
             status.note_progress(now);
-            let is_idle = status.class == Class::Normal && !status.suspended && !status.monitoring;
-            if times_out && is_idle && (now - status.last_active) / 1000 >= timeout as i64 {
-                debug!("Closing idle client id={}", client.id);
-                client.kill();
-            } else if status.output_bytes() > 0 {
+            if times_out && status.has_been_idle(timeout, now) {
+                client.suspect_of_idling();
+            }
+            if status.output_bytes() > 0 {
                 client.enforce_output_limit(server, &mut status);
             }
         }

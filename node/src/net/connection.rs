@@ -224,11 +224,15 @@ impl Connection {
             Some(Suspension::Blocked(_)) if self.hung_up => return Poll::Ready(Ok(Event::Done)),
             Some(_) => false,
         };
-        match (is_ending, is_flushed) {
+        let event = match (is_ending, is_flushed) {
             (true, true) => Poll::Ready(Ok(Event::Done)),
             (false, _) if self.wants_input() => self.poll_read(context).map_ok(|()| Event::Work),
             _ => Poll::Pending,
+        };
+        if event.is_pending() && self.session.client.has_timed_out(self.session.server) {
+            return Poll::Ready(Err(io::Error::other("idle for longer than the setting timeout")));
         }
+        event
     }
 
     /// Requests that cannot run yet stay in the socket, which slows the sender. Only a client with a blocking command
@@ -314,8 +318,8 @@ impl Connection {
         let (unsent, mut status) = (self.output.unsent(), self.session.client.status());
         (status.unsent_output, status.output_capacity) = (unsent, self.output.capacity());
         status.bytes_sent += bytes;
-        // A client that is slowly reading a long reply is not idle.
-        if bytes > 0 && unsent > 0 {
+        // A client is not idle that is slowly reading a long reply, or has had to wait long for this one.
+        if bytes > 0 && (unsent > 0 || self.session.client.seems_idle()) {
             status.last_active = clock::now();
         }
         if unsent == 0 { Pin::new(&mut self.stream).poll_flush(context) } else { Poll::Pending }

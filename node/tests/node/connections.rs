@@ -124,6 +124,14 @@ fn a_client_is_idle_only_from_the_end_of_its_wait() {
 }
 
 #[test]
+fn a_client_whose_command_takes_longer_than_the_timeout_is_not_idle() {
+    let node = Node::start("--timeout 2");
+    let mut client = node.client();
+    client.ok("DEBUG SLEEP 4");
+    assert_eq!(client.run("PING"), "PONG");
+}
+
+#[test]
 fn a_client_that_is_reading_a_long_reply_is_not_idle() {
     let node = Node::start("--timeout 2");
     let (mut client, mut piece) = (node.client(), vec![0; 1 << 20]);
