@@ -14,7 +14,7 @@
 //! is for what the kernel charges beside the heap: sockets, dirty pages of files, and page tables.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
@@ -58,8 +58,8 @@ static ACCOUNT: Account = Account {
 /// The most room that anybody has waited for since relief last looked; and the same of those past their grace.
 static WANTED: AtomicU64 = AtomicU64::new(0);
 static OVERDUE: AtomicU64 = AtomicU64::new(0);
-/// Memory is exhausted, and nothing is left that could give some back.
-static IS_HOPELESS: AtomicBool = AtomicBool::new(false);
+/// The bytes in use when memory was found exhausted, with nothing left that could give some back. Otherwise zero.
+static HOPELESS_AT: AtomicU64 = AtomicU64::new(0);
 pub(super) static RELIEF: OnceLock<Thread> = OnceLock::new();
 
 pub fn limit() -> Option<u64> {
@@ -234,7 +234,7 @@ impl Wait {
     pub fn goes_on(&mut self, server: &Server, bytes: usize) -> bool {
         let waited = self.since.get_or_insert_with(Instant::now).elapsed();
         let is_in_vain = bytes > 0 && (bytes as u64 > most_for_one(server) || waited > MAX_WAIT);
-        if is_in_vain || IS_HOPELESS.load(Relaxed) {
+        if is_in_vain || is_hopeless() {
             self.end();
             return false;
         }
@@ -270,7 +270,13 @@ pub(super) fn take_wants() -> (i64, i64) {
     (WANTED.swap(0, Relaxed) as i64, OVERDUE.swap(0, Relaxed) as i64)
 }
 
-/// Says whether that is news.
-pub(super) fn set_hopeless(is_hopeless: bool) -> bool {
-    IS_HOPELESS.swap(is_hopeless, Relaxed) != is_hopeless
+/// The verdict lapses once data has been deleted, since relief may not yet have returned those pages.
+fn is_hopeless() -> bool {
+    let then = HOPELESS_AT.load(Relaxed);
+    then > 0 && used() + MEGABYTE > then
+}
+
+/// Takes the bytes that were in use before the verdict was reached, and says whether it is news.
+pub(super) fn set_hopeless(at: Option<u64>) -> bool {
+    (HOPELESS_AT.swap(at.unwrap_or(0), Relaxed) > 0) != at.is_some()
 }

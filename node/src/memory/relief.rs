@@ -84,13 +84,13 @@ impl Relief {
                 self.look();
                 std::thread::sleep(REST);
             } else {
-                budget::set_hopeless(false);
+                budget::set_hopeless(None);
             }
         }
     }
 
     fn look(&mut self) {
-        let (wanted, overdue) = budget::take_wants();
+        let (used, (wanted, overdue)) = (super::used(), budget::take_wants());
         // With a little to spare, so that the backlog has given way before anybody has to wait.
         let comfortable = wanted.max(budget::margin()) + budget::margin() / 2;
         budget::measure();
@@ -121,7 +121,7 @@ impl Relief {
         }
         let is_hopeless =
             is_overdue && budget::is_exhausted() && !has_closed && !is_trimming && !self.is_memory_coming_back();
-        if budget::set_hopeless(is_hopeless) && is_hopeless {
+        if budget::set_hopeless(is_hopeless.then_some(used)) && is_hopeless {
             warn!("Writes that need memory are refused: the memory limit is reached, and no buffer is left to free");
         }
     }

@@ -125,7 +125,7 @@ fn a_client_is_idle_only_from_the_end_of_its_wait() {
 
 #[test]
 fn a_client_whose_command_takes_longer_than_the_timeout_is_not_idle() {
-    let node = Node::start("--timeout 2");
+    let node = Node::start("--timeout 2 --enable-debug-command yes");
     let mut client = node.client();
     client.ok("DEBUG SLEEP 4");
     assert_eq!(client.run("PING"), "PONG");

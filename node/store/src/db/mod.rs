@@ -183,7 +183,7 @@ impl Db {
         match among {
             _ if self.census(among).count(index) == 0 => None,
             Among::AllKeys => self.tables[index].random(),
-            Among::KeysWithTtl => self.tables[index].random_where(Entry::has_deadline),
+            Among::KeysWithTtl => self.tables[index].random_where(self.census(among).count(index), Entry::has_deadline),
         }
     }
 

@@ -28,6 +28,7 @@ const MAX_DEPTH: u32 = 23;
 
 /// How many fair draws `random_where` makes before it searches.
 const MAX_DRAWS: usize = 32;
+const FIRST_FEW: usize = 4;
 
 /// The bytes that the places for this many items take, with the directory.
 ///
@@ -216,15 +217,21 @@ impl<T: Item> TableOf<T> {
         None
     }
 
-    /// A random entry that passes the test. Where few do, it is the first from a random place on, which is less fair.
-    pub(crate) fn random_where(&self, test: impl Fn(&T) -> bool) -> Option<&T> {
+    /// A random entry that passes the test, as at least `count` do. Where those are rare, it is one of the first few
+    /// from a random place on. The very first would seldom be an entry that lies just behind another.
+    pub(crate) fn random_where(&self, count: usize, test: impl Fn(&T) -> bool) -> Option<&T> {
         if let Some(drawn) = (0..MAX_DRAWS).map_while(|_| self.random()).find(|entry| test(entry)) {
             return Some(drawn);
         }
+        let mut ahead = fastrand::usize(1..=count.clamp(1, FIRST_FEW));
+        let mut is_chosen = |entry: &&T| {
+            ahead -= usize::from(test(entry));
+            ahead == 0
+        };
         [Cursor(fastrand::u64(..)), Cursor::START].into_iter().find_map(|start| {
             let (mut found, mut cursor) = (None, Some(start));
             while let (None, Some(from)) = (found, cursor) {
-                cursor = self.scan(from, 8, |entry| found = found.or(Some(entry).filter(|entry| test(entry))));
+                cursor = self.scan(from, 8, |entry| found = found.or_else(|| Some(entry).filter(&mut is_chosen)));
             }
             found
         })

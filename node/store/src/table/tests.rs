@@ -89,6 +89,6 @@ fn random_picks_reach_every_entry() {
     let table = filled(0..50);
     let picked: HashSet<_> = (0..5000).map(|_| number(table.random().unwrap())).collect();
     assert_eq!(picked.len(), 50);
-    assert_eq!(table.random_where(|entry| number(entry) == 7).map(number), Some(7));
-    assert!(table.random_where(|_| false).is_none() && Table::default().random().is_none());
+    assert_eq!(table.random_where(1, |entry| number(entry) == 7).map(number), Some(7));
+    assert!(table.random_where(1, |_| false).is_none() && Table::default().random().is_none());
 }

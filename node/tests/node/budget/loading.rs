@@ -143,17 +143,18 @@ fn a_move_that_does_not_fit_evicts_nothing() {
 #[test]
 fn a_large_write_that_either_end_of_a_move_cannot_hold_fails_the_move_and_no_node() {
     // The source has room for the value once. A target that is as full has no room for it.
-    for (fills, key, megabytes) in [([10, 0], "{b}large", 48), ([0, 55], "{f}large", 34)] {
+    for (fills, key, megabytes) in [([4, 0], "{b}large", 48), ([0, 52], "{f}large", 34)] {
         let start = || contained("--cluster-enabled yes");
         let (Some(source), Some(target)) = (start(), start()) else { return };
         let nodes = form(vec![source, target], 2);
         let mut client = nodes[0].client();
-        let keys = fill(&mut client, "{f}", 1) + fill(&mut client, "{b}", fills[0]);
+        let keys = fill(&mut client, "{f}", 6) + fill(&mut client, "{b}", fills[0]);
         fill(&mut nodes[1].client(), "{a}", fills[1]);
-        client.ok("CONFIG SET rdb-key-save-delay 20000");
+        nodes[1].client().ok("CLIENT PAUSE 600000 WRITE");
         client.ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 3168 3168 NODE {}", id(&nodes[1])));
-        wait_until("the snapshot has begun", || nodes[1].run("CLUSTER COUNTKEYSINSLOT 3168") != "0");
+        wait_until("the snapshot has begun", || number(&nodes[0], "repl_backlog_active") == 1);
         set(&mut client, key, &noise(0, megabytes * MB));
+        nodes[1].client().ok("CLIENT UNPAUSE");
         let migrations = || nodes[0].run("CLUSTER GETSLOTMIGRATIONS");
         wait_until("the move has failed", || migrations().contains("OOM a write during the move needs"));
         assert_eq!(nodes[0].run("DBSIZE"), (keys + 1).to_string());

@@ -52,7 +52,7 @@ impl<'a> LiveHash<'a> {
         let latest = || large.owner(large.deadlines.last()?).map(Field::from).filter(is_live);
         let lasting = || {
             let exists = large.deadlines.len() < large.table.len();
-            exists.then(|| large.table.random_where(|entry| !entry.has_deadline()))?.map(Field::from)
+            exists.then(|| large.table.random_where(1, |entry| !entry.has_deadline()))?.map(Field::from)
         };
         drawn.or_else(latest).or_else(lasting)
     }
