@@ -21,6 +21,22 @@ pub struct NodeReport {
     pub offset: u64,
     /// On a primary, the followers that have lately told it that they are complete, and that its own offset bears out.
     pub complete_followers: Vec<NodeId>,
+    #[serde(default)]
+    pub voting: Voting,
+}
+
+/// How a node stands with the voters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Voting {
+    /// Followers vote on who leads its shard, and on who is in sync.
+    pub counts_followers: bool,
+    /// The voters that it reaches are a quorum.
+    pub has_quorum: bool,
+    /// It could go on with the arbiter's casting vote, and cannot without.
+    pub is_tied: bool,
+    pub has_casting_vote: bool,
+    /// How many casting votes it has handed back.
+    pub ticket: u64,
 }
 
 /// Whether a node holds a complete copy of its shard's data, or else the first reason why it does not.
@@ -76,7 +92,7 @@ impl CopyState {
     }
 }
 
-/// What a node's version can do, beyond what version 0.1.0 could. Nodes also tell each other these bits on the bus.
+/// What a node's version can do, beyond what version 0.1.0 could. Nodes also tell each other the low 24 bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Capabilities(pub u32);
@@ -91,10 +107,17 @@ impl Capabilities {
     /// It keeps within its memory limit and its volume, knows the settings `memory-limit` and `volume-size`, and gives
     /// the bytes of its data in `INFO` and `CLUSTER SLOT-STATS`.
     pub const BUDGET: Self = Self(1 << 10);
+    /// It knows `cluster-replica-voting` and `CLUSTER BREAKTIE`.
+    pub const REPLICA_VOTING: Self = Self(1 << 11);
 
     /// All that this version can do.
-    pub const OURS: Self =
-        Self(Self::COPY_STATE.0 | Self::MOVES_LIBRARIES.0 | Self::IMPORTS_RDB_BY_SLOT.0 | Self::BUDGET.0);
+    pub const OURS: Self = Self(
+        Self::COPY_STATE.0
+            | Self::MOVES_LIBRARIES.0
+            | Self::IMPORTS_RDB_BY_SLOT.0
+            | Self::BUDGET.0
+            | Self::REPLICA_VOTING.0,
+    );
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use slotwise_protocol::{CopyState, Epoch, NodeId, Slot};
 use slotwise_replication::{CommitRule, Feeds, Primary, Status};
 
+use crate::casting_vote::CastingVote;
 use crate::completeness::Lag;
 use crate::departure::Departure;
 use crate::election::Candidacy;
@@ -24,7 +25,7 @@ use crate::strays::Strays;
 use crate::{Effect, LinkId, Millis, PauseId, SavedState, Settings};
 
 /// The longest time between two ticks.
-const TICK: Millis = 100;
+pub(crate) const TICK: Millis = 100;
 /// A longer gap between two inputs means that this process was not running.
 const STALL: Millis = 500;
 
@@ -33,6 +34,7 @@ pub struct Cluster {
     pub(crate) settings: Settings,
     pub(crate) rng: fastrand::Rng,
     pub(crate) now: Millis,
+    pub(crate) started: Millis,
     next_tick: Millis,
 
     pub(crate) me: Node,
@@ -76,6 +78,7 @@ pub struct Cluster {
     pub(crate) strays: Strays,
 
     pub(crate) standing: Standing,
+    pub(crate) casting_vote: CastingVote,
     pub(crate) up: bool,
     pub(crate) candidacy: Option<Candidacy>,
     pub(crate) takeover: Option<Takeover>,
@@ -128,6 +131,7 @@ impl Cluster {
             settings: Settings::default(),
             rng,
             now,
+            started: now,
             next_tick: now,
             me,
             peers: BTreeMap::new(),
@@ -157,6 +161,7 @@ impl Cluster {
             restart: Restart::default(),
             strays: Strays::default(),
             standing: Standing::Member,
+            casting_vote: CastingVote::default(),
             up: false,
             candidacy: None,
             takeover: None,
@@ -242,6 +247,7 @@ impl Cluster {
         self.pursue_departure();
         self.pursue_handover();
         self.pursue_election();
+        self.pursue_casting_vote();
         self.pursue_moves();
         self.pursue_completeness();
         let deletion = self.pursue_strays();
@@ -286,7 +292,7 @@ impl Cluster {
             debug_assert!(self.candidacy.is_none(), "a primary stands for election");
             debug_assert!(self.takeover.is_none(), "a primary is taking over");
         } else {
-            debug_assert!(!self.me.is_voter(), "a follower owns slots");
+            debug_assert!(!self.me.owns_slots(), "a follower owns slots");
             debug_assert!(self.pause().is_none(), "a follower has paused writes");
             debug_assert!(self.recovery.is_none(), "a follower waits for followers");
             debug_assert!(self.restart.saved.cut_off.is_empty(), "a follower has cut followers off");
@@ -377,17 +383,14 @@ impl Cluster {
         self.peers.values().filter(|peer| test(peer)).map(|peer| peer.id).collect()
     }
 
-    pub(crate) fn voters(&self) -> impl Iterator<Item = &Node> {
-        self.nodes().filter(|node| node.is_voter())
-    }
-
-    pub(crate) fn majority(&self) -> usize {
-        self.voters().count() / 2 + 1
+    /// The primaries that have slots.
+    pub(crate) fn owners(&self) -> impl Iterator<Item = &Node> {
+        self.nodes().filter(|node| node.owns_slots())
     }
 
     /// Whether no voter that we have heard from is a Redis or Valkey node. If one is, their timing applies.
     pub(crate) fn voters_are_native(&self) -> bool {
-        self.peers.values().all(|peer| !peer.is_voter() || peer.native.is_some() || peer.contact.heard == 0)
+        self.peers.values().all(|peer| !peer.owns_slots() || peer.native.is_some() || peer.contact.heard == 0)
     }
 
     pub(crate) fn followers_of(&self, primary: NodeId) -> impl Iterator<Item = &Node> {

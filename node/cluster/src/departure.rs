@@ -18,7 +18,7 @@ use crate::{Cluster, Millis, PauseId};
 const CATCHING_UP: Millis = 1000;
 /// How often a follower that does not report the state of its copy is asked for its offset.
 const INQUIRY: Millis = 50;
-/// How long a primary with no successor waits for its final offset to be heard.
+/// How long a primary with no successor waits for its final offset to be heard, and a follower for its withdrawal.
 const LAST_WORD: Millis = 1000;
 /// How long a node that has handed over goes on redirecting clients.
 const LINGER: Millis = 200;
@@ -38,6 +38,11 @@ pub(crate) enum Departure {
         mark: u64,
         until: Millis,
     },
+    /// A follower gives up its vote. The voters are to answer pings numbered above `mark`, which say so.
+    Withdrawing {
+        mark: u64,
+        until: Millis,
+    },
     Lingering {
         until: Millis,
     },
@@ -48,10 +53,14 @@ impl Cluster {
     /// Prepares to shut down: refuses promotion, and hands any slots to a follower. Ends with
     /// [`Departed`](crate::Effect::Departed).
     pub fn leave(&mut self) {
+        let was_voter = self.electorate().includes(&self.me);
         self.departure = Some(Departure::HandingOver { began: self.now });
         self.takeover = None;
         self.pending.announce = true;
-        if !self.me.is_voter() {
+        if was_voter && !self.me.owns_slots() {
+            self.departure = Some(Departure::Withdrawing { mark: self.sequence, until: self.now + LAST_WORD });
+            self.ping_voters();
+        } else if !self.me.owns_slots() {
             self.departure = Some(Departure::Lingering { until: self.now });
         }
     }
@@ -63,11 +72,17 @@ impl Cluster {
     }
 
     pub(crate) fn pursue_departure(&mut self) {
+        if let Some(Departure::Withdrawing { mark, until }) = self.departure {
+            let voters = self.electorate();
+            if self.now >= until || self.is_heard_by(mark, |peer| voters.includes(peer)) {
+                self.departure = Some(Departure::Lingering { until: self.now });
+            }
+        }
         match self.departure {
-            Some(Departure::HandingOver { .. } | Departure::Closing { .. }) if !self.me.is_voter() => {
+            Some(Departure::HandingOver { .. } | Departure::Closing { .. }) if !self.me.owns_slots() => {
                 self.final_pause = None;
                 self.departure = Some(Departure::Telling { mark: self.sequence, until: self.now + ATTEMPT });
-                self.ping_all(Node::is_voter);
+                self.ping_voters();
             }
             Some(Departure::HandingOver { began }) => self.seek_successor(self.now - began),
             Some(Departure::Closing { mark, until }) => self.tell_final_offset(mark, until),
@@ -122,21 +137,24 @@ impl Cluster {
     }
 
     fn tell_final_offset(&mut self, mut mark: Option<u64>, until: Millis) {
-        let me = self.me.id;
-        let is_concerned = move |peer: &Node| peer.is_voter() || peer.primary() == Some(me);
+        let (me, voters) = (self.me.id, self.electorate());
+        let is_concerned = |peer: &Node| voters.includes(peer) || peer.primary() == Some(me);
         if mark.is_none() && self.has_stopped_writes() {
             mark = Some(self.sequence);
             self.ping_all(is_concerned);
         }
         self.departure = Some(Departure::Closing { mark, until });
-        let mut within_reach = self.peers.values().filter(|peer| peer.is_fine() && self.open_link(peer).is_some());
-        let is_heard =
-            mark.is_some_and(|mark| within_reach.all(|it| !is_concerned(it) || it.contact.acknowledged > mark));
-        if is_heard || self.now >= until {
+        if mark.is_some_and(|mark| self.is_heard_by(mark, is_concerned)) || self.now >= until {
             self.depart();
         } else {
             self.wake_at(self.now + POLL);
         }
+    }
+
+    /// Whether those of these peers that are within reach have answered a ping numbered above `mark`.
+    fn is_heard_by(&self, mark: u64, is_concerned: impl Fn(&Node) -> bool) -> bool {
+        let mut within_reach = self.peers.values().filter(|peer| peer.is_fine() && self.open_link(peer).is_some());
+        within_reach.all(|peer| !is_concerned(peer) || peer.contact.acknowledged > mark)
     }
 
     fn depart(&mut self) {

@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_protocol::{CopyState, Epoch, NodeId};
 use tracing::info;
 
-use crate::message::{Body, Header, Holding};
+use crate::message::{Body, Header, Holding, Native};
 use crate::node::{Health, Node};
+use crate::quorum::Outcome;
 use crate::{Cluster, Millis};
 
 /// The longest wait for the rest of the primary's stream and for the other followers' offsets.
@@ -35,7 +36,7 @@ const DIVERGED: &str = "the primary has failed, and this follower could not run 
     CLUSTER FAILOVER FORCE here gives up that write and all later ones";
 const NOT_PERSISTED: &str = "the primary has failed, and this follower's append-only file does not hold its data. \
     CLUSTER FAILOVER FORCE here accepts that a restart would lose it";
-const NO_MAJORITY: &str = "the primary has failed, and a majority of the primaries has not voted for this follower. \
+const NO_MAJORITY: &str = "the primary has failed, and a majority has not voted for this follower. \
     CLUSTER FAILOVER TAKEOVER here does without them";
 
 pub(crate) struct Candidacy {
@@ -45,6 +46,8 @@ pub(crate) struct Candidacy {
     /// The primary's epoch that the requests name. Voters refuse an old one.
     claimed_epoch: Epoch,
     planned: bool,
+    /// Its votes may be counted with the casting vote.
+    breaks_tie: bool,
     rounds: u32,
     next_round: Millis,
     /// A slow vote still counts for its own round, so a quick retry throws nothing away.
@@ -61,7 +64,7 @@ impl Cluster {
         let planned = self.takeover_is_due();
         let Some(primary) = self.my_primary() else { return };
         let (epoch, failed) = (primary.config_epoch, primary.is_replaceable() && !self.me.no_failover);
-        let called_for = (planned || (failed && primary.is_voter())) && self.departure.is_none() && !self.loading;
+        let called_for = (planned || (failed && primary.owns_slots())) && self.departure.is_none() && !self.loading;
         let obstacle = if called_for && !planned { self.unfitness() } else { None };
         if !called_for || obstacle.is_some() {
             self.candidacy = None;
@@ -70,18 +73,21 @@ impl Cluster {
         } else if !planned {
             self.order_succession(false);
         }
-        if self
-            .candidacy
-            .as_ref()
-            .is_none_or(|candidacy| (candidacy.claimed_epoch, candidacy.planned) != (epoch, planned))
-        {
-            self.stand(epoch, planned);
+        let breaks_tie = self.needs_casting_vote();
+        let grounds = (epoch, planned, breaks_tie);
+        if self.candidacy.as_ref().is_none_or(|it| (it.claimed_epoch, it.planned, it.breaks_tie) != grounds) {
+            self.stand(epoch, planned, breaks_tie);
         }
         match self.next_round() {
             Some(due) if self.now < due => self.wake_at(due),
+            Some(_) if self.is_pledged_to_sibling() => {}
             Some(_) if self.may_stand(planned) => self.request_votes(),
             _ => {}
         }
+    }
+
+    fn is_pledged_to_sibling(&self) -> bool {
+        self.my_primary().is_some_and(|primary| self.is_pledged_against(primary, self.me.id))
     }
 
     /// Why this follower's data must not become the shard's without an order.
@@ -89,7 +95,7 @@ impl Cluster {
     /// Its copy must have been complete until the primary failed. How far it is behind does not matter under `write-ack
     /// replica`, where the in-sync set proves that it has every committed write, nor where
     /// `cluster-replica-validity-factor 0` asks for a failover at any price.
-    fn unfitness(&self) -> Option<&'static str> {
+    pub(crate) fn unfitness(&self) -> Option<&'static str> {
         let settings = &self.settings;
         let timeouts = settings.node_timeout.saturating_mul(settings.replica_validity_factor.saturating_add(1));
         let limit = timeouts.saturating_add(settings.replication_ping_period);
@@ -132,13 +138,14 @@ impl Cluster {
         }
     }
 
-    fn stand(&mut self, claimed_epoch: Epoch, planned: bool) {
+    fn stand(&mut self, claimed_epoch: Epoch, planned: bool, breaks_tie: bool) {
         let delay = if planned || self.voters_are_native() { 0 } else { REDIS_DELAY + self.rng.u64(..REDIS_DELAY) };
         self.candidacy = Some(Candidacy {
             began: self.now,
             mark: self.sequence,
             claimed_epoch,
             planned,
+            breaks_tie,
             rounds: 0,
             next_round: self.now + delay,
             ballots: BTreeMap::new(),
@@ -150,13 +157,15 @@ impl Cluster {
     /// The first round waits until the followers know each other's offsets, and then lets the best one go first.
     fn next_round(&self) -> Option<Millis> {
         let candidacy = self.candidacy.as_ref()?;
+        let fenced_at = self.my_primary().filter(|_| candidacy.breaks_tie).map_or(0, |primary| self.fenced_at(primary));
+        let earliest = candidacy.next_round.max(fenced_at);
         if candidacy.planned || candidacy.rounds > 0 {
-            return Some(candidacy.next_round);
+            return Some(earliest);
         }
         let head_starts: Millis = self.siblings().map(|sibling| self.head_start_of(sibling)).sum();
         let has_answered = |sibling: &Node| !sibling.is_fine() || sibling.contact.acknowledged > candidacy.mark;
         let settled = !self.is_linked() && self.siblings().all(has_answered);
-        Some(candidacy.next_round.max(candidacy.began + if settled { 0 } else { SETTLE }) + head_starts)
+        Some(earliest.max(candidacy.began + if settled { 0 } else { SETTLE }) + head_starts)
     }
 
     fn request_votes(&mut self) {
@@ -166,12 +175,15 @@ impl Cluster {
         // Redis voters refuse a second vote about one primary for as long as a ballot lives.
         let timeout = if native { life.min(FIRST_RETRY << candidacy.rounds.min(16)) } else { life + REDIS_DELAY };
         self.current_epoch = self.current_epoch.next();
+        // Where followers vote, this is its vote for itself.
+        self.last_vote = self.current_epoch;
         self.pending.save = true;
         candidacy.ballots.retain(|_, ballot| ballot.expires > now);
         candidacy.ballots.insert(self.current_epoch, Ballot { expires: now + life, votes: BTreeSet::new() });
         candidacy.rounds += 1;
         candidacy.next_round = now + timeout + self.rng.u64(..=timeout / 2);
         let (planned, next_round, overdue) = (candidacy.planned, candidacy.next_round, now - candidacy.began > life);
+        let breaks_tie = candidacy.breaks_tie;
         self.wake_at(next_round);
         self.set_obstacle((overdue && !planned).then_some(NO_MAJORITY));
 
@@ -179,9 +191,14 @@ impl Cluster {
         if let Some(primary) = self.my_primary()
             && matches!(primary.health, Health::Failed { since } if now - since < VERDICT_NEWS)
         {
-            self.send(self.links_to(Node::is_voter), Body::Fail(primary.id));
+            let voters = self.electorate();
+            self.send(self.links_to(|peer| voters.includes(peer)), Body::Fail(primary.id));
         }
-        self.send_with(self.links_to(|_| true), Body::VoteRequest, |header| header.planned = planned);
+        self.send_with(self.links_to(|_| true), Body::VoteRequest, |header| {
+            header.planned = planned;
+            header.native = header.native.map(|native| Native { breaks_tie, ..native });
+        });
+        self.conclude_ballot(self.current_epoch);
     }
 
     /// Followers of different primaries that ask in one epoch split the votes. All but the smallest id ask again soon.
@@ -204,8 +221,14 @@ impl Cluster {
             return;
         };
         ballot.votes.insert(vote.sender);
-        let votes = ballot.votes.iter().filter(|voter| self.peers.get(voter).is_some_and(Node::is_voter)).count();
-        if ballot.expires > self.now && votes >= self.majority() {
+        self.conclude_ballot(epoch);
+    }
+
+    fn conclude_ballot(&mut self, epoch: Epoch) {
+        let Some(candidacy) = &self.candidacy else { return };
+        let Some(ballot) = candidacy.ballots.get(&epoch).filter(|ballot| ballot.expires > self.now) else { return };
+        let agrees = |voter: &Node| voter.id == self.me.id || ballot.votes.contains(&voter.id);
+        if self.tally(agrees) == Outcome::Won || (candidacy.breaks_tie && self.is_quorum(agrees)) {
             debug_assert!(self.takeover.is_some() || self.unfitness().is_none(), "an unfit follower is elected");
             self.me.config_epoch = epoch;
             self.replace_primary(false);

@@ -1,4 +1,4 @@
-//! Failure detection: one node suspects, a majority of the voters decides.
+//! Failure detection: one node suspects, and a quorum of the voters decides.
 //!
 //! A FAIL message tells of the past, and can be delayed for any time. Its subject may have restarted and be serving
 //! again, and an election would then give its slots two servers. So the message alone elects nobody: a follower stands,
@@ -9,6 +9,7 @@ use tracing::{debug, info};
 
 use crate::message::Body;
 use crate::node::{Health, Node};
+use crate::quorum::Outcome;
 use crate::{Cluster, Millis};
 
 /// For how many node timeouts a voter's report counts.
@@ -19,8 +20,6 @@ const FAILURE_HOLD: u64 = 2;
 const REBUTTAL: Millis = 250;
 /// How many voters hear of a suspicion at once, beside the suspect's followers. One is enough to reach a verdict.
 const JUDGES: usize = 3;
-/// With fewer voters, the rest are no majority once one is gone.
-pub(crate) const MIN_VOTERS_TO_FAIL_OVER: usize = 3;
 
 impl Cluster {
     pub(crate) fn detect_failures(&mut self) {
@@ -55,15 +54,16 @@ impl Cluster {
         // A follower that has just started has had no answer yet, and may be the best copy.
         let was_answering = peer.is_fine() && (peer.contact.pong_received > 0 || self.me.primary() == Some(id));
         let is_accused = peer.has_failed() || peer.contact.accused_at.is_some();
-        if is_accused || (was_answering && peer.is_voter() && self.can_replace_quickly(id)) {
+        if is_accused || (was_answering && peer.owns_slots() && self.can_replace_quickly(id)) {
             self.suspect(id, Health::Refusing);
         }
     }
 
     pub(crate) fn can_replace_quickly(&self, primary: NodeId) -> bool {
+        let least = if self.settings.has_arbiter { Outcome::Tied } else { Outcome::Won };
         self.followers_of(primary).any(Node::is_electable)
             && self.voters_are_native()
-            && self.voters().count() >= MIN_VOTERS_TO_FAIL_OVER
+            && self.tally(|voter| voter.id != primary) >= least
     }
 
     fn suspect(&mut self, id: NodeId, health: Health) {
@@ -74,17 +74,20 @@ impl Cluster {
         }
         debug!("Node {peer} may have failed");
         peer.health = health;
-        self.pending.view |= peer.is_voter();
+        self.pending.view |= peer.owns_slots();
         self.judge(id);
-        if self.me.is_voter() {
-            let judges = self.peers.values().filter(|peer| peer.is_voter() && peer.is_fine());
-            let judges: Vec<_> = judges.take(JUDGES).map(|peer| peer.id).collect();
+        let voters = self.electorate();
+        if voters.includes(&self.me) {
+            let judges = self.peers.values().filter(|peer| voters.includes(peer) && peer.is_fine());
+            // Where followers vote the cluster is small, and whoever holds the casting vote must be among the judges.
+            let count = if voters.counts_followers() { usize::MAX } else { JUDGES };
+            let judges: Vec<_> = judges.take(count).map(|peer| peer.id).collect();
             self.announce_to(|peer| peer.primary() == Some(id) || judges.contains(&peer.id));
         }
     }
 
     pub(crate) fn note_report(&mut self, reporter: NodeId, subject: NodeId, unreachable: bool) {
-        let counts = unreachable && self.peers.get(&reporter).is_some_and(Node::is_voter);
+        let counts = unreachable && self.peers.get(&reporter).is_some_and(|peer| self.electorate().includes(peer));
         let Some(peer) = self.peers.get_mut(&subject) else { return };
         if counts {
             peer.reports.insert(reporter, self.now);
@@ -96,14 +99,17 @@ impl Cluster {
 
     /// How many other voters have lately said that they cannot reach the node.
     pub(crate) fn count_reports(&self, node: &Node) -> usize {
-        let life = REPORT_LIFE * self.settings.node_timeout;
-        let recent = node.reports.iter().filter(|(_, at)| self.now - **at <= life);
-        recent.filter(|(reporter, _)| self.peers.get(reporter).is_some_and(Node::is_voter)).count()
+        let voters = self.electorate();
+        self.peers.values().filter(|peer| voters.includes(peer) && self.has_reported(peer, node)).count()
     }
 
-    fn judge(&mut self, id: NodeId) {
+    fn has_reported(&self, reporter: &Node, subject: &Node) -> bool {
+        subject.reports.get(&reporter.id).is_some_and(|at| self.now - at <= REPORT_LIFE * self.settings.node_timeout)
+    }
+
+    pub(crate) fn judge(&mut self, id: NodeId) {
         let Some(peer) = self.peers.get(&id).filter(|peer| peer.flags().suspected) else { return };
-        if self.count_reports(peer) + usize::from(self.me.is_voter()) >= self.majority() {
+        if self.may_go_on_with(|voter| voter.id == self.me.id || self.has_reported(voter, peer)) {
             self.mark_failed(id);
             self.broadcast(Body::Fail(id));
         }
@@ -134,8 +140,8 @@ impl Cluster {
     /// should replace it, so its failure ends at once, and with it any election, unless it is busy loading.
     pub(crate) fn note_life(&mut self, id: NodeId, fresh: bool) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
-        peer.contact.heard = self.now;
-        peer.contact.resigned &= peer.is_voter() && peer.says(|native| native.recovering || native.leaving);
+        (peer.contact.heard, peer.contact.has_stopped) = (self.now, false);
+        peer.contact.resigned &= peer.owns_slots() && peer.says(|native| native.recovering || native.leaving);
         if fresh && !peer.contact.resigned && peer.says(|native| !native.loading) {
             self.absolve(id);
         }
@@ -145,7 +151,7 @@ impl Cluster {
     pub(crate) fn note_answer(&mut self, id: NodeId) {
         let Some(peer) = self.peers.get(&id) else { return };
         let hold = FAILURE_HOLD * self.settings.node_timeout;
-        if !matches!(peer.health, Health::Failed { since } if peer.is_voter() && self.now - since <= hold) {
+        if !matches!(peer.health, Health::Failed { since } if peer.owns_slots() && self.now - since <= hold) {
             self.absolve(id);
         }
     }

@@ -11,6 +11,8 @@ const MIN_ENTRIES: usize = 3;
 const NEWS_ENTRIES: usize = 128;
 /// With more peers than this, heartbeats between Slotwise nodes name few others while nothing changes.
 const MANY_PEERS: usize = 16;
+/// For how long after its pong a node is not pinged merely because another doubts it.
+const RECHECK: Millis = 50;
 const RANDOM_PING_PERIOD: Millis = 1000;
 /// How often a follower pings its primary, so that the node timeout starts soon after the primary falls silent.
 const WATCH_PERIOD: Millis = 150;
@@ -18,7 +20,7 @@ const WATCH_PERIOD: Millis = 150;
 impl Cluster {
     pub(crate) fn send_due_pings(&mut self) {
         let now = self.now;
-        let interval = self.settings.ping_interval.unwrap_or(self.settings.node_timeout / 2);
+        let interval = self.settings.ping_period();
         self.ping_all(|peer| peer.contact.ping_sent.is_none() && now - peer.contact.pong_received > interval);
 
         // With a long node timeout, this is what keeps news moving.
@@ -36,13 +38,14 @@ impl Cluster {
     /// their own timeouts.
     fn watch_primary(&mut self) {
         let Some(primary) = self.my_primary() else { return };
-        let tells_voters = primary.native.is_some() && primary.is_voter();
+        let tells_voters = primary.native.is_some() && primary.owns_slots();
         let (id, due) = (primary.id, primary.contact.pong_received + WATCH_PERIOD);
         match primary.contact.ping_sent {
             None if self.now < due => self.wake_at(due),
             None => self.ping(id),
             Some(sent) if tells_voters && (WATCH_PERIOD / 2..WATCH_PERIOD * 2).contains(&(self.now - sent)) => {
-                self.announce_to(|peer| peer.is_voter() && peer.native.is_some() && peer.id != id);
+                let voters = self.electorate();
+                self.announce_to(|peer| voters.includes(peer) && peer.native.is_some() && peer.id != id);
             }
             Some(_) => {}
         }
@@ -98,7 +101,11 @@ impl Cluster {
         let Some(peer) = self.peers.get(&entry.id) else { return };
         let late_for_follower = entry.ping_sent != 0 && header.primary == Some(entry.id);
         if unreachable || late_for_follower {
-            self.check_on(entry.id);
+            // Two nodes that are cut off from each other each say so in every pong. Asking the other at once, every
+            // time, would go on as fast as the network allows.
+            if self.now - peer.contact.pong_received >= RECHECK {
+                self.check_on(entry.id);
+            }
         } else if (!peer.is_fine() || !peer.has_address()) && entry.ping_sent == 0 && is_usable(entry) {
             // The sender reaches a node that we cannot, perhaps at a new address.
             self.move_peer(entry.id, entry.address.clone());

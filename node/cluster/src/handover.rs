@@ -183,7 +183,8 @@ impl Cluster {
             handover.remind_at = self.now + REMINDER;
             let successor = handover.successor;
             self.ping(successor);
-            self.select(Node::is_voter).into_iter().for_each(|voter| self.check_on(voter));
+            let voters = self.electorate();
+            self.select(|peer| voters.includes(peer)).into_iter().for_each(|voter| self.check_on(voter));
             self.prompt_redis_successor(successor);
         }
     }

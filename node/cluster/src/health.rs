@@ -27,9 +27,9 @@ pub(crate) enum Standing {
 
 impl Cluster {
     pub(crate) fn rejoin(&mut self, not_before: Millis) {
-        if self.me.is_voter() {
+        if self.me.owns_slots() {
             self.standing = Standing::Rejoining { mark: self.sequence, since: self.now, not_before };
-            self.ping_all(Node::is_voter);
+            self.ping_voters();
         } else {
             self.standing = Standing::Member;
         }
@@ -48,10 +48,12 @@ impl Cluster {
         self.pending.view = true;
     }
 
-    /// Whether a majority of the voters, this node included, has answered a ping numbered above `mark`.
+    /// Whether a quorum of the voters, this node included, has answered a ping numbered above `mark`.
     pub(crate) fn majority_has_answered(&self, mark: u64) -> bool {
-        let answered = self.voters().filter(|voter| voter.id == self.me.id || voter.contact.acknowledged > mark);
-        answered.count() >= self.majority()
+        let has_answered = |voter: &Node| voter.id == self.me.id || voter.contact.acknowledged > mark;
+        // A primary that may go on without its only follower still waits until that is out of reach, since it may have
+        // taken over.
+        self.is_quorum(has_answered) || (self.may_go_on_with(has_answered) && !self.is_quorum(Node::is_fine))
     }
 
     pub(crate) fn assess_health(&mut self) {
@@ -66,8 +68,11 @@ impl Cluster {
     }
 
     fn assess_standing(&mut self) {
-        let reachable = self.voters().filter(|voter| matches!(voter.health, Health::Fine | Health::Refusing));
-        if reachable.count() < self.majority() {
+        let is_leased = self.settings.has_arbiter && self.electorate().counts_followers();
+        let is_reachable = |voter: &Node| {
+            matches!(voter.health, Health::Fine | Health::Refusing) && (!is_leased || self.has_lease_from(voter))
+        };
+        if !self.may_go_on_with(is_reachable) {
             self.standing = Standing::Minority;
         } else if self.standing == Standing::Minority {
             self.rejoin(self.now);
@@ -75,17 +80,17 @@ impl Cluster {
         if let Standing::Rejoining { mark, since, not_before } = self.standing {
             let delay = if self.voters_are_native() { 0 } else { REDIS_REJOIN_DELAY };
             let confirmed = self.now >= not_before.max(since + delay) && self.majority_has_answered(mark);
-            if confirmed || !self.me.is_voter() {
+            if confirmed || !self.me.owns_slots() {
                 self.standing = Standing::Member;
             }
         }
     }
 
     fn is_covered(&self) -> bool {
-        let serves = |voter: &&Node| match voter.health {
-            Health::Failed { since } => self.now - since < ELECTION_GRACE && self.can_replace_quickly(voter.id),
+        let serves = |owner: &&Node| match owner.health {
+            Health::Failed { since } => self.now - since < ELECTION_GRACE && self.can_replace_quickly(owner.id),
             _ => true,
         };
-        self.voters().filter(serves).map(|voter| voter.slots.count).sum::<usize>() == Slot::COUNT
+        self.owners().filter(serves).map(|owner| owner.slots.count).sum::<usize>() == Slot::COUNT
     }
 }

@@ -7,6 +7,7 @@
 //!
 //! Each module adds the rules of one subject to `Cluster`.
 
+mod casting_vote;
 mod cluster;
 pub mod codec;
 mod command;
@@ -14,6 +15,7 @@ mod completeness;
 mod departure;
 mod effect;
 mod election;
+mod electorate;
 mod failure;
 mod fields;
 mod generation;
@@ -28,6 +30,7 @@ pub mod moves;
 mod node;
 mod nodes_conf;
 mod outbox;
+mod quorum;
 mod receive;
 mod recovery;
 mod replica_migration;

@@ -33,8 +33,8 @@ pub(crate) struct Link {
 
 pub(crate) enum Direction {
     Dialing,
-    /// Holds the sequence numbers of the unanswered pings. Pongs come back in the same order.
-    Outbound(VecDeque<u64>),
+    /// Holds the sequence number and the time of each unanswered ping. Pongs come back in the same order.
+    Outbound(VecDeque<(u64, Millis)>),
     Inbound {
         peer_ip: String,
         local_ip: String,

@@ -7,6 +7,7 @@ use slotwise_protocol::{Capabilities, CopyState, Epoch, NodeFlags, NodeId, SlotS
 
 pub use crate::in_sync::{InSyncSet, LogPosition, Note, Register, Term};
 use crate::moves;
+pub use crate::quorum::Quorum;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -83,6 +84,12 @@ pub struct Native {
     pub has_stray_keys: bool,
     /// The sender is moving a slot away key by key.
     pub is_migrating: bool,
+    /// The sender runs with `cluster-replica-voting yes`.
+    pub replica_voting: bool,
+    /// The arbiter has lent the sender the vote that breaks a tie.
+    pub has_casting_vote: bool,
+    /// On a vote request: the votes may be counted with the casting vote.
+    pub breaks_tie: bool,
 }
 
 /// What a follower's data is worth to its shard, from least to most.

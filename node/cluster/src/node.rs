@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use slotwise_protocol::{Capabilities, CopyState, Epoch, NodeFlags, NodeId, SlotSet};
 
+use crate::electorate::Suffrage;
 use crate::message::{Address, Claim, Holding, Native};
 use crate::voting::Pledge;
 use crate::{LinkId, Millis};
@@ -78,6 +79,12 @@ pub(crate) struct Contact {
     pub handover_barred_until: Millis,
     /// The sequence number of our newest ping that it has answered.
     pub acknowledged: u64,
+    /// When that ping was sent.
+    pub acknowledged_sent: Millis,
+    /// Its newest heartbeat claims slots that have a newer owner.
+    pub is_outranked: bool,
+    /// The arbiter has proof that its process has ended since we last heard from it.
+    pub has_stopped: bool,
     /// Links that have ended since it last answered.
     pub failed_links: u32,
     pub dial_at: Millis,
@@ -111,6 +118,7 @@ pub(crate) struct Node {
     pub health: Health,
     /// The voters that cannot reach it, and when each last said so.
     pub reports: BTreeMap<NodeId, Millis>,
+    pub suffrage: Suffrage,
     /// Our last vote for one of its followers.
     pub pledge: Option<Pledge>,
     /// It is meant to have followers, so a spare one may move to it.
@@ -140,6 +148,7 @@ impl Node {
             handshake: None,
             health: Health::Fine,
             reports: BTreeMap::new(),
+            suffrage: Suffrage::Unknown,
             pledge: None,
             wants_followers: false,
             orphaned_since: None,
@@ -160,8 +169,8 @@ impl Node {
         }
     }
 
-    /// Only primaries have slots, and those that have any decide failures and elections.
-    pub fn is_voter(&self) -> bool {
+    /// Only primaries do.
+    pub fn owns_slots(&self) -> bool {
         self.slots.count > 0
     }
 

@@ -5,6 +5,7 @@ use std::fmt::{self, Write};
 
 use slotwise_protocol::{Epoch, NodeFlags, NodeId, NodeLine, SlotRange, SlotSet};
 
+use crate::electorate::Suffrage;
 use crate::in_sync::{self, Register};
 use crate::membership::MAX_NODES;
 use crate::message::{Address, Holding};
@@ -30,6 +31,13 @@ const GENERATION: &str = "slotwiseGeneration";
 const CUT_OFF: &str = "slotwiseCutOff";
 /// Once for each primary that has shut down with no successor.
 const FINAL_OFFSET: &str = "slotwiseFinalOffset";
+/// Once for each node that takes part in `cluster-replica-voting`: 1 if it votes, and 0 if it has withdrawn.
+const VOTES: &str = "slotwiseVotes";
+/// The ticket of the next casting vote, or of the one that this node holds.
+const TICKET: &str = "slotwiseTicket";
+const CASTING_VOTE: &str = "slotwiseCastingVote";
+/// Beside each in-sync set whose witnesses have tie-breakers. It stands apart so that version 0.1.0 reads the set.
+const TIE_BREAKERS: &str = "slotwiseTieBreakers";
 
 /// The contents of a sound nodes.conf.
 #[derive(Clone, Debug)]
@@ -49,6 +57,8 @@ struct Variables {
     strays: SlotSet,
     restart: restart::Saved,
     final_offsets: Vec<(NodeId, u64)>,
+    suffrages: Vec<(NodeId, Suffrage)>,
+    casting_vote: (u64, bool),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,8 +153,14 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
     };
     let epoch = |name: &str| find(name)?.map(Epoch).ok_or_else(|| format!("{name} is missing"));
     let holding = find(HOLDING)?.map(|value| if value == 0 { Holding::Nothing } else { Holding::Earlier });
+    let tie_breakers: BTreeMap<_, _> =
+        read_each(pairs, TIE_BREAKERS, |value| about_node(value, |text| Some(format!("/{text}"))))?;
+    let register = |value: &str| {
+        let (shard, text) = about_node(value, |text| Some(text.to_owned()))?;
+        Some((shard, Register::parse(&(text + tie_breakers.get(&shard).map_or("", String::as_str)))?))
+    };
     let in_sync = in_sync::Saved {
-        registers: read_each(pairs, REGISTER, |value| about_node(value, Register::parse))?,
+        registers: read_each(pairs, REGISTER, register)?,
         intact: find(INTACT)? == Some(1),
         syncs: find(SYNCS)? == Some(1),
         term: find(TERM)?.unwrap_or(0),
@@ -164,6 +180,8 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
         strays: read_each(pairs, STRAYS, SlotRange::parse)?,
         restart,
         final_offsets: read_each(pairs, FINAL_OFFSET, |value| about_node(value, |offset| offset.parse().ok()))?,
+        suffrages: read_each(pairs, VOTES, |value| about_node(value, Suffrage::parse))?,
+        casting_vote: (find(TICKET)?.unwrap_or(0), find(CASTING_VOTE)? == Some(1)),
     })
 }
 
@@ -215,6 +233,10 @@ impl Cluster {
                 peer.contact.final_offset = offset;
             }
         }
+        for (id, suffrage) in variables.suffrages {
+            self.peers.entry(id).and_modify(|peer| peer.suffrage = suffrage);
+        }
+        (self.casting_vote.ticket, self.casting_vote.is_held) = variables.casting_vote;
         if !self.me.is_primary() {
             self.forget_followers();
         }
@@ -259,7 +281,8 @@ impl Cluster {
         }
         let in_sync::Saved { registers, intact, syncs, term } = &self.in_sync.saved;
         for (shard, register) in registers {
-            let _ = write!(file, " {REGISTER} {shard}:{register}");
+            let _ = write!(file, " {REGISTER} {shard}:{}", register.without_tie_breakers());
+            register.tie_breakers().iter().for_each(|text| _ = write!(file, " {TIE_BREAKERS} {shard}:{text}"));
         }
         if !registers.is_empty() {
             let _ = write!(file, " {INTACT} {} {SYNCS} {} {TERM} {term}", u8::from(*intact), u8::from(*syncs));
@@ -273,6 +296,13 @@ impl Cluster {
         cut_off.iter().for_each(|(id, version)| _ = write!(file, " {CUT_OFF} {id}:{version}"));
         for peer in self.peers.values().filter(|peer| peer.saved_final_offset > 0) {
             let _ = write!(file, " {FINAL_OFFSET} {}:{}", peer.id, peer.saved_final_offset);
+        }
+        for peer in self.peers.values().filter(|peer| self.is_small() && peer.suffrage != Suffrage::Unknown) {
+            let _ = write!(file, " {VOTES} {}:{}", peer.id, u8::from(peer.suffrage == Suffrage::Votes));
+        }
+        if self.casting_vote.ticket > 0 || self.casting_vote.is_held {
+            let (ticket, is_held) = (self.casting_vote.ticket, u8::from(self.casting_vote.is_held));
+            let _ = write!(file, " {TICKET} {ticket} {CASTING_VOTE} {is_held}");
         }
         file + "\n"
     }

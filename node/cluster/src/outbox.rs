@@ -64,6 +64,9 @@ impl Cluster {
             is_closed: self.has_stopped_writes(),
             has_stray_keys: self.strays.slots.count > 0,
             is_migrating: !self.migrating.is_empty(),
+            replica_voting: self.settings.replica_voting,
+            has_casting_vote: self.casting_vote.is_held,
+            breaks_tie: false,
         }
     }
 
@@ -126,7 +129,7 @@ impl Cluster {
         };
         peer.contact.ping_sent.get_or_insert(self.now);
         if unanswered.len() < MAX_UNANSWERED_PINGS {
-            unanswered.push_back(self.sequence + 1);
+            unanswered.push_back((self.sequence + 1, self.now));
             self.note_ping(id);
             self.send_heartbeat(link, beat, id);
         }

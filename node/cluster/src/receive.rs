@@ -82,6 +82,7 @@ impl Cluster {
                 self.forget_primarys_offsets();
             }
             self.note_pause(header);
+            self.note_suffrage(header.sender, false);
         }
         self.note_life(header.sender, !overtaken);
         !overtaken
@@ -97,7 +98,8 @@ impl Cluster {
             self.learn_bans(&heartbeat.forgotten);
         }
         // The correction precedes the pong, so a node that has the pong knows of any slots that it has lost.
-        self.correct_claim(link, header);
+        let is_outranked = self.correct_claim(link, header);
+        self.peers.entry(header.sender).and_modify(|peer| peer.contact.is_outranked = is_outranked);
         match beat {
             Beat::Ping | Beat::Meet => self.send_heartbeat(link, Beat::Pong, header.sender),
             Beat::Pong => self.receive_pong(link, header.sender),
@@ -109,11 +111,14 @@ impl Cluster {
             return;
         };
         let Some(contact) = self.peers.get_mut(&sender).map(|peer| &mut peer.contact) else { return };
-        contact.acknowledged = unanswered.pop_front().unwrap_or(contact.acknowledged);
+        if let Some(ping) = unanswered.pop_front() {
+            (contact.acknowledged, contact.acknowledged_sent) = ping;
+        }
         contact.ping_sent = None;
         contact.pong_received = self.now;
         contact.failed_links = 0;
         self.note_answer(sender);
+        self.note_suffrage(sender, true);
         self.sample_offset(sender);
     }
 

@@ -42,7 +42,7 @@ impl Cluster {
     }
 
     pub(crate) fn has_data_to_lose(&self) -> bool {
-        self.me.is_voter() || (self.me.is_primary() && self.moves.has_committed())
+        self.me.owns_slots() || (self.me.is_primary() && self.moves.has_committed())
     }
 
     /// How long a restarted primary waits for a follower that cannot be ahead of its files. That follower may have

@@ -23,7 +23,7 @@ impl Cluster {
         }
         for peer in self.peers.values_mut() {
             let orphaned =
-                peer.is_voter() && peer.is_fine() && peer.wants_followers && !followers.contains_key(&peer.id);
+                peer.owns_slots() && peer.is_fine() && peer.wants_followers && !followers.contains_key(&peer.id);
             peer.orphaned_since = orphaned.then(|| peer.orphaned_since.unwrap_or(self.now));
         }
         // Every node works out the same mover: the smallest id among the followers of the best-provided primaries.

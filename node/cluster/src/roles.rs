@@ -25,7 +25,7 @@ impl Cluster {
                 self.weigh_claim(&header.claim_of(header.sender));
                 self.resolve_epoch_collision(header);
                 // A primary with no slots has none to lose, so this is how it learns that it has been replaced.
-                if !self.me.is_voter() && self.handover.as_ref().is_some_and(|it| it.successor == header.sender) {
+                if !self.me.owns_slots() && self.handover.as_ref().is_some_and(|it| it.successor == header.sender) {
                     self.follow(header.sender);
                 }
             }
@@ -37,7 +37,7 @@ impl Cluster {
         let shard = self.node(primary).map(|primary| primary.shard);
         let role = Role::Follower(shard.map(|_| primary));
         let Some(peer) = self.peers.get(&header.sender).filter(|peer| peer.role != role) else { return };
-        if peer.is_voter() {
+        if peer.owns_slots() {
             // A Redis node's messages carry no number, and this one may be from before it won its election.
             if header.current_epoch < peer.config_epoch || (peer.native.is_none() && self.predates_win(header)) {
                 return;
@@ -64,10 +64,10 @@ impl Cluster {
     fn find_head_of_shard(&mut self, peer: NodeId) {
         let head = self.head_of(&self.me);
         let above = head.primary().filter(|above| self.peers.get(above).is_some_and(|above| above.is_primary()));
-        let holds_our_slots = self.peers.get(&peer).is_some_and(|peer| peer.is_voter() && peer.shard == head.shard);
+        let holds_our_slots = self.peers.get(&peer).is_some_and(|peer| peer.owns_slots() && peer.shard == head.shard);
         if let Some(above) = above.filter(|_| head.id != self.me.id) {
             self.follow(above);
-        } else if holds_our_slots && !head.is_voter() && self.importing.is_empty() {
+        } else if holds_our_slots && !head.owns_slots() && self.importing.is_empty() {
             self.follow(peer);
         }
     }
@@ -109,6 +109,9 @@ impl Cluster {
         self.assign(&slots, Some(self.me.id));
         self.end_transitions();
         self.begin_generation();
+        if by_order {
+            self.disenfranchise_silent_followers();
+        }
         self.inherit_in_sync_set(by_order);
     }
 

@@ -36,6 +36,7 @@ pub struct Settings {
     /// `repl-ping-replica-period`: how long a healthy replication link may be silent.
     pub replication_ping_period: Millis,
     pub replica_no_failover: bool,
+    pub replica_voting: bool,
     pub allow_replica_migration: bool,
     pub migration_barrier: usize,
     pub require_full_coverage: bool,
@@ -65,6 +66,7 @@ impl Default for Settings {
             replica_validity_factor: 10,
             replication_ping_period: 10_000,
             replica_no_failover: false,
+            replica_voting: true,
             allow_replica_migration: true,
             migration_barrier: 1,
             require_full_coverage: true,
@@ -79,6 +81,10 @@ impl Default for Settings {
 impl Settings {
     /// No duration is taken to be longer than this (about 35 years), so that sums of them cannot overflow.
     const LONGEST: Millis = 1 << 40;
+
+    pub(crate) fn ping_period(&self) -> Millis {
+        self.ping_interval.unwrap_or(self.node_timeout / 2)
+    }
 
     /// A node's client port with TLS, or the one without. It is 0 if the node has no such port.
     pub(crate) fn client_port(&self, address: &Address, over_tls: bool) -> u16 {

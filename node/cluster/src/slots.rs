@@ -19,18 +19,18 @@ pub(crate) struct Import {
 
 impl Cluster {
     pub(crate) fn owner_of(&self, slot: Slot) -> Option<&Node> {
-        self.voters().find(|voter| voter.slots.set.contains(slot))
+        self.owners().find(|owner| owner.slots.set.contains(slot))
     }
 
     /// Gives the slots to a primary, or to nobody.
     pub(crate) fn assign(&mut self, slots: &SlotSet, owner: Option<NodeId>) {
         let has_followers = self.nodes().any(|node| !node.is_primary());
-        for node in self.nodes_mut().filter(|node| node.is_voter() || Some(node.id) == owner) {
+        for node in self.nodes_mut().filter(|node| node.owns_slots() || Some(node.id) == owner) {
             if node.disowned.count > 0 {
                 node.disowned = node.disowned.set.difference(slots).into();
             }
             if Some(node.id) == owner {
-                node.wants_followers |= has_followers && !node.is_voter();
+                node.wants_followers |= has_followers && !node.owns_slots();
                 node.slots = node.slots.set.union(slots).into();
             } else if node.slots.set.overlaps(slots) {
                 node.slots = node.slots.set.difference(slots).into();
@@ -46,7 +46,7 @@ impl Cluster {
     /// Weighs a peer's claim, made by itself or passed on, against what we know.
     pub(crate) fn weigh_claim(&mut self, claim: &Claim) {
         let Some(claimant) = self.peers.get_mut(&claim.owner) else { return };
-        if claim.epoch < claimant.config_epoch && claimant.is_voter() {
+        if claim.epoch < claimant.config_epoch && claimant.owns_slots() {
             return;
         }
         let was_following = claimant.primary();
@@ -70,7 +70,7 @@ impl Cluster {
         let yields = |rival: &Node| rival.id == self.me.id && self.seceded_in == Some(claim.epoch);
         let holds =
             |rival: &&Node| rival.config_epoch > claim.epoch || (rival.config_epoch == claim.epoch && !yields(rival));
-        for rival in self.voters().filter(holds).filter(|rival| rival.id != claim.owner) {
+        for rival in self.owners().filter(holds).filter(|rival| rival.id != claim.owner) {
             won = won.difference(&rival.claim().slots);
         }
         if !won.is_empty() {
@@ -91,7 +91,7 @@ impl Cluster {
                 || claimant.shard == loser.shard
                 || (!claimant.shard_announced && loser.slots.count > 1 && loser.slots.set == claim.slots)
         };
-        let predecessor = self.voters().filter(|loser| loser.slots.set.overlaps(won)).find(succeeds).map(|it| it.id);
+        let predecessor = self.owners().filter(|loser| loser.slots.set.overlaps(won)).find(succeeds).map(|it| it.id);
         let head = self.head_of(&self.me);
         let (head_id, lost) = (head.id, head.slots.set.intersection(won));
 
@@ -102,10 +102,10 @@ impl Cluster {
         if lost.is_empty() {
             return;
         }
-        let (emptied, replaced) = (!self.head_of(&self.me).is_voter(), predecessor == Some(head_id));
+        let (emptied, replaced) = (!self.head_of(&self.me).owns_slots(), predecessor == Some(head_id));
         let is_expected_back = self.me.is_primary() && self.former_shard().is_some();
         let may_migrate = self.settings.allow_replica_migration && !self.moves.has_committed() && !is_expected_back;
-        if (replaced && !self.me.is_voter()) || (emptied && may_migrate) {
+        if (replaced && !self.me.owns_slots()) || (emptied && may_migrate) {
             self.follow(claim.owner);
         } else if !self.me.is_primary() {
             self.note_lost_slots(&lost);
@@ -154,7 +154,7 @@ impl Cluster {
         if head.is_some_and(|head| head.config_epoch <= header.config_epoch && head.slots.set == header.slots) {
             return false;
         }
-        let newer = self.voters().filter(|voter| voter.config_epoch > header.config_epoch && voter.id != header.sender);
+        let newer = self.owners().filter(|owner| owner.config_epoch > header.config_epoch && owner.id != header.sender);
         let claims: Vec<_> = newer.map(Node::claim).filter(|claim| claim.slots.overlaps(&header.slots)).collect();
         let outranked = !claims.is_empty();
         claims.into_iter().for_each(|claim| self.send(vec![link], Body::Update(claim)));
@@ -178,7 +178,7 @@ impl Cluster {
 
     pub(crate) fn may_have_been_replaced(&self) -> bool {
         let unsure = self.standing != Standing::Member || self.is_recovering() || self.handover.is_some();
-        unsure && self.me.is_voter()
+        unsure && self.me.owns_slots()
     }
 
     /// Takes an epoch above all others without an election, unless ours is that already. Says whether it did.

@@ -201,7 +201,7 @@ impl Cluster {
             cut_off: self.cut_off_nodes(),
             ..View::default()
         };
-        for owner in self.peers.values().filter(|peer| peer.is_voter()) {
+        for owner in self.peers.values().filter(|peer| peer.owns_slots()) {
             view.ranges.extend(owner.slots.set.ranges().map(|range| (range, view.owners.len())));
             view.owners.push(self.endpoint(owner));
         }

@@ -1,9 +1,10 @@
-//! A primary's vote. It gives one in each epoch, so an epoch has at most one winner.
+//! A voter's vote. It gives one in each epoch, so an epoch has at most one winner.
 
 use slotwise_protocol::{Epoch, NodeId};
 use tracing::{debug, info};
 
 use crate::message::{Body, Header};
+use crate::node::Node;
 use crate::{Cluster, LinkId, Millis};
 
 /// For how many node timeouts a vote for one follower rules out its siblings.
@@ -20,7 +21,9 @@ pub(crate) struct Pledge {
 
 impl Cluster {
     pub(crate) fn consider_vote(&mut self, link: LinkId, request: &Header) {
-        let Some(primary) = request.primary.filter(|_| self.me.is_voter()) else { return };
+        // The candidate decides whose votes count. It may not have heard yet that this node has withdrawn.
+        let may_vote = self.me.owns_slots() || self.electorate().counts_followers();
+        let Some(primary) = request.primary.filter(|_| may_vote) else { return };
         // A candidate that missed an update learns of it here, and can ask again.
         let outranked = self.correct_claim(link, request);
         let refusal = if outranked { Some("its slots have a newer owner") } else { self.refusal(request, primary) };
@@ -34,15 +37,23 @@ impl Cluster {
         if let Some(primary) = self.node_mut(primary) {
             primary.pledge = Some(Pledge { candidate: request.sender, against: primary.config_epoch, until });
         }
+        if self.me.primary() == Some(primary) {
+            // Its vote for itself must not make a second winner.
+            self.candidacy = None;
+        }
         self.send(vec![link], Body::Vote);
+    }
+
+    /// Whether this node's last vote for a follower of that primary may still make a winner, other than `candidate`.
+    pub(crate) fn is_pledged_against(&self, primary: &Node, candidate: NodeId) -> bool {
+        primary.pledge.is_some_and(|pledge| {
+            pledge.candidate != candidate && pledge.against == primary.config_epoch && self.now < pledge.until
+        })
     }
 
     fn refusal(&self, request: &Header, primary: NodeId) -> Option<&'static str> {
         let Some(primary) = self.node(primary) else { return Some("its primary is unknown") };
         let steps_down = primary.id == self.me.id && self.offer_to(request.sender).is_some();
-        let pledged_to_another = primary.pledge.is_some_and(|pledge| {
-            pledge.candidate != request.sender && pledge.against == primary.config_epoch && self.now < pledge.until
-        });
         if request.current_epoch < self.current_epoch {
             Some("that epoch is over")
         } else if self.last_vote >= self.current_epoch {
@@ -51,7 +62,9 @@ impl Cluster {
             Some("its primary has not failed")
         } else if !request.planned && primary.has_left_with_more_than(request.offset) {
             Some("it lacks writes that its primary had when it shut down")
-        } else if pledged_to_another {
+        } else if request.native.is_some_and(|native| native.breaks_tie) && self.now < self.fenced_at(primary) {
+            Some("its primary may still be serving")
+        } else if self.is_pledged_against(primary, request.sender) {
             Some("another follower of its primary has just had the vote")
         } else {
             None

@@ -244,8 +244,10 @@ working! {
     cluster_adopting: Adopting = "no", Choice, LIVE;
     /// With `replica`, a write is answered and seen only once [every in-sync follower](write-ack.md) has it. Needs cluster mode.
     write_ack: WriteAck = "primary", Choice, LIVE;
-    /// Below three shards, a silent follower leaves the in-sync set only on `CLUSTER RELEASE`. The operator sets this.
+    /// An arbiter [breaks ties](voting.md#the-casting-vote). Where followers do not vote, below three shards, it also releases silent ones from the in-sync set. The operator sets this.
     write_ack_arbiter: bool = "no", YesNo, LIVE;
+    /// Followers [vote](voting.md) where the primaries alone could not replace one of them. It counts once every node has it.
+    cluster_replica_voting: bool = "yes", YesNo, LIVE;
     /// Milliseconds of silence after which a node is suspected.
     cluster_node_timeout: u64 = "15000", Int(0, LONG), LIVE;
     /// Milliseconds between pings to each node. 0 means half the node timeout.

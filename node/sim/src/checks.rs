@@ -24,6 +24,10 @@ pub struct Checks {
     pub winners: Vec<NodeLine>,
     /// Writes that a client was told had succeeded.
     pub acknowledged: BTreeSet<(Slot, u64)>,
+    /// The newest of them for each slot, and the node that acknowledged it.
+    pub(crate) newest: BTreeMap<Slot, (Host, u64)>,
+    /// Whether every acknowledged write must follow all earlier ones to its slot. An order may end that.
+    pub one_history: bool,
     /// Whether the history keeps every permanent key, so that no reader may miss one.
     pub reads: bool,
     pub delivered: Vec<(Host, Publication)>,

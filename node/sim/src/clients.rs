@@ -15,6 +15,8 @@ pub(crate) struct Reply {
     role_changes: u64,
     /// How many followers its client waits for as well, with `WAIT`.
     copies: usize,
+    /// When the write ran, another node had acknowledged one to the slot that this node lacked.
+    is_forked: bool,
 }
 
 impl World {
@@ -42,10 +44,14 @@ impl World {
     pub(crate) fn write_and_wait(&mut self, host: Host, slot: Slot, key: u64, copies: usize) {
         self.append(host, Operation::Put(slot, key));
         let offset = self.machines[host].log.end();
+        let is_missed =
+            |(server, key): &(Host, u64)| *server != host && !self.machines[host].log.keys().contains(&(slot, *key));
+        let is_forked =
+            self.machines[host].settings.replica_acks && self.checks.newest.get(&slot).is_some_and(is_missed);
         if let Some(process) = &mut self.machines[host].process {
             let rollbacks = process.replicator.commit().rollbacks;
             let role_changes = process.replicator.role_changes();
-            process.replies.push(Reply { key: (slot, key), offset, rollbacks, role_changes, copies });
+            process.replies.push(Reply { key: (slot, key), offset, rollbacks, role_changes, copies, is_forked });
         }
         self.send_replies(host);
     }
@@ -67,7 +73,10 @@ impl World {
         process.replies.retain(|reply| {
             let outcome = outcome(reply);
             if outcome == Some(true) {
+                let (slot, key) = reply.key;
+                assert!(!reply.is_forked || !self.checks.one_history, "two nodes acknowledge writes to slot {slot}");
                 self.checks.acknowledged.insert(reply.key);
+                self.checks.newest.insert(slot, (host, key));
             }
             outcome.is_none()
         });

@@ -3,6 +3,7 @@
 //!
 //! The protocol's own histories are this crate's tests. The operator's tests run its planner against the same world.
 
+mod arbiter;
 mod checks;
 mod clients;
 mod data;
@@ -20,6 +21,7 @@ mod trace;
 mod transfer;
 mod world;
 
+pub use arbiter::Arbiter;
 pub use data::{Operation, busy_slots};
 pub use network::Host;
 pub use process::Machine;

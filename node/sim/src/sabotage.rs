@@ -48,6 +48,8 @@ pub enum Sabotage {
     HidePause,
     /// The followers of a move's target confirm its decision without having the keys.
     CommitWithoutKeys,
+    /// The arbiter lends the casting vote whatever its record says.
+    ForgetLoans,
 }
 
 impl Sabotage {

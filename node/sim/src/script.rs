@@ -93,7 +93,7 @@ impl World {
     pub fn time_until_served(&mut self, host: Host, slot: Slot) -> Millis {
         let start = self.now;
         while !self.machines[host].accepts_writes(slot) {
-            assert!(self.now - start < 60_000, "{host} never serves slot {slot}");
+            assert!(self.now - start < 60_000, "{host} never serves slot {slot}: {}", self.info(host));
             self.run(1);
         }
         self.now - start

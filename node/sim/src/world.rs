@@ -8,6 +8,7 @@ use slotwise_cluster::{Closure, Cluster, Effect, Files, LinkId, Millis, SavedSta
 use slotwise_protocol::NodeId;
 use slotwise_replication::Replicator;
 
+use crate::arbiter::Arbiter;
 use crate::checks::Checks;
 use crate::network::{Host, Network, Segment, other_end};
 use crate::process::{Machine, Process};
@@ -30,6 +31,8 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub network: Network,
     pub checks: Checks,
+    /// It does nothing unless it is replaced by a new one.
+    pub arbiter: Arbiter,
     pub transfers: Vec<Transfer>,
     pub sabotage: Option<Sabotage>,
     /// How long a start spends loading, a snapshot takes to arrive, and a new AOF base to be written.
@@ -54,6 +57,7 @@ impl World {
             machines: Vec::new(),
             network: Network { jitter: 2, ..Network::default() },
             checks: Checks::default(),
+            arbiter: Arbiter::default(),
             transfers: Vec::new(),
             sabotage: None,
             load_time: 0,
@@ -119,6 +123,7 @@ impl World {
                 Event::Replication => {
                     (0..self.machines.len()).for_each(|host| self.replicate(host));
                     self.move_keys();
+                    self.arbitrate();
                     self.events.push(Reverse((time + REPLICATION_PERIOD, Event::Replication)));
                 }
             }

@@ -32,9 +32,10 @@ const QUERIES: &[Listing] = &[
 const ADMINISTRATION: &[Listing] = &[
     ("cluster|addslots", -3, "slot [slot ...]", "Takes unassigned slots."),
     ("cluster|addslotsrange", -4, "start end [start end ...]", "Takes ranges of unassigned slots."),
+    ("cluster|breaktie", -3, "ticket [STOPPED node-id]", "Lends this node the casting vote, as the arbiter."),
     ("cluster|bumpepoch", 2, "", "Takes the greatest config epoch, without an election."),
     ("cluster|cancelslotmigrations", 2, "", "Gives up the atomic moves of slots away from this node."),
-    ("cluster|count-failure-reports", 3, "node-id", "Counts the primaries that cannot reach a node."),
+    ("cluster|count-failure-reports", 3, "node-id", "Counts the voters that cannot reach a node."),
     ("cluster|delslots", -3, "slot [slot ...]", "Forgets who owns slots."),
     ("cluster|delslotsrange", -4, "start end [start end ...]", "Forgets who owns ranges of slots."),
     ("cluster|failover", -2, "[FORCE|TAKEOVER]", "Has this replica replace its primary."),

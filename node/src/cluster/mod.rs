@@ -171,6 +171,7 @@ fn options(server: &Server, config: &Config) -> Options {
         replica_validity_factor: config.cluster_replica_validity_factor.into(),
         replication_ping_period: config.repl_ping_replica_period * 1000,
         replica_no_failover: config.cluster_replica_no_failover,
+        replica_voting: config.cluster_replica_voting,
         allow_replica_migration: config.cluster_allow_replica_migration,
         migration_barrier: config.cluster_migration_barrier,
         require_full_coverage: config.cluster_require_full_coverage,

@@ -2,7 +2,7 @@
 //!
 //! Nothing else in the operator judges a copy by `INFO`. Where `INFO` leaves a doubt, the copy counts as not complete.
 
-use slotwise_protocol::{Capabilities, CopyState, NodeLine, NodeReport};
+use slotwise_protocol::{Capabilities, CopyState, NodeLine, NodeReport, Voting};
 
 use super::node::Info;
 use crate::observation::View;
@@ -37,6 +37,7 @@ pub fn derive_report(myself: &NodeLine, cluster: &Info, info: &Info) -> NodeRepo
         copy,
         offset: info.number(if is_follower { "slave_repl_offset" } else { "master_repl_offset" }).unwrap_or(0),
         complete_followers: Vec::new(),
+        voting: Voting::default(),
     }
 }
 

@@ -107,10 +107,14 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         let &[flags, holding] = self.array()?;
+        let (run, sequence, &[vote, high, middle, low]) = (self.u32()?, self.u64()?, self.array()?);
         Ok(Some(Native {
-            run: self.u32()?,
-            sequence: self.u64()?,
-            capabilities: Capabilities(self.u32()?),
+            run,
+            sequence,
+            capabilities: Capabilities(u32::from_be_bytes([0, high, middle, low])),
+            replica_voting: vote & vote_flag::REPLICA_VOTING != 0,
+            has_casting_vote: vote & vote_flag::HAS_CASTING_VOTE != 0,
+            breaks_tie: vote & vote_flag::BREAKS_TIE != 0,
             copy: COPY_STATES.get(usize::from(state & state_flag::COPY_STATE)).copied().unwrap_or(CopyState::Unknown),
             generation,
             is_closed: state & state_flag::CLOSED != 0,

@@ -94,7 +94,12 @@ fn put_native(packet: &mut Vec<u8>, native: &Native) {
     packet.put_u8(native.holding as u8);
     packet.put_u32(native.run);
     packet.put_u64(native.sequence);
-    packet.put_u32(native.capabilities.0);
+    packet.put_u8(bits([
+        (native.replica_voting, vote_flag::REPLICA_VOTING),
+        (native.has_casting_vote, vote_flag::HAS_CASTING_VOTE),
+        (native.breaks_tie, vote_flag::BREAKS_TIE),
+    ]));
+    packet.put_slice(&native.capabilities.0.to_be_bytes()[1..]);
 }
 
 fn put_note(packet: &mut Vec<u8>, note: &Note) {

@@ -81,6 +81,12 @@ mod state_flag {
     pub const CLOSED: u8 = 1 << 6;
 }
 
+mod vote_flag {
+    pub const REPLICA_VOTING: u8 = 1;
+    pub const HAS_CASTING_VOTE: u8 = 1 << 1;
+    pub const BREAKS_TIE: u8 = 1 << 2;
+}
+
 mod note_flag {
     pub const WANTS_ANSWER: u8 = 1;
     pub const HAS_POSITION: u8 = 1 << 1;

@@ -34,6 +34,8 @@ fn samples() -> Vec<Message> {
             copy: CopyState::Behind,
             is_migrating: true,
             generation: 9,
+            replica_voting: true,
+            breaks_tie: true,
             ..Native::default()
         }),
     };

@@ -5,6 +5,7 @@ use tracing::{info, warn};
 
 use super::{Change, Failover, KeyCounts, NodeName, SlotAction};
 use crate::Cluster;
+use crate::health::Standing;
 use crate::membership::MAX_NODES;
 use crate::node::{Node, Role};
 
@@ -21,6 +22,11 @@ impl Cluster {
     pub fn change(&mut self, change: &Change, keys: KeyCounts) -> Result<String, String> {
         match change {
             Change::AddSlots(ranges) => self.add_slots(ranges)?,
+            Change::BreakTie { ticket, stopped } => {
+                require(self.settings.has_arbiter, "Only an arbiter breaks ties, and write-ack-arbiter is not set")?;
+                let stopped = stopped.as_ref().map(|name| self.find(name).map(|node| node.id)).transpose()?;
+                require(self.take_casting_vote(*ticket, stopped), "That casting vote has been handed back")?;
+            }
             Change::BumpEpoch => {
                 // A new epoch would win back the slots that its successor has given away, and delete their keys.
                 let is_in_doubt =
@@ -72,7 +78,7 @@ impl Cluster {
 
     /// The slots of the ranges, if none is named twice and each is `assigned` or not as demanded.
     fn gather(&self, ranges: &[SlotRange], assigned: bool, otherwise: &str) -> Result<SlotSet, String> {
-        let owned = self.voters().fold(SlotSet::new(), |all, voter| all.union(&voter.slots.set));
+        let owned = self.owners().fold(SlotSet::new(), |all, voter| all.union(&voter.slots.set));
         let mut slots = SlotSet::new();
         for slot in ranges.iter().flat_map(|range| range.slots()) {
             if owned.contains(slot) != assigned {
@@ -133,7 +139,7 @@ impl Cluster {
             self.note_import(slot, source);
         }
         self.pending.announce |= gives_away || owner == self.me.id;
-        if gives_away && !self.me.is_voter() && self.settings.allow_replica_migration {
+        if gives_away && !self.me.owns_slots() && self.settings.allow_replica_migration {
             self.follow(owner);
         }
         Ok(())
@@ -155,15 +161,21 @@ impl Cluster {
         let primary = self.find(name)?;
         require(primary.id != self.me.id, "Can't replicate myself")?;
         require(primary.is_primary() && primary.is_member(), "I can only replicate a master, not a replica.")?;
-        let has_nothing_to_lose = !self.me.is_primary() || (!self.me.is_voter() && keys.total == 0);
+        let has_nothing_to_lose = !self.me.is_primary() || (!self.me.owns_slots() && keys.total == 0);
         require(has_nothing_to_lose, "To set a master the node must be empty and without assigned slots.")?;
         self.follow(primary.id);
         Ok(())
     }
 
     fn fail_over(&mut self, mode: Failover) -> Outcome {
+        let is_outvoted = self.me.owns_slots() && self.standing == Standing::Minority;
+        if mode == Failover::Force && is_outvoted && self.disenfranchise_silent_followers() && !self.is_recovering() {
+            self.inherit_in_sync_set(true);
+            return Ok(());
+        }
         if mode == Failover::Force && (self.recovery.is_some() || self.waits_for_in_sync_set()) {
             warn!("Serving by order, whatever the followers hold");
+            self.disenfranchise_silent_followers();
             self.inherit_in_sync_set(true);
             self.end_recovery();
             self.handover = None;

@@ -35,6 +35,11 @@ pub enum Query {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     AddSlots(Vec<SlotRange>),
+    /// The arbiter lends its casting vote. It may name a node whose process it knows to have ended.
+    BreakTie {
+        ticket: u64,
+        stopped: Option<NodeName>,
+    },
     BumpEpoch,
     CancelSlotMigrations,
     DelSlots(Vec<SlotRange>),

@@ -40,6 +40,11 @@ fn change(name: &str, args: &[&[u8]], fresh_id: impl FnOnce() -> NodeId) -> Resu
     Ok(match (name, args) {
         ("addslots", [_, ..]) => Change::AddSlots(single_slots(args)?),
         ("addslotsrange", [_, ..]) => Change::AddSlots(ranges(name, args)?),
+        ("breaktie", [number]) => Change::BreakTie { ticket: ticket(number)?, stopped: None },
+        ("breaktie", [number, word, node]) if is(word, "stopped") => {
+            Change::BreakTie { ticket: ticket(number)?, stopped: Some(node_name(node)) }
+        }
+        ("breaktie", [_, ..]) => return Err(SYNTAX.into()),
         ("bumpepoch", []) => Change::BumpEpoch,
         ("cancelslotmigrations", []) => Change::CancelSlotMigrations,
         ("delslots", [_, ..]) => Change::DelSlots(single_slots(args)?),
@@ -143,6 +148,11 @@ fn slot_action(action: &[u8], rest: &[&[u8]]) -> Result<SlotAction, String> {
         ("stable", []) => Ok(SlotAction::Stable),
         _ => Err("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP".into()),
     }
+}
+
+fn ticket(word: &[u8]) -> Result<u64, String> {
+    let number = parse_integer(word).and_then(|number| number.try_into().ok());
+    number.ok_or_else(|| "ERR value is not an integer or out of range".into())
 }
 
 fn config_epoch(word: &[u8]) -> Result<Epoch, String> {

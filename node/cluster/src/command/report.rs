@@ -54,6 +54,7 @@ impl Cluster {
             copy: self.copy_state(),
             offset: self.replication.offset,
             complete_followers: followers.map(|node| node.id).collect(),
+            voting: self.report_voting(),
         }
     }
 
@@ -73,7 +74,7 @@ impl Cluster {
     /// The text of `CLUSTER INFO`.
     pub fn info(&self, usage: &impl LinkUsage) -> String {
         let slots =
-            |test: fn(&Node) -> bool| self.voters().filter(|it| test(it)).map(|it| it.slots.count).sum::<usize>();
+            |test: fn(&Node) -> bool| self.owners().filter(|it| test(it)).map(|it| it.slots.count).sum::<usize>();
         let mut text = String::new();
         let mut field = |name: &str, value: &dyn Display| {
             let _ = write!(text, "{name}:{value}\r\n");
@@ -84,7 +85,7 @@ impl Cluster {
         field("cluster_slots_pfail", &slots(|node| node.flags().suspected));
         field("cluster_slots_fail", &slots(Node::has_failed));
         field("cluster_known_nodes", &self.nodes().count());
-        field("cluster_size", &self.voters().count());
+        field("cluster_size", &self.owners().count());
         field("cluster_current_epoch", &self.current_epoch);
         field("cluster_my_epoch", &self.head_of(&self.me).config_epoch);
         for (way, counts) in [("sent", &self.sent), ("received", &self.received)] {
@@ -92,6 +93,14 @@ impl Cluster {
             field(&format!("cluster_stats_messages_{way}"), &counts.values().sum::<u64>());
         }
         field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
+        let voters = self.electorate();
+        if voters.counts_followers() {
+            let voters = || self.nodes().filter(|node| voters.includes(node));
+            field("cluster_voters", &voters().count());
+            field("cluster_voters_reachable", &voters().filter(|voter| voter.is_fine()).count());
+            field("cluster_tied", &u8::from(self.is_tied()));
+            field("cluster_has_casting_vote", &u8::from(self.casting_vote.is_held));
+        }
         self.report_in_sync_set(&mut field);
         if let running @ 1.. = self.moves.running() {
             field("cluster_slot_migrations_running", &running);
@@ -127,7 +136,7 @@ impl Cluster {
 
     fn report_slots(&self, over_tls: bool, reply: &mut Reply) {
         let mut ranges: Vec<(SlotRange, &Node)> =
-            self.voters().flat_map(|owner| owner.slots.set.ranges().map(move |range| (range, owner))).collect();
+            self.owners().flat_map(|owner| owner.slots.set.ranges().map(move |range| (range, owner))).collect();
         ranges.sort_unstable_by_key(|(range, _)| *range);
         let mut readable: BTreeMap<Option<NodeId>, Vec<&Node>> = BTreeMap::new();
         for node in self.nodes().filter(|node| health(node) == "online") {
@@ -162,7 +171,7 @@ impl Cluster {
         }
         reply.array(shards.len());
         for mut nodes in shards.into_values() {
-            nodes.sort_by_key(|node| (!node.is_voter(), node.id));
+            nodes.sort_by_key(|node| (!node.owns_slots(), node.id));
             let ranges: Vec<_> = nodes.iter().flat_map(|node| node.slots.set.ranges()).collect();
             reply.map(2);
             reply.bulk("slots");

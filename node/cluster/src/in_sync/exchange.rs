@@ -1,6 +1,6 @@
 //! Sending registers, and taking in those of others. Whatever an answer shows is saved before it is sent.
 
-use slotwise_protocol::NodeId;
+use slotwise_protocol::{Capabilities, NodeId};
 
 use super::{InSyncSet, LogPosition, Note, Register};
 use crate::membership::MAX_NODES;
@@ -39,15 +39,23 @@ impl Cluster {
                 self.in_sync.answers.insert(sender, answer);
             }
         }
+        self.casting_vote.note_register(sender, note);
         if note.wants_answer {
             self.send_note(vec![link], note.shard, false);
         }
     }
 
-    fn send_note(&mut self, links: Vec<LinkId>, shard: NodeId, wants_answer: bool) {
+    pub(crate) fn send_note(&mut self, links: Vec<LinkId>, shard: NodeId, wants_answer: bool) {
         let Some(register) = self.in_sync.saved.registers.get(&shard).cloned() else { return };
         let position = if shard == self.shard() { self.position() } else { Some(LogPosition::default()) };
-        self.send(links, Body::InSyncSet(Box::new(Note { shard, register, position, wants_answer })));
+        let reads_tie_breakers = |link: &LinkId| {
+            let peer = self.links.get(link).and_then(|link| self.peers.get(&link.peer?));
+            peer.is_some_and(|peer| peer.says(|native| native.capabilities.contains(Capabilities::REPLICA_VOTING)))
+        };
+        let (new, old) = links.into_iter().partition(reads_tie_breakers);
+        for (links, register) in [(old, register.without_tie_breakers()), (new, register)] {
+            self.send(links, Body::InSyncSet(Box::new(Note { shard, register, position, wants_answer })));
+        }
     }
 
     /// Sends our shard's register to those of these nodes that have not just been sent it.
@@ -99,7 +107,7 @@ impl Cluster {
 
     /// Its copy of an in-sync set may be out of date, so it asks.
     pub(super) fn hear_of_successors(&mut self) {
-        if self.departure.is_some() && !self.me.is_voter() {
+        if self.departure.is_some() && !self.me.owns_slots() {
             let dependants: Vec<_> = self.dependants().collect();
             dependants.into_iter().for_each(|(shard, primary)| self.tell_of(shard, [primary]));
         }

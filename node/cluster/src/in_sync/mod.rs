@@ -5,7 +5,7 @@
 //!
 //! The primary cannot keep the set to itself. Say it drops a slow follower, acknowledges writes alone, and dies: the
 //! follower still takes itself for a member, and would be elected without those writes. So the set is a Paxos register,
-//! whose acceptors, its *witnesses*, are the voters:
+//! whose acceptors, its *witnesses*, are the voters, with their quorums (see `quorum`):
 //!
 //! - The primary goes on without a member only once a majority has saved a set that lacks it (`upkeep`).
 //! - A node that is to lead takes a new term, and has a majority promise to accept nothing older (`prepare`). The two
@@ -44,6 +44,7 @@ pub use self::record::{InSyncSet, LogPosition, Note, Register, Term};
 use self::upkeep::Change;
 use crate::message::Holding;
 use crate::node::Node;
+use crate::quorum::{Outcome, Quorum};
 use crate::{Cluster, Millis};
 
 /// How many term numbers an era has: five centuries of milliseconds.
@@ -74,11 +75,14 @@ pub(crate) struct InSync {
     change: Change,
     /// Present while this primary may acknowledge writes.
     leadership: Option<Leadership>,
+    /// Exactly half of the witnesses has agreed to what this node asks, and the rest are overdue.
+    pub is_tied: bool,
 }
 
 impl Cluster {
     pub(crate) fn pursue_in_sync_set(&mut self) {
         let shard = self.shard();
+        self.in_sync.is_tied = false;
         if self.in_sync.shard.replace(shard) != Some(shard) {
             self.in_sync.answers.clear();
             self.resign();
@@ -116,6 +120,20 @@ impl Cluster {
         self.in_sync.saved.registers.insert(self.shard(), Register { promised, set });
         self.in_sync.told.clear();
         self.pending.save = true;
+    }
+
+    /// Whether the witnesses' quorums are met, counting the casting vote.
+    fn count_witnesses(&self, set: &InSyncSet, agrees: impl Fn(NodeId) -> bool) -> Outcome {
+        let count = |quorum: &Quorum| match quorum.tally(&agrees) {
+            Outcome::Tied if quorum.nodes().any(|id| agrees(*id) && self.has_casting_vote(*id)) => Outcome::Won,
+            outcome => outcome,
+        };
+        set.quorums().map(count).min().unwrap_or(Outcome::Lost)
+    }
+
+    /// Whether the followers are among the witnesses of this node's shard. `None` if it has no in-sync set.
+    pub(crate) fn followers_are_witnesses(&self) -> Option<bool> {
+        self.in_sync_set().filter(|_| self.settings.replica_acks).map(|set| set.witnesses.counts_followers())
     }
 
     pub(crate) fn keeps_in_sync_set(&self) -> bool {

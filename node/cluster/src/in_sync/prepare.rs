@@ -9,6 +9,7 @@ use super::exchange::Answer;
 use super::{InSyncSet, LogPosition, Term};
 use crate::message::Holding;
 use crate::node::Node;
+use crate::quorum::Outcome;
 use crate::recovery::QUIET_WAIT;
 use crate::{Cluster, Millis};
 
@@ -23,7 +24,7 @@ const COPY_UNHEARD: &str = "this node may lack acknowledged writes, and a copy o
     has not answered. CLUSTER FAILOVER FORCE here gives those writes up";
 const BETTER_COPY: &str = "this node may lack acknowledged writes, and another copy is to take over. \
     CLUSTER FAILOVER FORCE here gives those writes up";
-pub(super) const NO_WITNESSES: &str = "a majority of the primaries has not confirmed the in-sync set. \
+pub(super) const NO_WITNESSES: &str = "a majority has not confirmed the in-sync set. \
     CLUSTER FAILOVER TAKEOVER here, or FORCE on a primary, does without them";
 
 #[derive(Default)]
@@ -117,8 +118,11 @@ impl Cluster {
         let term = self.in_sync.prepare.term.filter(|term| self.register().is_some_and(|it| it.promised == *term));
         let has_promised = |answer: &Answer| Some(answer.register.promised) == term;
         let agrees = |id| id == self.me.id || self.in_sync.answers.get(&id).is_some_and(has_promised);
+        let outcome = if term.is_some() { self.count_witnesses(set, agrees) } else { Outcome::Lost };
+        let is_overdue = self.in_sync.prepare.began.is_some_and(|began| self.now - began > QUIET_WAIT);
+        self.in_sync.is_tied = verdict == Verdict::Entitled && outcome == Outcome::Tied && is_overdue;
         match verdict {
-            Verdict::Entitled if term.is_some() && set.has_quorum(agrees) => self.verdict(set, has_promised),
+            Verdict::Entitled if outcome == Outcome::Won => self.verdict(set, has_promised),
             Verdict::Entitled => Verdict::Wait(NO_WITNESSES),
             barred => barred,
         }

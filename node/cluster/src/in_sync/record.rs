@@ -6,6 +6,10 @@ use std::fmt;
 use slotwise_protocol::NodeId;
 
 use crate::membership::MAX_NODES;
+use crate::quorum::Quorum;
+
+/// An empty list is different: it leaves a tie to the casting vote.
+const NO_TIE_BREAKERS: &str = "-";
 
 /// A Paxos ballot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,9 +27,9 @@ pub struct InSyncSet {
     pub members: BTreeSet<NodeId>,
     /// Those that were members before this change, which may not have taken effect.
     pub leaving: BTreeSet<NodeId>,
-    pub witnesses: BTreeSet<NodeId>,
-    /// The witnesses before this change, if it replaces them.
-    pub former: BTreeSet<NodeId>,
+    pub witnesses: Quorum,
+    /// The witnesses before this change, if it replaces them. Otherwise it is empty.
+    pub former: Quorum,
 }
 
 /// What one node knows of one shard.
@@ -65,17 +69,16 @@ impl InSyncSet {
     }
 
     pub fn named(&self) -> impl Iterator<Item = &NodeId> {
-        self.copies().chain(&self.witnesses).chain(&self.former)
+        self.copies().chain(self.witnesses.nodes()).chain(self.former.nodes())
     }
 
     pub fn is_settled(&self) -> bool {
         self.leaving.is_empty() && self.former.is_empty()
     }
 
-    /// Whether this holds of most witnesses, and of most former ones.
-    pub fn has_quorum(&self, agrees: impl Fn(NodeId) -> bool) -> bool {
-        let most = |ids: &BTreeSet<NodeId>| ids.iter().filter(|id| agrees(**id)).count() > ids.len() / 2;
-        most(&self.witnesses) && (self.former.is_empty() || most(&self.former))
+    /// The witnesses, and any former ones. A change needs a quorum of each.
+    pub fn quorums(&self) -> impl Iterator<Item = &Quorum> {
+        std::iter::once(&self.witnesses).chain(Some(&self.former).filter(|former| !former.is_empty()))
     }
 }
 
@@ -98,7 +101,23 @@ impl Register {
         self.age() != before
     }
 
-    /// Reads `promise`, or `promise/term/version/members/leaving/witnesses/former`.
+    /// What version 0.1.0 can read. A majority of the voters is a quorum with or without tie-breakers, so whoever has
+    /// only this waits more often, and is never wrong.
+    pub fn without_tie_breakers(&self) -> Self {
+        let mut register = self.clone();
+        register.set.iter_mut().for_each(|set| (set.witnesses.tie_breakers, set.former.tie_breakers) = (None, None));
+        register
+    }
+
+    /// The last two fields of its text, if it has them.
+    pub fn tie_breakers(&self) -> Option<String> {
+        let set = self.set.as_ref().filter(|set| set.quorums().any(Quorum::counts_followers))?;
+        let text = |quorum: &Quorum| quorum.tie_breakers.as_ref().map_or(NO_TIE_BREAKERS.into(), list);
+        Some(format!("{}/{}", text(&set.witnesses), text(&set.former)))
+    }
+
+    /// Reads `promise`, or `promise/term/version/members/leaving/witnesses/former`. The tie-breakers of those last two
+    /// may follow.
     pub fn parse(text: &str) -> Option<Self> {
         let term = |text: &str| {
             let (number, author) = text.split_once('@')?;
@@ -108,11 +127,19 @@ impl Register {
             let ids = text.split_terminator(',').enumerate();
             ids.map(|(index, id)| id.parse().ok().filter(|_| index < MAX_NODES)).collect()
         };
-        let (promised, set) = match text.splitn(8, '/').collect::<Vec<_>>()[..] {
+        let quorum = |voters: &str, tie_breakers: &str| {
+            let tie_breakers = if tie_breakers == NO_TIE_BREAKERS { None } else { Some(ids(tie_breakers)?) };
+            Some(Quorum { voters: ids(voters)?, tie_breakers })
+        };
+        let mut fields: Vec<_> = text.splitn(10, '/').collect();
+        if fields.len() == 7 {
+            fields.extend([NO_TIE_BREAKERS; 2]);
+        }
+        let (promised, set) = match fields[..] {
             [promised] => (term(promised)?, None),
-            [promised, its_term, version, members, leaving, witnesses, former] => {
-                let (members, leaving, witnesses, former) =
-                    (ids(members)?, ids(leaving)?, ids(witnesses)?, ids(former)?);
+            [promised, its_term, version, members, leaving, witnesses, former, tie_breakers, former_tie_breakers] => {
+                let (witnesses, former) = (quorum(witnesses, tie_breakers)?, quorum(former, former_tie_breakers)?);
+                let (members, leaving) = (ids(members)?, ids(leaving)?);
                 let (its_term, version) = (term(its_term)?, version.parse().ok()?);
                 (term(promised)?, Some(InSyncSet { term: its_term, version, members, leaving, witnesses, former }))
             }
@@ -133,8 +160,9 @@ impl fmt::Display for Register {
         write!(f, "{}", self.promised)?;
         let Some(set) = &self.set else { return Ok(()) };
         write!(f, "/{}/{}", set.term, set.version)?;
-        let lists = [&set.members, &set.leaving, &set.witnesses, &set.former];
-        lists.into_iter().try_for_each(|ids| write!(f, "/{}", list(ids)))
+        let lists = [&set.members, &set.leaving, &set.witnesses.voters, &set.former.voters];
+        lists.into_iter().try_for_each(|ids| write!(f, "/{}", list(ids)))?;
+        self.tie_breakers().map_or(Ok(()), |text| write!(f, "/{text}"))
     }
 }
 
@@ -158,6 +186,16 @@ mod tests {
         assert!(own.merge(&register(7, 5, 2)));
         assert_eq!(own, register(7, 5, 2));
         assert!(!own.merge(&register(5, 5, 3)));
+    }
+
+    #[test]
+    fn tie_breakers_follow_the_text_that_the_released_version_reads() {
+        let plain = register(5, 3, 1).to_string();
+        for tie_breakers in ["/-".to_owned(), format!("{}/-", "c".repeat(40))] {
+            let text = format!("{plain}/{tie_breakers}");
+            let read = Register::parse(&text).unwrap();
+            assert_eq!((read.to_string(), read.without_tie_breakers().to_string()), (text, plain.clone()));
+        }
     }
 
     #[test]

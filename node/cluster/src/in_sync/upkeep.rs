@@ -11,15 +11,17 @@ use super::InSyncSet;
 use super::pace::POLL;
 use super::prepare::{self, Verdict};
 use super::record::list;
-use crate::failure::MIN_VOTERS_TO_FAIL_OVER;
 use crate::health::Standing;
+use crate::quorum::{Outcome, Quorum};
 use crate::recovery::QUIET_WAIT;
 use crate::{Cluster, Millis};
 
 /// In a larger cluster, a shard's witnesses are the voters whose ids follow its primary's.
 const MAX_WITNESSES: usize = 31;
+/// With fewer primaries, the rest are no majority once one is gone.
+const MIN_PRIMARIES_TO_FAIL_OVER: usize = 3;
 
-const NO_WITNESSES: &str = "a follower is to leave the in-sync set, and a majority of the primaries has not saved that. \
+const NO_WITNESSES: &str = "a follower is to leave the in-sync set, and a majority has not saved that. \
     CLUSTER FAILOVER FORCE here does without them";
 const NO_ARBITER: &str = "a follower is to leave the in-sync set, and the arbiter has not released it. \
     CLUSTER RELEASE here does that";
@@ -35,7 +37,7 @@ pub(super) struct Change {
 impl Cluster {
     pub(super) fn lead(&mut self) {
         let Some(set) = self.newest_in_sync_set().filter(|_| self.keeps_in_sync_set()).cloned() else {
-            if self.recovery.is_none() && (self.standing == Standing::Member || !self.me.is_voter()) {
+            if self.recovery.is_none() && (self.standing == Standing::Member || !self.me.owns_slots()) {
                 self.decree(false);
             }
             return;
@@ -85,8 +87,10 @@ impl Cluster {
     /// Starts an in-sync set without asking anyone.
     pub(crate) fn decree(&mut self, by_order: bool) {
         let (term, members) = (self.term_after(by_order.into()), BTreeSet::from([self.me.id]));
-        let witnesses = self.wanted_witnesses(&members).unwrap_or_else(|| members.clone());
-        let set = InSyncSet { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: BTreeSet::new() };
+        let alone = Quorum { voters: members.clone(), tie_breakers: None };
+        let witnesses = self.wanted_witnesses(&alone).unwrap_or(alone);
+        let set =
+            InSyncSet { term, version: 0, members, leaving: BTreeSet::new(), witnesses, former: Quorum::default() };
         self.resign();
         self.in_sync.prepare.term = Some(term);
         self.in_sync.shard = Some(self.shard());
@@ -112,6 +116,7 @@ impl Cluster {
         if let Some(obstacle) = self.hindrance(&set) {
             let since = *self.in_sync.change.since.get_or_insert(self.now);
             let holds_writes_up = !set.leaving.is_empty() || self.in_sync.leadership.is_none();
+            self.in_sync.is_tied = self.now - since > QUIET_WAIT && self.count_acceptances(&set) == Outcome::Tied;
             return self.set_obstacle((holds_writes_up && self.now - since > QUIET_WAIT).then_some(obstacle));
         }
         self.take_effect(&set);
@@ -122,17 +127,22 @@ impl Cluster {
         if members != set.members || wanted.is_some() || !set.is_settled() {
             let (witnesses, former) = match wanted {
                 Some(wanted) => (wanted, set.witnesses),
-                None => (set.witnesses, BTreeSet::new()),
+                None => (set.witnesses, Quorum::default()),
             };
             self.propose(InSyncSet { term: set.term, version, members, leaving, witnesses, former });
         }
     }
 
-    /// Why the in-sync set has not taken effect. A node that has been forgotten will answer no rival either.
+    /// A node that has been forgotten will answer no rival either.
+    fn count_acceptances(&self, set: &InSyncSet) -> Outcome {
+        self.count_witnesses(set, |id| self.has_accepted(id, set) || self.bans.contains_key(&id))
+    }
+
+    /// Why the in-sync set has not taken effect.
     fn hindrance(&self, set: &InSyncSet) -> Option<&'static str> {
         if self.in_sync.change.has_taken_effect {
             None
-        } else if !set.has_quorum(|id| self.has_accepted(id, set) || self.bans.contains_key(&id)) {
+        } else if self.count_acceptances(set) != Outcome::Won {
             Some(NO_WITNESSES)
         } else {
             self.unreleased(set).next().map(|_| NO_ARBITER)
@@ -141,10 +151,14 @@ impl Cluster {
 
     /// Where the voters cannot replace a primary an arbiter does, which must know who has left. It also asks the
     /// candidate, so one that knows of its own leaving needs no release.
+    ///
+    /// Once followers are witnesses, no release is needed. A member that missed that change would still offer itself
+    /// to the arbiter on the old terms, so the change waits until each has accepted it or has been released.
     fn unreleased<'a>(&'a self, set: &'a InSyncSet) -> impl Iterator<Item = &'a NodeId> {
-        let is_few = self.voters().count() < MIN_VOTERS_TO_FAIL_OVER;
+        let is_few = self.owners().count() < MIN_PRIMARIES_TO_FAIL_OVER && !set.quorums().all(Quorum::counts_followers);
         let applies = self.settings.has_arbiter && is_few && !self.in_sync.prepare.is_ordered;
-        set.leaving.iter().filter(move |id| {
+        let members = set.members.iter().filter(|_| set.witnesses.counts_followers());
+        set.leaving.iter().chain(members).filter(move |id| {
             let is_released = self.in_sync.change.released.contains(id) || self.bans.contains_key(id);
             applies && !is_released && !self.has_accepted(**id, set)
         })
@@ -158,7 +172,8 @@ impl Cluster {
     /// The arbiter's word that it will not promote this follower.
     pub(crate) fn release(&mut self, id: NodeId) -> Result<(), String> {
         let set = self.in_sync_set().filter(|set| Some(set.term) == self.in_sync.prepare.term);
-        if !set.is_some_and(|set| set.leaving.contains(&id)) {
+        let is_changing_over = |set: &InSyncSet| set.witnesses.counts_followers() && !set.former.is_empty();
+        if !set.is_some_and(|set| set.leaving.contains(&id) || (is_changing_over(set) && set.members.contains(&id))) {
             return Err(format!("ERR Node {id} is not leaving this node's in-sync set"));
         }
         self.in_sync.change.released.insert(id);
@@ -182,21 +197,24 @@ impl Cluster {
     }
 
     /// `None` until it is known which voters are Slotwise nodes. A node that may yet become a follower troubles none.
-    fn wanted_witnesses(&self, present: &BTreeSet<NodeId>) -> Option<BTreeSet<NodeId>> {
+    fn wanted_witnesses(&self, present: &Quorum) -> Option<Quorum> {
+        if self.me.owns_slots() && self.electorate().counts_followers() {
+            return Some(self.quorum());
+        }
         let me = self.me.id;
-        let is_needed = self.me.is_voter() || self.followers_of(me).next().is_some();
+        let is_needed = self.me.owns_slots() || self.followers_of(me).next().is_some();
         let ring = self.peers.range(me..).chain(self.peers.range(..me)).map(|(_, peer)| peer);
         let mut wanted = BTreeSet::from([me]);
-        for voter in ring.filter(|peer| is_needed && peer.is_voter()) {
+        for voter in ring.filter(|peer| is_needed && peer.owns_slots()) {
             if wanted.len() == MAX_WITNESSES {
                 break;
-            } else if voter.native.is_some() || present.contains(&voter.id) {
+            } else if voter.native.is_some() || present.voters.contains(&voter.id) {
                 wanted.insert(voter.id);
             } else if voter.contact.heard == 0 {
                 return None;
             }
         }
-        Some(wanted)
+        Some(Quorum { voters: wanted, tie_breakers: None })
     }
 
     /// The lines of `CLUSTER INFO`.
@@ -213,8 +231,8 @@ impl Cluster {
         }
         let lacks_only_witnesses = matches!(self.obstacle, Some(NO_WITNESSES | prepare::NO_WITNESSES));
         if let Some(newest) = self.newest_in_sync_set().filter(|_| lacks_only_witnesses) {
-            field("cluster_awaiting_witnesses", &list(&newest.witnesses));
-            field("cluster_awaiting_former_witnesses", &list(&newest.former));
+            field("cluster_awaiting_witnesses", &list(&newest.witnesses.voters));
+            field("cluster_awaiting_former_witnesses", &list(&newest.former.voters));
         }
     }
 }

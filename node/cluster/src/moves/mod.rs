@@ -229,7 +229,7 @@ impl Cluster {
     /// own. Once they have gone where they belong, it follows that successor.
     fn return_to_shard(&mut self) {
         if self.me.is_primary()
-            && !self.me.is_voter()
+            && !self.me.owns_slots()
             && let Some(successor) = self.former_shard().and_then(|shard| self.head_of_shard(shard))
         {
             self.follow(successor.id);

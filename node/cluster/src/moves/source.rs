@@ -54,7 +54,7 @@ impl Cluster {
     }
 
     fn check_slots(&self, slots: &SlotSet) -> Result<(), String> {
-        let owners: Vec<_> = self.voters().filter(|voter| voter.slots.set.overlaps(slots)).collect();
+        let owners: Vec<_> = self.owners().filter(|owner| owner.slots.set.overlaps(slots)).collect();
         let unowned = owners.iter().fold(slots.clone(), |rest, owner| rest.difference(&owner.slots.set));
         let exports = self.moves.jobs.iter().filter(|job| job.is_export && job.outcome.is_none());
         if let Some(slot) = unowned.iter().next() {
@@ -167,7 +167,7 @@ impl Cluster {
 
     /// No timeout ends this: the target may be serving the slots already.
     fn await_outcome(&mut self, at: usize, terms: &Terms) {
-        let others = self.peers.values().filter(|peer| peer.is_voter());
+        let others = self.peers.values().filter(|peer| peer.owns_slots());
         if others.fold(SlotSet::clone(&terms.slots), |rest, peer| rest.difference(&peer.slots.set)).is_empty() {
             // A node that was replaced and has kept other slots leaves the move to its successor.
             return match self.me.shard == terms.source_shard {

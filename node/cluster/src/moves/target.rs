@@ -107,7 +107,7 @@ impl Cluster {
         }
         let yields = |shard| shard == self.me.shard || (shard == terms.source_shard && word != Word::Unknown);
         let rivals =
-            self.peers.values().filter(|peer| peer.is_voter() && peer.id != terms.target && !yields(peer.shard));
+            self.peers.values().filter(|peer| peer.owns_slots() && peer.id != terms.target && !yields(peer.shard));
         let ours = rivals.fold(SlotSet::clone(&terms.slots), |rest, rival| rest.difference(&rival.claim().slots));
         let source = self.head_of_shard(terms.source_shard).filter(|_| is_paused && !ours.is_empty());
         let is_outranked = source.is_some_and(|head| self.must_outbid(head.id, head.config_epoch));

@@ -4,7 +4,7 @@ use std::panic::{UnwindSafe, catch_unwind};
 
 use slotwise_cluster::Settings;
 
-use super::histories::{History, crashes, planned_work, play_with, storm};
+use super::histories::{History, planned_work, play_with, storm};
 use super::in_sync::acking;
 use super::{copies, moves, scenarios};
 use crate::sabotage::Sabotage;
@@ -33,7 +33,7 @@ pub fn expect_found_with(settings: Settings, sabotage: Sabotage, history: Histor
 #[test]
 fn random_histories_notice_broken_rules() {
     expect_found(Sabotage::ForgetEpochs, storm, "went back from epoch");
-    expect_found(Sabotage::SyncFromRestartedPrimary, crashes, "writes were lost");
+    expect_found(Sabotage::SyncFromRestartedPrimary, copies::restart_while_followers_are_away, "writes were lost");
     expect_found(Sabotage::SkipCatchingUp, planned_work, "writes were lost");
     expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
 }

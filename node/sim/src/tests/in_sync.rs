@@ -261,9 +261,10 @@ fn all_primaries_can_leave_at_once() {
 }
 
 #[test]
-fn below_three_shards_the_arbiter_releases_a_silent_follower() {
+fn where_followers_do_not_vote_the_arbiter_releases_a_silent_one() {
     for shards in 1..=2 {
-        let mut world = World::acking(shards, 1, Settings { has_arbiter: true, ..acking() }, None);
+        let mut world =
+            World::acking(shards, 1, Settings { has_arbiter: true, replica_voting: false, ..acking() }, None);
         let (follower, id) = (shards, world.machines[shards].id);
         assert!(world.command(0, &format!("RELEASE {id}")).unwrap_err().contains("is not leaving"));
         world.kill(follower, false);

@@ -7,3 +7,4 @@ mod in_sync;
 mod large;
 mod moves;
 mod scenarios;
+mod voting;

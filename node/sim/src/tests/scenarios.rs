@@ -257,6 +257,9 @@ pub fn restart_between_two_requests(sabotage: Option<Sabotage>) {
 pub fn stand_with_a_stale_claim(sabotage: Option<Sabotage>) {
     let mut world = World::cluster(1, 5, 1, |_| settings());
     world.sabotage = sabotage;
+    // The target must take a new epoch for the slot, or no third node could tell the follower of it.
+    _ = world.command(2, "BUMPEPOCH");
+    world.converge();
     world.network.cuts.extend([(0, 5), (1, 5)]);
     assert!(world.move_slot(first_slot(), 0, 1));
     world.work(6 * TIMEOUT);

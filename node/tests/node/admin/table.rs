@@ -33,8 +33,14 @@ const DEPARTURES: &[(&str, &str)] = &[
     // Its reply has times in it.
     ("tips", "cluster|getslotmigrations"),
 ];
-const OURS_ALONE: [&str; 5] =
-    ["cluster|importrdb", "cluster|importslots", "cluster|relayfor", "cluster|release", "cluster|report"];
+const OURS_ALONE: [&str; 6] = [
+    "cluster|breaktie",
+    "cluster|importrdb",
+    "cluster|importslots",
+    "cluster|relayfor",
+    "cluster|release",
+    "cluster|report",
+];
 
 fn rows(program: Program) -> BTreeMap<String, Vec<Frame>> {
     let node = Node::start_program(program, "");
