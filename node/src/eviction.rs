@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use crate::call::Call;
 use crate::conditions::Conditions;
 use crate::persistence::volume::DataFit;
+use crate::replication::Reach;
 
 /// How many of the coldest keys seen are remembered between evictions.
 const POOL: usize = 16;
@@ -110,6 +111,7 @@ fn evict(call: &mut Call) -> Room {
             db.publish_bytes();
         }
         call.lane.evicted_keys.add(evicted.is_some().into());
+        call.reach = Reach::Slot(Slot::of_key(&key));
         call.finish();
     }
 }

@@ -13,6 +13,7 @@ use crate::client::{Origin, Session};
 use crate::clock;
 use crate::conditions::Conditions;
 use crate::eviction::{self, Room};
+use crate::replication::Reach;
 use crate::server::Server;
 
 /// How many entries one step reads under a lock.
@@ -138,6 +139,7 @@ impl Sweeper {
         }
         for (db, key) in &due {
             call.keyspace(|keyspace, _| keyspace.in_db(*db, |keyspace| keyspace.exists(key)));
+            call.reach = Reach::Slot(Slot::of_key(key));
             call.commit();
         }
         call.finish();

@@ -131,7 +131,7 @@ impl Server {
         self.tracking.trim(self, config.tracking_table_max_keys);
         crate::memory::relief::apply_limit(self);
         replication::review_quorum(self);
-        self.replication.gate.turn(config.write_ack == WriteAck::Replica);
+        self.replication.gate.turn(self, config.write_ack == WriteAck::Replica);
         self.persistence.configure(self, config);
         self.defragmenter.configure(config);
     }

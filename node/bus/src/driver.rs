@@ -1,6 +1,7 @@
 //! The loop of the bus thread: gather inputs, feed them to the protocol, carry out its effects.
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::path::Path;
 use std::sync::Arc;
@@ -108,7 +109,8 @@ impl<H: Host> Driver<H> {
                     () = self.alarm.wait_until(tick) => {}
                 }
             }
-            let now = self.started.1 + self.started.0.elapsed().as_millis() as Millis;
+            let woken = Instant::now();
+            let now = self.started.1 + (woken - self.started.0).as_millis() as Millis;
             self.cluster.advance(now, self.host.replication(), &self.host.feeds());
             events.drain(..).for_each(|event| self.take_event(event));
             for _ in 0..BATCH {
@@ -116,9 +118,15 @@ impl<H: Host> Driver<H> {
                 self.take_request(request);
             }
             self.flush().await;
+            self.renew_view(woken);
             // The links write what has just been queued, however many inputs are waiting.
             tokio::task::yield_now().await;
         }
+    }
+
+    /// The view has taken account of all that had happened by then.
+    pub fn renew_view(&self, then: Instant) {
+        self.host.trust_view_until((then + Duration::from_millis(self.cluster.longest_harmless_stall())).into_std());
     }
 
     fn take_event(&mut self, event: Event) {
@@ -132,8 +140,12 @@ impl<H: Host> Driver<H> {
             }
             Event::Closed(link, cause) => {
                 self.links.ended(link, &cause);
-                let refused = cause.kind() == std::io::ErrorKind::ConnectionRefused;
-                self.cluster.closed(link, if refused { Closure::Refused } else { Closure::Other });
+                let closure = match cause.kind() {
+                    ErrorKind::ConnectionRefused => Closure::Refused,
+                    ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe => Closure::ByPeer,
+                    _ => Closure::Other,
+                };
+                self.cluster.closed(link, closure);
             }
             Event::Resolved(node, ips) => {
                 self.links.looked_up(node);

@@ -16,6 +16,7 @@ mod saving;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use slotwise_cluster::message::{Kind, Publication};
 use slotwise_cluster::moves::Task;
@@ -38,6 +39,9 @@ pub trait Host: Send + 'static {
     fn follow(&self, primary: Primary);
     /// Commands are to be routed by this view from the moment that the call returns.
     fn route(&self, view: Arc<View>);
+    /// The view holds until then. If the bus has not called again by that time, as in a process that was frozen, the
+    /// node may have been replaced, and commands are to wait for the next call.
+    fn trust_view_until(&self, deadline: Instant);
     /// Begin the deletions, and tell of their end through [`Bus::keys_dropped`].
     fn drop_keys(&self, slots: Box<SlotSet>);
     /// Begin the work, and tell of it through [`Bus::progress`].

@@ -53,6 +53,7 @@ impl<H: Host> Driver<H> {
                 trouble.get_or_insert_with(|| "the disk does not answer".into());
                 self.host.route(Arc::new(self.view.down()));
             }
+            self.renew_view(Instant::now());
             if trouble.is_some() {
                 self.cluster.note_failed_save();
             }

@@ -235,6 +235,11 @@ impl Cluster {
         }
     }
 
+    /// After standing still for longer, a primary stops serving until it knows that it has not been replaced.
+    pub fn longest_harmless_stall(&self) -> Millis {
+        self.settings.node_timeout.max(STALL)
+    }
+
     pub fn next_tick(&self) -> Millis {
         self.next_tick
     }

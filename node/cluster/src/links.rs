@@ -20,6 +20,8 @@ const STRANGER_TIMEOUT: Millis = 10_000;
 pub enum Closure {
     /// The host answered that nothing listens on the port.
     Refused,
+    /// The other end closed or reset it.
+    ByPeer,
     Other,
 }
 
@@ -29,6 +31,7 @@ pub(crate) struct Link {
     pub peer: Option<NodeId>,
     pub created: Millis,
     pub heard: Millis,
+    pub has_spoken: bool,
 }
 
 pub(crate) enum Direction {
@@ -65,13 +68,16 @@ impl Cluster {
     /// A link has ended, or could not be opened.
     pub fn closed(&mut self, id: LinkId, closure: Closure) {
         let now = self.now;
+        // A mesh's sidecar accepts every connection, and closes it if nothing listens behind.
+        let is_dropped = closure == Closure::ByPeer && self.links.get(&id).is_some_and(|link| !link.has_spoken);
         let Some(peer) = self.remove_link(id) else { return };
         let contact = &mut peer.contact;
+        let is_dropped_again = std::mem::replace(&mut contact.was_dropped, is_dropped) && is_dropped;
         let pause = REDIAL_PAUSES[(contact.failed_links as usize).min(REDIAL_PAUSES.len() - 1)];
         contact.failed_links = contact.failed_links.saturating_add(1);
         contact.dial_at = now + pause;
         let peer = peer.id;
-        if closure == Closure::Refused {
+        if closure == Closure::Refused || is_dropped_again {
             self.note_refusal(peer);
         }
         self.dial(peer);
@@ -93,7 +99,7 @@ impl Cluster {
 
     fn add_link(&mut self, direction: Direction, peer: Option<NodeId>) -> LinkId {
         let id = LinkId(self.next_serial());
-        self.links.insert(id, Link { direction, peer, created: self.now, heard: self.now });
+        self.links.insert(id, Link { direction, peer, created: self.now, heard: self.now, has_spoken: false });
         id
     }
 

@@ -54,7 +54,7 @@ pub struct Address {
 pub struct Native {
     /// Differs for each run of the process.
     pub run: u32,
-    /// Orders the messages of one run. Two nodes share two links, so messages can overtake each other.
+    /// Orders the messages of one run. Two nodes share two links, so messages can overtake each other. It has 48 bits.
     pub sequence: u64,
     pub holding: Holding,
     /// The sender is applying its primary's stream.
@@ -88,6 +88,8 @@ pub struct Native {
     pub replica_voting: bool,
     /// The arbiter has lent the sender the vote that breaks a tie.
     pub has_casting_vote: bool,
+    /// Its `sentinel-port`, or 0.
+    pub sentinel_port: u16,
     /// On a vote request: the votes may be counted with the casting vote.
     pub breaks_tie: bool,
 }

@@ -87,6 +87,8 @@ pub(crate) struct Contact {
     pub has_stopped: bool,
     /// Links that have ended since it last answered.
     pub failed_links: u32,
+    /// Its end closed our last link before it had said anything.
+    pub was_dropped: bool,
     pub dial_at: Millis,
     pub resolve_at: Millis,
     /// How many more links are to open with MEET, since it may not know us yet.

@@ -67,6 +67,7 @@ impl Cluster {
             replica_voting: self.settings.replica_voting,
             has_casting_vote: self.casting_vote.is_held,
             breaks_tie: false,
+            sentinel_port: self.settings.sentinel_port,
         }
     }
 

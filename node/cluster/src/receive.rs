@@ -36,7 +36,7 @@ impl Cluster {
     /// Says whether the message comes from a member, on a link that is that member's.
     fn identify(&mut self, id: LinkId, Message { header, body }: &Message) -> bool {
         let Some(link) = self.links.get_mut(&id) else { return false };
-        link.heard = self.now;
+        (link.heard, link.has_spoken) = (self.now, true);
         match link.peer {
             Some(expected) if expected == header.sender => {}
             Some(_) if link.is_inbound() => self.close(id),

@@ -25,6 +25,8 @@ pub struct Settings {
     pub tls_replication: bool,
     /// The bus port that the node announces.
     pub bus_port: u16,
+    /// `sentinel-port`.
+    pub sentinel_port: u16,
     pub announce_ip: String,
     pub hostname: String,
     pub human_name: String,
@@ -57,6 +59,7 @@ impl Default for Settings {
             tls: false,
             tls_replication: false,
             bus_port: 16379,
+            sentinel_port: 0,
             announce_ip: String::new(),
             hostname: String::new(),
             human_name: String::new(),

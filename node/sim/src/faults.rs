@@ -17,7 +17,7 @@ impl World {
         for end in process.ends.into_values() {
             self.network.ends[end].link = None;
             if !silently {
-                self.transmit(other_end(end), Segment::Close(Closure::Other));
+                self.transmit(other_end(end), Segment::Close(Closure::ByPeer));
             }
         }
     }

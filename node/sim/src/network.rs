@@ -35,6 +35,8 @@ pub struct Network {
     pub cuts: BTreeSet<(Host, Host)>,
     /// Whether a cut answers new connections with a refusal, as some firewalls do.
     pub rejects: bool,
+    /// Whether a proxy accepts the connections to a process that has ended, and then closes them.
+    pub has_sidecars: bool,
     /// The greatest delay of a segment.
     pub jitter: Millis,
 }

@@ -98,7 +98,7 @@ impl World {
     pub fn reset(&mut self, end: usize) {
         for end in [end, other_end(end)] {
             self.network.ends[end].arriving.clear();
-            self.transmit(end, Segment::Close(Closure::Other));
+            self.transmit(end, Segment::Close(Closure::ByPeer));
         }
     }
 
@@ -221,7 +221,7 @@ impl World {
             Effect::Close(link) => {
                 if let Some(end) = process.ends.remove(&link) {
                     self.network.ends[end].link = None;
-                    self.transmit(other_end(end), Segment::Close(Closure::Other));
+                    self.transmit(other_end(end), Segment::Close(Closure::ByPeer));
                 }
             }
             Effect::Resolve { node, hostname } => {
@@ -270,7 +270,7 @@ impl World {
                     self.drive(host, |cluster| cluster.closed(link, closure));
                 }
                 (Segment::Close(_), None) => {}
-                (_, None) => self.transmit(other_end(end), Segment::Close(Closure::Other)),
+                (_, None) => self.transmit(other_end(end), Segment::Close(Closure::ByPeer)),
             }
         }
     }
@@ -282,6 +282,9 @@ impl World {
             process.ends.insert(link, end);
             self.network.ends[end].link = Some(link);
             self.transmit(other_end(end), Segment::Accept);
+        } else if self.network.has_sidecars {
+            self.transmit(other_end(end), Segment::Accept);
+            self.transmit(other_end(end), Segment::Close(Closure::ByPeer));
         } else {
             self.transmit(other_end(end), Segment::Close(Closure::Refused));
         }

@@ -21,6 +21,7 @@ pub use self::scope::Scope;
 use crate::admin::client::Replies;
 use crate::client::{Continuation, Door, Origin, Session, Suspension};
 use crate::conditions::Conditions;
+use crate::replication::Reach;
 use crate::server::{Live, Server};
 use crate::stats::Lane;
 use crate::table::{Handler, Row};
@@ -73,8 +74,10 @@ pub struct Call<'c> {
     pub lane: &'static Lane,
     /// Keys that have changed and that clients wait for.
     pub(crate) ready: Vec<(DbIndex, Box<[u8]>)>,
+    /// The keys that the effects so far are on. It is kept only under `write-ack replica`.
+    pub(crate) reach: Reach,
     /// When the last command ended. One reading of the clock serves as its end and the next one's start.
-    lap: u64,
+    pub(crate) lap: u64,
     /// When `now` was read.
     now_read: u64,
     /// The nanoseconds that its commands have waited for locks or for eviction. The briefest waits are left out.
@@ -100,6 +103,7 @@ impl<'c> Call<'c> {
             is_batch_large: false,
             lane: server.stats.lane(),
             ready: Vec::new(),
+            reach: Reach::Unknown,
             lap,
             now_read: lap,
             waited: 0,
@@ -144,7 +148,6 @@ impl<'c> Call<'c> {
     #[inline]
     pub fn invoke(&mut self, row: &'static Row, args: &Args, key: Option<Key>) -> Result {
         let (start, reply_start) = (self.lap, self.reply.len());
-        self.session.saw_data |= row.shows_data;
         let guarded = self.guard(row, args);
         let mut outcome = match row.handler {
             _ if guarded.is_err() => guarded,
@@ -161,6 +164,9 @@ impl<'c> Call<'c> {
             }
             Handler::Server(handler) => handler(self, args),
         };
+        if row.shows_data && self.server.replication.gate.is_on() {
+            self.note_reach(Reach::of(row, args, key));
+        }
         self.reply.ask_before_growing(None);
         let for_reply = self.reply.take_lacking();
         if for_reply > 0 || (outcome.is_err() && self.session.lacking_memory > 0) {
@@ -180,6 +186,13 @@ impl<'c> Call<'c> {
         self.lap = clock::stopwatch();
         self.count(row, args, self.lap.saturating_sub(start));
         outcome
+    }
+
+    /// The command has used these keys, and still holds their locks.
+    #[inline]
+    fn note_reach(&mut self, reach: Reach) {
+        self.reach.add(reach);
+        self.session.seen = self.session.seen.max(Some(self.server.replication.gate.last_writes.seen_by(reach)));
     }
 
     /// Shows other threads the session as it is now, without waiting for the end of the batch.
@@ -227,9 +240,14 @@ impl<'c> Call<'c> {
     /// Moves the effects so far to the log, as one record. Their keys must still be locked.
     #[inline]
     pub fn commit(&mut self) {
+        let reach = std::mem::take(&mut self.reach);
         if !self.session.record.is_empty() {
             self.session.written = self.server.log.append(&mut self.session.record);
             self.session.unsettled = true;
+            let gate = &self.server.replication.gate;
+            if gate.is_on() {
+                gate.last_writes.note(reach, self.session.written);
+            }
         }
         if !self.session.outbox.is_empty() {
             self.session.outbox.send(self.server);
@@ -318,12 +336,14 @@ impl<'c> Call<'c> {
         let start = self.reply.len();
         match (continuation(self), self.session.last_command) {
             // What a gateway passes on has been through the gate of the node that ran it.
-            (Ok(()), Some(row)) => self.session.saw_data |= row.shows_data && self.session.door != Door::Gateway,
+            (Ok(()), Some(row)) if row.shows_data && self.session.door != Door::Gateway => {
+                self.note_reach(Reach::AnySlot)
+            }
             (Err(error), Some(row)) => {
                 self.reply.truncate(start);
                 self.fail(row, &error);
             }
-            (_, None) => {}
+            _ => {}
         }
         self.withhold_reply(start);
         self.log_if_slow();

@@ -50,6 +50,7 @@ pub struct Ends {
 #[derive(Debug, Default)]
 pub struct Status {
     pub class: Class,
+    pub door: Door,
     pub protocol: Protocol,
     pub db: DbIndex,
     pub last_command: Option<&'static Row>,

@@ -33,8 +33,9 @@ pub enum Origin {
 }
 
 /// How a connection came in, which decides what its commands mean.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Door {
+    #[default]
     Main,
     Gateway,
     Sentinel,
@@ -106,8 +107,8 @@ pub struct Session {
     pub written: Offset,
     /// Whether its output must pass the gate, for having written since it last did.
     pub unsettled: bool,
-    /// Output since the last passing of the gate may tell of any write.
-    pub saw_data: bool,
+    /// Under `write-ack replica`, how much of the log its unsent replies may tell of.
+    pub seen: Option<Offset>,
     pub(crate) record: Record,
     /// The large arguments of the request or the transaction that is running.
     pub(crate) shared_arguments: Vec<SharedString>,
@@ -152,7 +153,7 @@ impl Session {
             last_command: None,
             written: Offset::default(),
             unsettled: false,
-            saw_data: false,
+            seen: None,
             record: Record::default(),
             shared_arguments: Vec::new(),
             lacking_memory: 0,
@@ -196,7 +197,7 @@ impl Session {
         (status.last_command, status.reads_copies) = (self.last_command, self.reads_copies);
         status.queued = self.transaction.as_ref().map(|transaction| (transaction.queue.len(), transaction.bytes));
         (status.watched_keys, status.watched_bytes) = (self.watched.len(), self.watched_bytes);
-        status.closing = self.closing;
+        (status.closing, status.door) = (self.closing, self.door);
         status.waits_for_memory = self.memory_wait.has_begun();
         status.suspended = self.suspension.is_some();
         let is_under_way = matches!(self.suspension, Some(Suspension::Blocked(_) | Suspension::Working(_)));

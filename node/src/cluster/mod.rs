@@ -158,6 +158,7 @@ fn options(server: &Server, config: &Config) -> Options {
         tls: config.tls_cluster,
         tls_replication: config.tls_replication,
         bus_port: announced(config.cluster_announce_bus_port, bus_port(config).unwrap_or_default()),
+        sentinel_port: config.sentinel_port,
         announce_ip: config.cluster_announce_ip.clone().unwrap_or_default(),
         hostname: config.cluster_announce_hostname.clone().unwrap_or_default(),
         human_name: config.cluster_announce_human_nodename.clone().unwrap_or_default(),

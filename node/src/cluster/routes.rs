@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -9,12 +10,15 @@ use slotwise_cluster::View;
 use slotwise_protocol::{Slot, SlotSet};
 use tokio::sync::watch;
 
+use crate::clock;
 use crate::conditions::{ConditionCell, Conditions};
 
 pub struct Routes {
     /// A bit for each slot whose commands need no further look: nearly every command costs one load from here.
     served: [AtomicU64; Slot::COUNT / 64],
     view: ArcSwap<View>,
+    /// The reading of the stopwatch after which the view must be renewed.
+    trusted_until: AtomicU64,
     /// How many changes of role the data has yet to follow. Whoever writes holds this lock.
     role_changes: Mutex<usize>,
     changes: watch::Sender<()>,
@@ -23,7 +27,13 @@ pub struct Routes {
 impl Default for Routes {
     fn default() -> Self {
         let served = std::array::from_fn(|_| 0.into());
-        Self { served, view: ArcSwap::default(), role_changes: Mutex::new(0), changes: watch::Sender::default() }
+        Self {
+            served,
+            view: ArcSwap::default(),
+            trusted_until: u64::MAX.into(),
+            role_changes: Mutex::new(0),
+            changes: watch::Sender::default(),
+        }
     }
 }
 
@@ -31,6 +41,18 @@ impl Routes {
     #[inline]
     pub fn serves(&self, slot: Slot) -> bool {
         self.served[slot.index() / 64].load(Ordering::Acquire) >> (slot.index() % 64) & 1 == 1
+    }
+
+    pub fn trust_until(&self, deadline: Instant) {
+        let (now, left) = (clock::stopwatch(), deadline.saturating_duration_since(Instant::now()));
+        self.trusted_until.store(now.saturating_add(left.as_nanos() as u64), Ordering::Release);
+    }
+
+    /// Whether the bus has stood still for so long that the node may have been replaced. When a frozen process thaws,
+    /// its workers find their clients' writes waiting, and would run them before the bus has noticed anything.
+    #[inline]
+    pub fn is_overdue(&self, stopwatch: u64) -> bool {
+        stopwatch > self.trusted_until.load(Ordering::Acquire)
     }
 
     pub fn view(&self) -> Guard<Arc<View>> {

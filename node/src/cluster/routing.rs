@@ -3,6 +3,8 @@
 //! A command is routed while it holds the lock of its keys. So whoever publishes a view and then takes that lock knows
 //! that no command still acts on the old one.
 
+use std::time::Duration;
+
 use slotwise_cluster::{Endpoint, Route, View};
 use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
@@ -14,11 +16,14 @@ use super::Cluster;
 use crate::blocking::Waiter;
 use crate::call::{Call, Scope};
 use crate::client::{Door, Suspension};
+use crate::clock;
 use crate::conditions::Conditions;
 use crate::replication::UNBLOCKED;
 use crate::server::Server;
 use crate::table::Row;
 use crate::transaction;
+
+const RENEWAL_POLL: Duration = Duration::from_millis(1);
 
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
@@ -41,6 +46,11 @@ impl Call<'_> {
     #[inline]
     pub fn route(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         match (self.server.cluster.get(), scope.slot) {
+            (Some(cluster), _)
+                if cluster.routes.is_overdue(self.lap) && !self.nested && (scope.slot.is_some() || scope.any_slot) =>
+            {
+                Ok(false)
+            }
             (Some(cluster), _) if scope.runs_script || scope.any_slot => {
                 self.route_unnamed_keys(cluster, row, args, scope, flags)
             }
@@ -150,10 +160,13 @@ impl Call<'_> {
     }
 }
 
-/// Waits for the node's role to have changed, and for the outcome of a move that has paused a slot of the scope.
+/// Waits for the node's role to have changed, for its view to be renewed, and for the outcome of a move that has paused a slot of the scope.
 pub async fn until_routable(server: &Server, scope: Scope) {
     server.conditions.cleared(Conditions::CHANGING_ROLE).await;
     let Some(Cluster { routes, .. }) = server.cluster.get() else { return };
+    while routes.is_overdue(clock::stopwatch()) {
+        tokio::time::sleep(RENEWAL_POLL).await;
+    }
     let is_held = |view: &View| {
         let is_named = scope.slot.is_some_and(|slot| view.transit().held.contains(slot) && !is_in_doubt(view, slot));
         is_named || (scope.any_slot && has_brief_pause(view))

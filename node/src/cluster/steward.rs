@@ -241,10 +241,18 @@ impl Host for Steward {
     }
 
     fn route(&self, view: Arc<View>) {
+        let old = self.routes.view();
+        if old.primary().is_none() && view.primary().is_some() && !old.shard_slots().is_empty() {
+            crate::sentinel::close_clients_of_demoted(self.server);
+        }
         let old = self.routes.publish(view.clone());
         if view.takes_anything_from(&old) {
             self.assign(Duty::Review);
         }
+    }
+
+    fn trust_view_until(&self, deadline: Instant) {
+        self.routes.trust_until(deadline);
     }
 
     fn drop_keys(&self, slots: Box<SlotSet>) {

@@ -19,6 +19,7 @@ use super::{Input, Stream, Written, poll_send};
 use crate::call::{Call, Request};
 use crate::client::{Class, Continuation, Door, Session, Suspension};
 use crate::memory::budget::{self, Wait};
+use crate::replication::WHOLE_LOG;
 use crate::{clock, gateway, sentinel};
 
 /// Output is sent once there is this much, though more requests wait.
@@ -91,12 +92,14 @@ impl Connection {
                 rollbacks = gate.rollbacks();
             }
             let has_more = self.work(continuation.take());
-            let (wrote, saw_data) = (take(&mut self.session.unsettled), take(&mut self.session.saw_data));
+            let wrote = take(&mut self.session.unsettled);
+            let seen = take(&mut self.session.seen).max(wrote.then_some(self.session.written));
             let server = self.session.server;
-            let outcome = if gate.is_on() && (self.session.client.took_mail() || wrote || saw_data) {
+            let seen = gate.is_on().then(|| if self.session.client.took_mail() { Some(WHOLE_LOG) } else { seen });
+            let outcome = if let Some(seen) = seen.flatten() {
                 // Messages may tell of the writes, so other nodes get them no sooner than this client its replies,
                 // and not at all if those are taken back or the connection is closed.
-                let outcome = Box::pin(server.committed(&self.session.client, rollbacks)).await?;
+                let outcome = Box::pin(server.committed(&self.session.client, seen, rollbacks)).await?;
                 match outcome {
                     Ok(()) => self.session.outbox.relay(server),
                     Err(_) => self.session.outbox.discard(),

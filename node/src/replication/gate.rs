@@ -11,6 +11,7 @@ use slotwise_protocol::NodeId;
 use slotwise_replication::{ALL_COMMITTED, Commit, CommitRule, Offset};
 use tokio::sync::watch;
 
+use super::last_writes::{LastWrites, Reach};
 use super::{Replication, State};
 use crate::client::Client;
 use crate::conditions::Conditions;
@@ -26,6 +27,8 @@ pub struct Gate {
     rollbacks: AtomicU64,
     /// A follower's subscribers and waiters hear of a batch before it is logged. This is where it will end.
     foreseen: AtomicU64,
+    /// It is kept only while the gate is on.
+    pub last_writes: LastWrites,
     /// Wakes those who wait.
     changes: watch::Sender<()>,
 }
@@ -42,7 +45,10 @@ impl Gate {
         self.rollbacks.load(Ordering::Acquire)
     }
 
-    pub fn turn(&self, on: bool) {
+    pub fn turn(&self, server: &Server, on: bool) {
+        if on && !self.is_on() {
+            self.last_writes.note(Reach::AnySlot, server.log.end());
+        }
         self.changes.send_if_modified(|()| self.is_on.swap(on, Ordering::AcqRel) != on);
     }
 
@@ -79,9 +85,11 @@ impl Gate {
         }
     }
 
-    /// The log is about to gain this many bytes, whose effects are already under way.
-    pub(super) fn foresee(&self, server: &Server, bytes: usize) {
-        self.foreseen.store(if bytes == 0 { 0 } else { server.log.end().0 + bytes as u64 }, Ordering::SeqCst);
+    /// The log is about to gain this many bytes, whose effects are already under way. They are these writes.
+    pub(super) fn foresee(&self, server: &Server, bytes: usize, writes: impl IntoIterator<Item = Reach>) {
+        let end = if bytes == 0 { 0 } else { server.log.end().0 + bytes as u64 };
+        self.foreseen.store(end, Ordering::SeqCst);
+        writes.into_iter().for_each(|reach| self.last_writes.note(reach, Offset(end)));
     }
 }
 
@@ -133,11 +141,17 @@ impl State {
 }
 
 impl Server {
-    /// Waits until all that a client may have seen since `rollbacks` was read is committed. After the outer error the
-    /// connection must be closed, and after the inner one its output must not leave.
-    pub async fn committed(&'static self, client: &Client, rollbacks: u64) -> io::Result<slotwise_commands::Result> {
+    /// Waits until the log is committed up to `seen`, or to its end if that is less. The client has seen that much since
+    /// `rollbacks` was read. After the outer error the connection must be closed, and after the inner one its output
+    /// must not leave.
+    pub async fn committed(
+        &'static self,
+        client: &Client,
+        seen: Offset,
+        rollbacks: u64,
+    ) -> io::Result<slotwise_commands::Result> {
         let (gate, log) = (&self.replication.gate, &self.log);
-        let seen = Offset(gate.foreseen.load(Ordering::SeqCst)).max(log.end());
+        let seen = Offset(gate.foreseen.load(Ordering::SeqCst)).max(log.end()).min(seen);
         fence(Ordering::SeqCst);
         let is_follower = self.conditions.get().contains(Conditions::FOLLOWER);
         let is_on_disk = is_follower || self.persistence.aof.has_released(seen);

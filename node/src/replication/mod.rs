@@ -12,6 +12,7 @@ mod failover;
 mod follower;
 mod gate;
 mod info;
+mod last_writes;
 mod primary;
 mod role;
 pub mod spool;
@@ -29,6 +30,7 @@ use tokio::sync::{Notify, watch};
 
 pub use self::commands::commands;
 pub use self::info::{info, stats};
+pub use self::last_writes::{Reach, WHOLE_LOG};
 pub use self::primary::HandshakeState;
 use self::primary::{Follower, Requests};
 pub use self::role::UNBLOCKED;

@@ -96,6 +96,7 @@ pub(super) fn change<R>(server: &Server, access: &mut Access, decide: impl FnOnc
             }
             Effect::RestartLog(offset) => {
                 server.log.restart_at(offset);
+                replication.gate.last_writes.restart_at(offset);
                 state.asked_until = None;
             }
             Effect::RecordId | Effect::RewriteAof => {}

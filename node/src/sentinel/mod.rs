@@ -3,15 +3,17 @@
 mod shards;
 
 use slotwise_commands::args::{Keyword, shown};
+use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Result};
 use slotwise_protocol::resp::Reply;
 
 use self::shards::{Member, Shard};
 use crate::call::{Call, Request};
+use crate::client::{Class, Door};
 use crate::server::Server;
 
 /// The node's own commands that work at this port.
-const SHARED: [&str; 16] = [
+const SHARED: [&str; 23] = [
     "auth",
     "hello",
     "ping",
@@ -28,6 +30,13 @@ const SHARED: [&str; 16] = [
     "client|getname",
     "client|setname",
     "client|setinfo",
+    "client|info",
+    "client|tracking",
+    "client|trackinginfo",
+    "client|caching",
+    "client|getredir",
+    "client|no-evict",
+    "client|no-touch",
 ];
 
 enum Question {
@@ -59,9 +68,14 @@ pub fn execute(call: &mut Call, request: Request) {
         _ => Err(format!("ERR unknown command '{}' at the Sentinel port", shown(request.args[0])).into()),
     };
     call.session.last_command = None;
+    let (server, over_tls) = (call.server, call.session.over_tls);
+    let facts = async move {
+        let shards = shards::list(server, over_tls).await;
+        (shards::other_sentinels(server, &shards).await, shards)
+    };
     match question {
-        Ok(question) => call.later(shards::list(call.server, call.session.over_tls), move |call, shards| {
-            answer(&question, &shards, call.reply);
+        Ok(question) => call.later(facts, move |call, (sentinels, shards)| {
+            answer(&question, &shards, &sentinels, call.reply);
             Ok(())
         }),
         Err(error) => call.error(&error),
@@ -87,7 +101,7 @@ fn parse(args: &Args) -> Result<Question> {
     Ok(Question::Of(args[2].into(), topic))
 }
 
-fn answer(question: &Question, shards: &[Shard], reply: &mut Reply) {
+fn answer(question: &Question, shards: &[Shard], sentinels: &[Member], reply: &mut Reply) {
     match question {
         Question::Role => {
             reply.array(2);
@@ -96,15 +110,17 @@ fn answer(question: &Question, shards: &[Shard], reply: &mut Reply) {
         }
         Question::Masters => {
             reply.array(shards.len());
-            shards.iter().for_each(|shard| describe_primary(shard, reply));
+            shards.iter().for_each(|shard| describe_primary(shard, sentinels, reply));
         }
         Question::Of(name, topic) => match (shards.iter().find(|shard| shard.name.as_bytes() == name), topic) {
             (None, Topic::Address) => reply.null_array(),
             (None, _) => reply.error("ERR No such master with that name"),
             (Some(shard), Topic::Address) => reply.bulks([&shard.primary.host, &shard.primary.port]),
-            (Some(shard), Topic::Master) => describe_primary(shard, reply),
-            // Clients would add them to their own list, where the addresses of pods go stale.
-            (Some(_), Topic::Sentinels) => reply.array(0),
+            (Some(shard), Topic::Master) => describe_primary(shard, sentinels, reply),
+            (Some(_), Topic::Sentinels) => {
+                reply.array(sentinels.len());
+                sentinels.iter().for_each(|sentinel| describe(sentinel, &sentinel.id, "sentinel", &[], reply));
+            }
             (Some(shard), Topic::Replicas) => {
                 reply.array(shard.followers.len());
                 shard.followers.iter().for_each(|follower| describe_follower(follower, &shard.primary, reply));
@@ -113,9 +129,9 @@ fn answer(question: &Question, shards: &[Shard], reply: &mut Reply) {
     }
 }
 
-fn describe_primary(Shard { name, primary, followers }: &Shard, reply: &mut Reply) {
-    let count = followers.len().to_string();
-    let own = [("num-slaves", count.as_str()), ("num-other-sentinels", "0"), ("quorum", "1")];
+fn describe_primary(Shard { name, primary, followers }: &Shard, sentinels: &[Member], reply: &mut Reply) {
+    let [followers, sentinels] = [followers.len(), sentinels.len()].map(|count| count.to_string());
+    let own = [("num-slaves", followers.as_str()), ("num-other-sentinels", &sentinels), ("quorum", "1")];
     describe(primary, name, "master", &own, reply);
 }
 
@@ -142,6 +158,23 @@ fn describe(member: &Member, name: &str, role: &str, more: &[(&str, &str)], repl
     ];
     reply.map(common.len() + more.len());
     common.iter().chain(more).flat_map(|&(field, value)| [field, value]).for_each(|word| reply.bulk(word));
+}
+
+/// A client of Sentinel asks for the primary only when it connects, and would get `READONLY` from here on. So Redis's
+/// Sentinel closes the connections of a primary that it demotes, and this does the same before any is refused a write.
+pub fn close_clients_of_demoted(server: &Server) {
+    if server.live().config.sentinel_port == 0 {
+        return;
+    }
+    for client in server.clients.all() {
+        let status = client.status();
+        // Such as the `SHUTDOWN` that has caused the handover.
+        let is_administering =
+            status.suspended && status.last_command.is_some_and(|row| row.spec.flags.contains(Flags::ADMIN));
+        if status.door == Door::Main && matches!(status.class, Class::Normal | Class::Subscriber) && !is_administering {
+            client.kill();
+        }
+    }
 }
 
 /// Starts to publish `+switch-master` whenever a name has a new primary.

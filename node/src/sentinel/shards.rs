@@ -11,6 +11,17 @@ pub struct Shard {
     pub followers: Vec<Member>,
 }
 
+/// The other nodes with slots or copies that answer as Sentinels, each with its Sentinel port.
+pub async fn other_sentinels(server: &Server, shards: &[Shard]) -> Vec<Member> {
+    let Some(cluster) = server.cluster.get() else { return Vec::new() };
+    let reply = cluster.bus.query(Query::Sentinels, Protocol::Resp3, false).await;
+    let Ok((ports, _)) = Frame::decode(reply.as_bytes()) else { return Vec::new() };
+    let members = shards.iter().flat_map(|shard| std::iter::once(&shard.primary).chain(&shard.followers));
+    let sentinels = members.map(|member| Member { port: text(&ports, &member.id), ..member.clone() });
+    sentinels.filter(|sentinel| !sentinel.port.is_empty()).collect()
+}
+
+#[derive(Clone)]
 pub struct Member {
     pub id: String,
     pub host: String,

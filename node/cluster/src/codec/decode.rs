@@ -107,10 +107,13 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         let &[flags, holding] = self.array()?;
-        let (run, sequence, &[vote, high, middle, low]) = (self.u32()?, self.u64()?, self.array()?);
+        let (run, sentinel_port) = (self.u32()?, self.u16()?);
+        let sequence = u64::from(self.u16()?) << 32 | u64::from(self.u32()?);
+        let &[vote, high, middle, low] = self.array()?;
         Ok(Some(Native {
             run,
             sequence,
+            sentinel_port,
             capabilities: Capabilities(u32::from_be_bytes([0, high, middle, low])),
             replica_voting: vote & vote_flag::REPLICA_VOTING != 0,
             has_casting_vote: vote & vote_flag::HAS_CASTING_VOTE != 0,

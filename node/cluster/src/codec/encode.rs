@@ -93,7 +93,9 @@ fn put_native(packet: &mut Vec<u8>, native: &Native) {
     ]));
     packet.put_u8(native.holding as u8);
     packet.put_u32(native.run);
-    packet.put_u64(native.sequence);
+    // Version 0.1.0 reads both as one sequence number. The port never changes during a run, so the order holds.
+    packet.put_u16(native.sentinel_port);
+    packet.put_slice(&native.sequence.to_be_bytes()[2..]);
     packet.put_u8(bits([
         (native.replica_voting, vote_flag::REPLICA_VOTING),
         (native.has_casting_vote, vote_flag::HAS_CASTING_VOTE),

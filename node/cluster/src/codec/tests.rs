@@ -36,6 +36,7 @@ fn samples() -> Vec<Message> {
             generation: 9,
             replica_voting: true,
             breaks_tie: true,
+            sentinel_port: 26379,
             ..Native::default()
         }),
     };

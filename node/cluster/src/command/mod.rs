@@ -27,6 +27,8 @@ pub enum Query {
     Nodes,
     Replicas(NodeName),
     Report,
+    /// The id and the Sentinel port of each other node that answers on one. No subcommand asks this.
+    Sentinels,
     Shards,
     SlotMigrations,
     Slots,

@@ -36,6 +36,7 @@ impl Cluster {
                 Err(unknown) => reply.error(unknown),
             },
             Query::Report => reply.bulk(serde_json::to_string(&self.report()).expect("a report is plain data")),
+            Query::Sentinels => self.report_sentinels(reply),
             Query::Shards => self.report_shards(reply),
             Query::Slots => self.report_slots(over_tls, reply),
             Query::SlotMigrations => self.report_migrations(reply),
@@ -116,6 +117,13 @@ impl Cluster {
             field("cluster_waiting_because", &obstacle);
         }
         text
+    }
+
+    fn report_sentinels(&self, reply: &mut Reply) {
+        let port = |peer: &Node| peer.native.filter(|native| !native.leaving).map_or(0, |native| native.sentinel_port);
+        let peers: Vec<_> = self.peers.values().filter(|peer| peer.is_fine() && port(peer) != 0).collect();
+        reply.map(peers.len());
+        peers.into_iter().for_each(|peer| number_field(reply, peer.id.as_str(), port(peer).into()));
     }
 
     fn report_links(&self, usage: &impl LinkUsage, reply: &mut Reply) {

@@ -38,6 +38,7 @@ fn any_cluster(seed: u64, settings: Settings) -> World {
     let size = SMALL_SIZES[rng.usize(..SMALL_SIZES.len())];
     let mut world = cluster(seed, size, Settings { has_arbiter: rng.usize(..4) > 0, ..settings });
     (world.load_time, world.sync_time, world.base_time) = (rng.u64(..300), rng.u64(..500), rng.u64(..300));
+    world.network.has_sidecars = rng.bool();
     world.arbiter.delay = if rng.bool() { 100 } else { rng.u64(..2 * TIMEOUT) };
     world
 }
@@ -138,6 +139,17 @@ fn a_lost_zone_that_leaves_a_quorum_needs_no_arbiter() {
             world.await_service(TIMEOUT + 1000, zone);
             world.recover();
         }
+    }
+}
+
+#[test]
+fn a_crash_is_mended_at_once_even_behind_a_sidecar() {
+    for (size, has_sidecars) in [(1, 2), (2, 1), (3, 1)].into_iter().flat_map(|size| [(size, false), (size, true)]) {
+        let mut world = cluster(1, size, acking());
+        world.network.has_sidecars = has_sidecars;
+        world.kill(0, false);
+        world.await_service(200, &[0]);
+        world.recover();
     }
 }
 
@@ -308,8 +320,10 @@ fn storm(world: &mut World) {
         }
         world.crash_at_save = 0.0;
         world.heal();
-        world.work(world.load_time + 10);
         for host in founders..world.machines.len() {
+            world.await_that(60_000, "it has loaded", |world| {
+                world.machines[host].running().is_some_and(|it| !it.is_loading())
+            });
             world.ok(host, &format!("MEET {} 6379", world.machines[0].ip));
         }
         (0..world.machines.len()).for_each(|host| world.set_voting(host, true));

@@ -27,6 +27,7 @@ use crate::memory::budget;
 use crate::net::{Input, LargeArgument, MAX_BATCH};
 use crate::persistence::volume::WriteFit;
 use crate::persistence::{check_replayable, image};
+use crate::replication::Reach;
 use crate::replication::{new_id, role};
 use crate::table::Row;
 
@@ -112,7 +113,7 @@ impl<'r> Applier<'r> {
             if gate.is_on() {
                 let logged = requests.iter().zip(&sent).filter(|(request, _)| commit_in(request).is_none());
                 let coming = logged.map(|(_, sent)| sent.len()).sum::<usize>() + self.batch.large_bytes();
-                gate.foresee(call.server, self.batch.len() + coming);
+                gate.foresee(call.server, self.batch.len() + coming, requests.iter().filter_map(reach_of_write));
             }
             outcome = call.nest(|call| {
                 call.prefetch(&requests);
@@ -122,7 +123,7 @@ impl<'r> Applier<'r> {
                 Ok(true)
             });
             self.batch.commit(&call);
-            gate.foresee(call.server, 0);
+            gate.foresee(call.server, 0, []);
             if outcome.as_ref().is_err_and(anyhow::Error::is::<Diverged>) {
                 role::change(call.server, &mut call.access, |replicator, _| replicator.diverge(new_id()));
             }
@@ -147,6 +148,12 @@ impl<'r> Applier<'r> {
         self.memory_wait.end();
         false
     }
+}
+
+/// The commands of a transaction may have come in earlier batches, so its `EXEC` stands for a write to any slot.
+fn reach_of_write(request: &Request) -> Option<Reach> {
+    let row = request.row.filter(|row| !matches!(row.spec.name, "ping" | "replconf" | "select" | "multi"))?;
+    Some(if row.shows_data { Reach::of(row, request.args, request.key) } else { Reach::AnySlot })
 }
 
 fn must_wait(call: &Call) -> bool {
