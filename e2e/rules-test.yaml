@@ -23,6 +23,8 @@ tests:
       - {series: 'redis_aof_last_write_status{namespace="n", rediscluster="good", pod="good-0-0"}', values: 1+0x20}
       - {series: 'slotwise_backup_failing{namespace="n", rediscluster="bad", backup="nightly"}', values: 1+0x20}
       - {series: 'slotwise_backup_failing{namespace="n", rediscluster="good", backup="hourly"}', values: 0+0x15 1+0x4}
+      - {series: 'slotwise_cluster_last_refresh_timestamp_seconds{namespace="n", rediscluster="bad"}', values: 0+60x15 900+0x4}
+      - {series: 'slotwise_cluster_last_refresh_timestamp_seconds{namespace="n", rediscluster="good"}', values: 0+60x20}
       - {series: 'slotwise_operator_leader', values: 1+0x10 0+0x10}
     alert_rule_test:
       - {eval_time: 10m, alertname: SlotwiseOperatorDown, exp_alerts: []}
@@ -31,6 +33,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, namespace: "n", rediscluster: bad}
             exp_annotations: {summary: "No node of n/bad serves keys."}
+      - eval_time: 20m
+        alertname: SlotwiseStatusStale
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", rediscluster: bad}
+            exp_annotations: {summary: "No operator refreshes the status of n/bad, so it may be wrong."}
       - eval_time: 20m
         alertname: SlotwiseClusterDegraded
         exp_alerts:

@@ -120,7 +120,10 @@ metadata:
     app.kubernetes.io/instance: "slotwise"
     app.kubernetes.io/version: "0.1.0"
 spec:
-  replicas: 1
+  replicas: 2
+  # With a surge, the old pods would keep the new ones from spreading.
+  strategy:
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   selector:
     matchLabels:
       app.kubernetes.io/name: slotwise-operator
@@ -136,6 +139,23 @@ spec:
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    app.kubernetes.io/name: slotwise-operator
+                    app.kubernetes.io/instance: "slotwise"
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: topology.kubernetes.io/zone
+                labelSelector:
+                  matchLabels:
+                    app.kubernetes.io/name: slotwise-operator
+                    app.kubernetes.io/instance: "slotwise"
       containers:
         - name: operator
           image: "localhost/slotwise-operator:0.1.0"

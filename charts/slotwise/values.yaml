@@ -14,7 +14,7 @@ nodeImage:
 watchNamespaces: []
 
 # One leads, and the others stand by.
-replicas: 1
+replicas: 2
 
 # error, warn, info or debug
 logLevel: info
@@ -40,5 +40,6 @@ podLabels: {}
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []
+# By default the replicas prefer separate Kubernetes Nodes and zones.
 affinity: {}
 priorityClassName: ""

@@ -14,13 +14,14 @@ mod slow_link;
 mod small_volumes;
 mod storage;
 mod writer;
+mod zone_loss;
 
 use std::fmt::Debug;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
-pub use namespace::{Namespace, operator, output};
+pub use namespace::{Namespace, leader, operator, output};
 pub use planned_work::PlannedWork;
 pub use serde_json::json;
 pub use servers::{curl, own_ip, program};
@@ -28,6 +29,7 @@ pub use slotwise_testkit::{Authority, Issued, Process};
 pub use small_volumes::SmallVolumes;
 pub use storage::Storage;
 pub use writer::Writer;
+pub use zone_loss::{Loss, ZoneLoss};
 
 /// Long enough for a machine that is doing much else.
 const PATIENCE: Duration = Duration::from_secs(600);

@@ -78,7 +78,7 @@ impl Namespace {
         show("get pods,pvc --output wide");
         show("events");
         show("logs --selector slotwise.dev/cluster --prefix --tail 40 --ignore-errors --max-log-requests 50");
-        let log = kubectl(OPERATOR_NAMESPACE, "logs deployment/slotwise-operator", "").unwrap_or_else(|error| error);
+        let log = kubectl(OPERATOR_NAMESPACE, OPERATOR_LOGS, "").unwrap_or_else(|error| error);
         log.lines().filter(|line| line.contains(&self.name)).for_each(|line| println!("{line}"));
     }
 }
@@ -107,6 +107,17 @@ fn limit_memory(resources: &mut Value) {
 }
 
 const OPERATOR_NAMESPACE: &str = "slotwise-system";
+pub(crate) const OPERATOR_LOGS: &str =
+    "logs --selector app.kubernetes.io/name=slotwise-operator --tail -1 --ignore-errors";
+
+/// A field of the operator's pod that holds the Lease, such as `.spec.nodeName`.
+#[track_caller]
+pub fn leader(path: &str) -> String {
+    crate::eventually("an operator leads", || {
+        let name = operator("get lease/slotwise-operator --output jsonpath={.spec.holderIdentity}");
+        kubectl(OPERATOR_NAMESPACE, &format!("get pod/{name} --output jsonpath={{{path}}}"), "")
+    })
+}
 
 /// Runs `kubectl` in the operator's namespace.
 #[track_caller]

@@ -65,7 +65,7 @@ impl Cluster<'_> {
         let objects = self.namespace.kubectl("get rdc,events,configmaps,pods,statefulsets,services,pvc --output json");
         let logs = self.namespace.kubectl("logs --selector slotwise.dev/cluster --tail -1 --max-log-requests 50");
         assert!(objects.contains("--cluster-secret-file") && logs.contains("Ready to accept connections"));
-        let public = objects + &logs + &operator("logs deployment/slotwise-operator");
+        let public = objects + &logs + &operator(crate::namespace::OPERATOR_LOGS);
         for secret in [self.password().as_str(), &self.cluster_secret(), "PRIVATE KEY"].iter().chain(others) {
             assert!(!secret.is_empty() && !public.contains(secret), "`{secret}` has leaked");
         }

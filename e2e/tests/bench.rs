@@ -70,5 +70,6 @@ fn api_writes() -> f64 {
 
 fn resident_kilobytes() -> f64 {
     let sizes = output(Command::new("ps").args(["--no-headers", "--format", "rss", "-C", "slotwise-operator"]), "");
-    sizes.unwrap().parse().expect("one operator")
+    // The standby has less.
+    sizes.unwrap().split_whitespace().map(|size| size.parse().unwrap()).fold(0.0, f64::max)
 }

@@ -14,14 +14,15 @@ use kube::{Api, Client};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 
-const LEASE: &str = "slotwise-operator";
-const TERM: Duration = Duration::from_secs(30);
+pub(crate) const LEASE: &str = "slotwise-operator";
+/// A tie whose lost half held the leader waits this long, so it is short.
+const TERM: Duration = Duration::from_secs(15);
 /// How long the leader goes on without a renewal.
-const GRACE: Duration = Duration::from_secs(20);
-const RENEWAL: Duration = Duration::from_secs(5);
-const POLL: Duration = Duration::from_secs(2);
+const GRACE: Duration = Duration::from_secs(11);
+const RENEWAL: Duration = Duration::from_secs(2);
+const POLL: Duration = Duration::from_secs(1);
 /// How long one attempt may take. Winning late by this much still leaves `GRACE` within `TERM`.
-const ATTEMPT: Duration = Duration::from_secs(5);
+const ATTEMPT: Duration = Duration::from_secs(4);
 
 pub struct Election {
     leases: Api<Lease>,
@@ -77,8 +78,11 @@ impl Election {
         let found = self.leases.get_opt(LEASE).await?;
         let mut lease = found.clone().unwrap_or_default();
         let spec = lease.spec.take().unwrap_or_default();
+        // The holder may be of a version with a longer term.
+        let term =
+            spec.lease_duration_seconds.map_or(TERM, |seconds| Duration::from_secs(seconds.unsigned_abs().into()));
         if spec.holder_identity.is_some_and(|holder| !holder.is_empty() && holder != self.identity)
-            && !has_lapsed(sighting, &lease.metadata.resource_version, Instant::now())
+            && !has_lapsed(sighting, &lease.metadata.resource_version, term, Instant::now())
         {
             return Ok(false);
         }
@@ -114,10 +118,10 @@ impl Election {
     }
 }
 
-fn has_lapsed(sighting: &mut Sighting, version: &Option<String>, now: Instant) -> bool {
+fn has_lapsed(sighting: &mut Sighting, version: &Option<String>, term: Duration, now: Instant) -> bool {
     sighting.take_if(|(seen, _)| seen != version);
     let (_, since) = sighting.get_or_insert_with(|| (version.clone(), now));
-    now.duration_since(*since) >= TERM
+    now.duration_since(*since) >= term
 }
 
 fn now() -> MicroTime {
@@ -131,7 +135,7 @@ mod tests {
     #[test]
     fn a_lease_lapses_a_term_after_it_was_last_seen_to_change() {
         let (start, mut sighting) = (Instant::now(), None);
-        let mut lapsed = |version: &str, after| has_lapsed(&mut sighting, &Some(version.into()), start + after);
+        let mut lapsed = |version: &str, after| has_lapsed(&mut sighting, &Some(version.into()), TERM, start + after);
         assert!(!lapsed("1", Duration::ZERO));
         assert!(!lapsed("2", TERM));
         assert!(!lapsed("2", TERM * 2 - POLL));

@@ -1,5 +1,6 @@
 //! The operator's `/metrics`. Those about resources are read from their statuses at each scrape, so they go with them.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
@@ -10,21 +11,25 @@ use http::{Request, Response, StatusCode};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use k8s_openapi::jiff::Timestamp;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use kube::runtime::reflector::Store;
 use prometheus::{GaugeVec, Histogram, HistogramOpts, HistogramTimer, IntCounterVec, Opts, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::api::{Condition, DEGRADED, NEARLY_FULL, READY, RedisCluster, RedisClusterBackup};
+use crate::api::{Condition, DEGRADED, FAULT_TOLERANT, NEARLY_FULL, READY, RedisCluster, RedisClusterBackup};
 
+/// A cluster that has not been refreshed for this long has been deleted, or else counts as never refreshed.
+const FORGOTTEN_AFTER: SignedDuration = SignedDuration::from_hours(1);
 const MAX_CONNECTIONS: usize = 64;
 /// How long a connection may last.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 static CLUSTERS: Mutex<Vec<Store<RedisCluster>>> = Mutex::new(Vec::new());
 static BACKUPS: Mutex<Vec<Store<RedisClusterBackup>>> = Mutex::new(Vec::new());
+/// When the status of each cluster, by its UID, was last written or found right.
+static REFRESHED: Mutex<BTreeMap<Option<String>, Timestamp>> = Mutex::new(BTreeMap::new());
 static STEPS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let about = Opts::new("slotwise_steps_total", "The steps that the operator has tried.");
     IntCounterVec::new(about, &["step", "result"]).expect("its names are valid")
@@ -40,6 +45,12 @@ pub(crate) fn watch_clusters(store: Store<RedisCluster>) {
 
 pub(crate) fn watch_backups(store: Store<RedisClusterBackup>) {
     BACKUPS.lock().unwrap_or_else(PoisonError::into_inner).push(store);
+}
+
+pub(crate) fn note_refresh(cluster: &RedisCluster) {
+    let (mut refreshed, now) = (REFRESHED.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
+    refreshed.retain(|_, at| now.duration_since(*at) < FORGOTTEN_AFTER);
+    refreshed.insert(cluster.uid(), now);
 }
 
 pub(crate) fn count_step(step: &str, succeeded: bool) {
@@ -96,16 +107,29 @@ fn page() -> Result<String> {
         of_cluster("cluster_ready", "The cluster matches its spec.")?,
         of_cluster("cluster_degraded", "Something is broken, or waits for a person.")?,
         of_cluster("cluster_nearly_full", "The memory or the volume of a node is nearly full.")?,
+        of_cluster("cluster_fault_tolerant", "It would survive the loss of any one Kubernetes Node or zone.")?,
         of_cluster("cluster_shards", "The shards that serve slots.")?,
         of_cluster("cluster_desired_shards", "The shards in the spec.")?,
     ];
+    let refreshed =
+        of_cluster("cluster_last_refresh_timestamp_seconds", "When its status was last brought up to date.")?;
     for cluster in stores.iter().flat_map(Store::state) {
         let (status, labels) =
             (cluster.status.clone().unwrap_or_default(), [cluster.namespace().unwrap_or_default(), cluster.name_any()]);
         let holds = |kind| Condition::holding(&status.conditions, kind).is_some().into();
-        let values = [holds(READY), holds(DEGRADED), holds(NEARLY_FULL), status.replicas, cluster.spec.replicas];
+        let values = [
+            holds(READY),
+            holds(DEGRADED),
+            holds(NEARLY_FULL),
+            holds(FAULT_TOLERANT),
+            status.replicas,
+            cluster.spec.replicas,
+        ];
         for (gauge, value) in gauges.iter().zip(values) {
             gauge.with_label_values(&labels).set(value.into());
+        }
+        if let Some(time) = REFRESHED.lock().unwrap_or_else(PoisonError::into_inner).get(&cluster.uid()) {
+            refreshed.with_label_values(&labels).set(time.as_second() as f64);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
+use slotwise_protocol::tie_break::Loan;
 use slotwise_protocol::{CopyState, NodeId, NodeLine, NodeReport, SlotSet};
 
 use crate::api::{AdoptionStage, Cause, InForce};
@@ -29,6 +30,8 @@ pub struct Observation {
     pub old_nodes: Result<Vec<OldNode>, String>,
     /// The shards of the backup that is to be restored, once its manifest has been read.
     pub backup: Option<Vec<BackupShard>>,
+    /// It is read before any node is asked. `None` if there is no record.
+    pub casting_vote: Option<CastingVoteRecord>,
     /// The status has the condition `NearlyFull`.
     pub was_nearly_full: bool,
 }
@@ -50,6 +53,13 @@ impl Observation {
         let old = self.old_nodes.iter_mut().flatten().map(|node| &mut node.view);
         self.pods.values_mut().flat_map(|pod| &mut pod.view).chain(old)
     }
+}
+
+#[derive(Clone, Debug)]
+pub struct CastingVoteRecord {
+    /// The resource version of its ConfigMap.
+    pub version: String,
+    pub loan: Option<Loan>,
 }
 
 #[derive(Clone, Debug)]
@@ -131,7 +141,7 @@ pub struct Sizes {
 #[derive(Clone, Debug, Default)]
 pub struct Host {
     pub zone: Option<String>,
-    /// It is deleted or tainted out-of-service: someone has vouched that nothing runs on it.
+    /// It is deleted, or tainted as out of service or shut down: someone has vouched that nothing runs on it.
     pub gone: bool,
 }
 

@@ -36,7 +36,7 @@ const DEFAULTS: [(&str, &str); 8] = [
 ];
 
 /// The operator relies on these, as on all that are secret or choose a file. Each also stands for the names it leads.
-const OWNED: [&str; 27] = [
+const OWNED: [&str; 28] = [
     "aclfile",
     "appenddirname",
     "appendfilename",
@@ -48,6 +48,7 @@ const OWNED: [&str; 27] = [
     "cluster-config-file",
     "cluster-enabled",
     "cluster-port",
+    "cluster-replica-voting",
     "daemonize",
     "gateway-port",
     "http-port",
@@ -178,7 +179,7 @@ impl Settings {
 fn implied(cluster: &RedisCluster) -> Values {
     let (spec, adoption) = (&cluster.spec, cluster.adoption());
     // The old nodes know nothing of in-sync sets.
-    let write_ack = if spec.write_ack == WriteAck::Replica && adoption.is_none() { "replica" } else { "primary" };
+    let write_ack = if cluster.write_ack() == WriteAck::Replica && adoption.is_none() { "replica" } else { "primary" };
     let mut implied = vec![(WRITE_ACK, write_ack), ("appendonly", if spec.storage.enabled { "yes" } else { "no" })];
     implied.push(("cluster-adopting", adoption.map_or("no", |it| if it.field_deadlines { "valkey-9" } else { "yes" })));
     // Our nodes lead only on the user's word.
@@ -241,10 +242,18 @@ mod tests {
     fn fields_of_the_spec_decide_their_settings_even_while_the_config_is_refused() {
         let live = |spec| Settings::of(&RedisCluster::new("demo", serde_json::from_value(spec).unwrap())).live(None);
         let usual = live(json!({}));
-        assert_eq!([&usual["write-ack"], &usual["appendonly"]], ["primary", "yes"]);
+        assert_eq!([&usual["write-ack"], &usual["appendonly"]], ["replica", "yes"]);
+        assert_eq!(live(json!({"storage": {"enabled": false}}))["write-ack"], "primary");
         let tls = json!({"secretName": "a", "clientCertificates": "Required"});
         let other = live(json!({"writeAck": "Replica", "storage": {"enabled": false}, "tls": tls, "config": {"x": 1}}));
         assert_eq!([&other["write-ack"], &other["appendonly"], &other["tls-auth-clients"]], ["replica", "no", "yes"]);
+    }
+
+    #[test]
+    fn an_existing_cluster_keeps_its_write_ack() {
+        let write_ack = |status| settings(json!({}), status).live(None).remove("write-ack").unwrap();
+        assert_eq!(write_ack(json!({"clusterId": "a"})), "primary");
+        assert_eq!(write_ack(json!({"clusterId": "a", "writeAck": "Replica"})), "replica");
     }
 
     #[test]

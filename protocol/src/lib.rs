@@ -1,11 +1,12 @@
 //! What the node and the operator share: RESP, key slots, the `CLUSTER NODES` line, a node's report, the rule by
-//! which function libraries follow slots, and the one by which an arbiter breaks a tie.
+//! which function libraries follow slots, and those for quorums and ties.
 
 pub mod glob;
 pub mod libraries;
 mod node_id;
 mod node_line;
 pub mod number;
+pub mod quorum;
 mod report;
 pub mod resp;
 mod slot;

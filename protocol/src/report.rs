@@ -30,7 +30,7 @@ pub struct NodeReport {
 pub struct Voting {
     /// Followers vote on who leads its shard, and on who is in sync.
     pub counts_followers: bool,
-    /// The voters that it reaches are a quorum.
+    /// The voters that it reaches are a quorum, without any primary that it follows.
     pub has_quorum: bool,
     /// It could go on with the arbiter's casting vote, and cannot without.
     pub is_tied: bool,

@@ -518,11 +518,14 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               writeAck:
-                default: Primary
-                description: "Who has a write when it is answered: Primary, or with Replica also every follower that is in sync."
+                description: |-
+                  Who has a write when it is answered: Primary, or with Replica also every follower that is in sync. Left out, it
+                  is Replica for a new cluster with storage and Primary for a cache, and an existing cluster keeps what it has.
                 enum:
                 - Primary
                 - Replica
+                - null
+                nullable: true
                 type: string
             type: object
             x-kubernetes-validations:
@@ -542,7 +545,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: Ready, Progressing, Degraded and NearlyFull.
+                description: Ready, Progressing, Degraded, NearlyFull and FaultTolerant.
                 items:
                   properties:
                     lastTransitionTime:
@@ -631,6 +634,12 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              operatorLease:
+                description: >-
+                  The Lease of the operator that writes this status, as `namespace/name`. While
+                  nobody renews it, the status is stale.
+                nullable: true
+                type: string
               replicas:
                 default: 0
                 description: The number of shards that serve slots.
@@ -707,6 +716,14 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              writeAck:
+                description: The `writeAck` of the nodes. It stays when the spec leaves the field out.
+                enum:
+                - Primary
+                - Replica
+                - null
+                nullable: true
+                type: string
             type: object
         title: RedisCluster
         type: object

@@ -56,6 +56,13 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "The backup {{ $labels.namespace }}/{{ $labels.backup }} keeps failing."}
+      - alert: SlotwiseStatusStale
+        expr: >-
+          max by (namespace, rediscluster) (redis_cluster_state{rediscluster!=""})
+          unless on (namespace, rediscluster) (time() - slotwise_cluster_last_refresh_timestamp_seconds < 60)
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "No operator refreshes the status of {{ $labels.namespace }}/{{ $labels.rediscluster }}, so it may be wrong."}
       - alert: SlotwiseOperatorDown
         expr: >-
           absent(slotwise_operator_leader == 1)

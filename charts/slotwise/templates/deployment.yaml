@@ -6,6 +6,11 @@ metadata:
   labels: {{- include "slotwise.labels" . | nindent 4 }}
 spec:
   replicas: {{ .Values.replicas }}
+  {{- if gt (int .Values.replicas) 1 }}
+  # With a surge, the old pods would keep the new ones from spreading.
+  strategy:
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+  {{- end }}
   selector:
     matchLabels: {{- include "slotwise.selector" . | nindent 6 }}
   template:
@@ -23,6 +28,18 @@ spec:
       {{- with get $.Values $field }}
       {{ $field }}: {{- toYaml . | nindent 8 }}
       {{- end }}
+      {{- end }}
+      {{- if not .Values.affinity }}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: {{ . }}
+                labelSelector:
+                  matchLabels: {{- include "slotwise.selector" $ | nindent 20 }}
+            {{- end }}
       {{- end }}
       containers:
         - name: operator

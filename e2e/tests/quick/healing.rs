@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use slotwise_e2e::{Namespace, json, operator, until};
+use slotwise_e2e::{Namespace, json, leader, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -39,7 +39,6 @@ fn a_single_shard_survives_losing_the_volume_of_its_primary_and_then_of_its_foll
     });
     cluster.assert_shape(1, 1);
     assert_eq!(cluster.primary(0), follower);
-    assert!(cluster.events().contains(&"Takeover".into()));
 
     cluster.lose_volumes(&[&primary], |pod| cluster.delete_pod(pod));
     cluster.assert_shape(1, 1);
@@ -73,9 +72,9 @@ fn slots_that_were_left_half_moved_or_unowned_are_mended() {
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn under_write_ack_replica_one_shard_loses_no_write_to_a_frozen_follower_or_a_crashed_primary() {
+fn by_default_one_shard_loses_no_write_to_a_frozen_follower_or_a_crashed_primary() {
     let namespace = Namespace::shared("write-ack");
-    let cluster = namespace.start(json!({"replicas": 1, "writeAck": "Replica"}));
+    let cluster = namespace.start(json!({"replicas": 1}));
     let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
     let await_in_sync = |count: &str| {
         let line = format!("cluster_in_sync_followers:{count}");
@@ -84,10 +83,15 @@ fn under_write_ack_replica_one_shard_loses_no_write_to_a_frozen_follower_or_a_cr
 
     await_in_sync("1");
     cluster.signal(&follower, "STOP").unwrap();
-    until("the follower is released", || cluster.events(), |events| events.contains(&"Release".into()));
+    until("the primary has the casting vote", || cluster.events(), |events| events.contains(&"BreakTie".into()));
     writer.assert_nothing_lost();
     cluster.signal(&follower, "CONT").unwrap();
     await_in_sync("1");
+    until(
+        "the vote is back",
+        || namespace.get("configmap/demo-casting-vote"),
+        |record| record["data"]["holder"].is_null(),
+    );
 
     cluster.lose_volumes(&[&primary], |pod| cluster.crash(pod));
     cluster.assert_shape(1, 1);
@@ -100,7 +104,7 @@ fn under_write_ack_replica_one_shard_loses_no_write_to_a_frozen_follower_or_a_cr
 fn a_stale_follower_is_not_promoted_when_another_clusters_pod_has_its_dead_primarys_address() {
     let namespace = Namespace::alone("reused-address");
     // Neither the operator nor the other cluster must hang with the primary's Kubernetes Node.
-    let spared = operator("get pods --output jsonpath={.items[*].spec.nodeName}");
+    let spared = leader(".spec.nodeName");
     let placed = |operator: &str| {
         let rule = json!({"key": "kubernetes.io/hostname", "operator": operator, "values": [spared]});
         let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [rule]}]});
@@ -115,7 +119,6 @@ fn a_stale_follower_is_not_promoted_when_another_clusters_pod_has_its_dead_prima
         .unwrap();
     let cluster = namespace.start(json!({
         "replicas": 1,
-        "writeAck": "Replica",
         "passwordSecret": password,
         "podTemplate": placed("NotIn"),
         "config": {"repl-timeout": 10, "repl-ping-replica-period": 1},
@@ -128,7 +131,7 @@ fn a_stale_follower_is_not_promoted_when_another_clusters_pod_has_its_dead_prima
     let cluster_info = || cluster.ask(&primary, "CLUSTER INFO");
     until("the follower is in sync", cluster_info, |info| info.contains("cluster_in_sync_followers:1"));
     cluster.signal(&follower, "STOP").unwrap();
-    until("the follower is released", || cluster.events(), |events| events.contains(&"Release".into()));
+    until("the primary has the casting vote", || cluster.events(), |events| events.contains(&"BreakTie".into()));
     writer.assert_writing();
 
     cluster.engine(&format!("pause {host}")).unwrap();

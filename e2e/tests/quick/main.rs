@@ -11,3 +11,4 @@ mod planned_work;
 mod security;
 mod sizing;
 mod spec;
+mod zones;

@@ -3,7 +3,7 @@
 use std::process::Stdio;
 
 use serde_json::Value;
-use slotwise_e2e::{Namespace, Process, curl, eventually, json, operator, output, program, until};
+use slotwise_e2e::{Namespace, Process, curl, eventually, json, leader, output, program, until};
 use slotwise_testkit::Port;
 
 const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/slotwise/monitoring");
@@ -14,7 +14,7 @@ fn prometheus_scrapes_both_binaries_and_every_dashboard_query_has_data() {
     let namespace = Namespace::shared("metrics");
     let cluster = namespace.start(json!({"replicas": 1}));
     let _writer = cluster.writer();
-    let operator = format!("{}:9121", operator("get pods --output jsonpath={.items[0].status.podIP}"));
+    let operator = format!("{}:9121", leader(".status.podIP"));
     let pods = ["demo-0-0", "demo-0-1"].map(|pod| (pod, format!("{}:9121", cluster.ip(pod))));
     for address in pods.iter().map(|(_, address)| address).chain([&operator]) {
         let page = curl(&[&format!("http://{address}/metrics")]).unwrap() + "\n";

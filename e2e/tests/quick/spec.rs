@@ -101,8 +101,13 @@ fn an_own_password_is_used_and_can_be_changed_with_no_restart() {
     }
     assert_eq!(cluster.pod_uids(), pods);
 
+    // Healing goes on without the Secret.
     let follower = cluster.follower(0);
-    cluster.delete_pod(&follower);
+    namespace.kubectl("delete secret/mine");
+    assert!(cluster.await_state("InvalidSecret").contains("Secret mine"));
+    cluster.lose_volumes(&[&follower], |pod| cluster.delete_pod(pod));
+    until("a new node follows", || cluster.events(), |all| all.iter().filter(|it| *it == "Replicate").count() > 1);
+    set("second-s3cret");
     let replication = || cluster.try_ask(&follower, "INFO replication").unwrap_or_default();
     until("the pod is back", || cluster.pods(), |pods| pods.contains(&follower));
     until("it has logged in to its primary", replication, |info| info.contains("master_link_status:up"));

@@ -147,8 +147,13 @@ fn an_evicted_primary_hands_over_while_the_operator_is_stopped() {
             eventually("the budget allows it", || cluster.evict(&primary));
             until("the follower leads", || cluster.ask(&follower, "ROLE"), |role| role.starts_with("master"));
             writer.assert_nothing_lost();
+            until(
+                "the plugin doubts the status",
+                || namespace.plugin("status").unwrap(),
+                |it| it.starts_with("demo: Stale"),
+            );
         }));
-        operator("scale deployment/slotwise-operator --replicas 1");
+        operator("scale deployment/slotwise-operator --replicas 2");
         outcome.unwrap();
         cluster.await_primary(0, &follower);
     });
@@ -174,27 +179,5 @@ fn a_load_that_outlasts_the_liveness_probe_causes_no_restart() {
         assert!(began.elapsed() > Duration::from_secs(70), "the load was too short to show anything");
     });
     assert_eq!(cluster.pod_field("demo-0-0", ".status.containerStatuses[0].restartCount"), "0");
-    writer.assert_nothing_lost();
-}
-
-#[test]
-#[ignore = "needs Kubernetes"]
-fn losing_a_zone_leaves_every_shard_a_primary() {
-    let namespace = Namespace::alone("zone");
-    let cluster = namespace.start(json!({"writeAck": "Replica"}));
-    let writer = cluster.writer();
-    // The operator must not hang with the zone, which is one host.
-    let spared = operator("get pods --output jsonpath={.items[*].spec.nodeName}");
-    let doomed = (0..3).map(|shard| cluster.host(&cluster.primary(shard))).find(|host| *host != spared).unwrap();
-
-    cluster.engine(&format!("pause {doomed}")).unwrap();
-    let outcome = catch_unwind(AssertUnwindSafe(|| {
-        cluster.await_condition("Degraded", "PodDown");
-        assert!((0..3).all(|shard| cluster.host(&cluster.primary(shard)) != doomed));
-        writer.assert_writing();
-    }));
-    cluster.engine(&format!("unpause {doomed}")).unwrap();
-    outcome.unwrap();
-    cluster.assert_shape(3, 1);
     writer.assert_nothing_lost();
 }

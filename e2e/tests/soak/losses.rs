@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_e2e::{Namespace, json, until};
+use slotwise_e2e::{Namespace, json, leader, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -40,66 +40,68 @@ fn every_volume_can_be_replaced_in_turn() {
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn with_two_shards_the_operator_replaces_a_primary_that_keeps_crashing() {
+fn with_two_shards_a_primary_that_keeps_crashing_is_replaced() {
     let namespace = Namespace::shared("crash-loop");
     let cluster = namespace.start(json!({"replicas": 2}));
     let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
 
-    writer.paused(|| {
-        cluster.await_caught_up(&follower, &primary);
-        let kill = || (cluster.signal(&primary, "KILL").is_ok(), cluster.events());
-        until("the operator steps in", kill, |(_, events)| events.contains(&"Takeover".into()));
-    });
+    let kill = || (cluster.signal(&primary, "KILL").is_ok(), cluster.ask(&follower, "ROLE"));
+    until("the follower leads", kill, |(_, role)| role.starts_with("master"));
     writer.assert_nothing_lost();
     cluster.assert_shape(2, 1);
 }
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn a_primary_that_is_only_silent_is_replaced_only_on_the_users_word() {
+fn with_no_quorum_a_primary_that_is_only_silent_is_replaced_only_on_the_users_word() {
     let namespace = Namespace::shared("override");
-    let cluster = namespace.start(json!({"replicas": 1}));
-    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
+    let cluster = namespace.start(json!({"replicas": 1, "followersPerShard": 2}));
+    let (primary, writer) = (cluster.primary(0), cluster.writer());
+    let [lost, survivor] = [0, 1].map(|at| cluster.status()["shards"][0]["followers"][at].as_str().unwrap().to_owned());
 
     cluster.without_new_pods(|| {
-        writer.paused(|| {
-            cluster.await_caught_up(&follower, &primary);
-            cluster.crash(&primary);
-        });
-        let message = cluster.await_state("FailoverUnsafe");
-        assert!(cluster.ask(&follower, "ROLE").starts_with("slave"));
-        cluster.follow_advice(&message);
+        writer.paused(|| [&lost, &primary].into_iter().for_each(|pod| cluster.crash(pod)));
+        // It asks for each of the two.
+        let first = cluster.await_state("FailoverUnsafe");
+        assert!(cluster.ask(&survivor, "ROLE").starts_with("slave"));
+        cluster.follow_advice(&first);
+        let second = || cluster.await_state("FailoverUnsafe");
+        cluster.follow_advice(&until("it asks again", second, |message| message.contains(',') && *message != first));
         writer.assert_nothing_lost();
     });
-    cluster.assert_shape(1, 1);
+    cluster.assert_shape(1, 2);
     assert!(namespace.get("rdc/demo")["metadata"]["annotations"]["slotwise.dev/accept-loss"].is_null());
     writer.assert_nothing_lost();
 }
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn a_primary_on_a_hung_host_is_replaced_once_the_host_is_declared_out_of_service() {
-    let namespace = Namespace::alone("host");
-    // The operator must not hang with the host.
-    let operator_host = slotwise_e2e::operator("get pods --output jsonpath={.items[*].spec.nodeName}");
-    let elsewhere = json!({"key": "kubernetes.io/hostname", "operator": "NotIn", "values": [operator_host]});
-    let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [elsewhere]}]});
-    let affinity = json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
-    let cluster = namespace.start(json!({"replicas": 1, "podTemplate": {"affinity": affinity}}));
-    let (primary, follower, writer) = (cluster.primary(0), cluster.follower(0), cluster.writer());
-    let host = cluster.host(&primary);
+fn with_no_quorum_primaries_on_a_hung_host_are_replaced_once_it_is_known_to_have_stopped() {
+    for taint in ["node.kubernetes.io/out-of-service:NoExecute", "node.cloudprovider.kubernetes.io/shutdown:NoSchedule"]
+    {
+        let namespace = Namespace::alone(&taint[5..10]);
+        // The operator must not hang with the host. The other two then have three primaries between them.
+        let elsewhere =
+            json!({"key": "kubernetes.io/hostname", "operator": "NotIn", "values": [leader(".spec.nodeName")]});
+        let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [elsewhere]}]});
+        let affinity = json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}});
+        let cluster = namespace.start(json!({"writeAck": "Primary", "podTemplate": {"affinity": affinity}}));
+        let weakness = cluster.await_condition("FaultTolerant", "TooManyVoters");
+        let host = weakness.split_once("Node ").unwrap().1.split_once(':').unwrap().0;
+        let writer = cluster.writer();
 
-    writer.paused(|| {
-        cluster.await_caught_up(&follower, &primary);
-        cluster.engine(&format!("pause {host}")).unwrap();
-        cluster.await_state("FailoverUnsafe");
-        namespace.kubectl(&format!("taint node {host} node.kubernetes.io/out-of-service=hung:NoExecute"));
-        cluster.await_primary(0, &follower);
-        cluster.engine(&format!("unpause {host}")).unwrap();
-        namespace.kubectl(&format!("taint node {host} node.kubernetes.io/out-of-service-"));
-        cluster.assert_shape(1, 1);
-    });
-    writer.assert_nothing_lost();
+        writer.paused(|| {
+            (0..3).for_each(|shard| cluster.await_caught_up(&cluster.follower(shard), &cluster.primary(shard)));
+            cluster.engine(&format!("pause {host}")).unwrap();
+            cluster.await_state("FailoverUnsafe");
+            namespace.kubectl(&format!("taint node {host} {taint}"));
+            cluster.await_condition("Degraded", "PodDown");
+            cluster.engine(&format!("unpause {host}")).unwrap();
+            namespace.kubectl(&format!("taint node {host} {taint}-"));
+            cluster.assert_shape(3, 1);
+        });
+        writer.assert_nothing_lost();
+    }
 }
 
 #[test]

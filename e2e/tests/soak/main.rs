@@ -10,3 +10,4 @@ mod secrets;
 mod shapes;
 mod sizing;
 mod storage;
+mod zones;

@@ -2,6 +2,7 @@
 //!
 //! Arguments choose the sections to run. With none, all run.
 
+mod delay;
 mod failover;
 mod footprint;
 mod gateway;

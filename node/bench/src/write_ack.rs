@@ -1,6 +1,7 @@
 //! What `write-ack replica` costs.
 
-use std::time::Instant;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use slotwise_testkit::Program;
 use slotwise_testkit::cluster::{await_in_sync, form};
@@ -10,9 +11,54 @@ use crate::server::{Core, standalone};
 use crate::table::median;
 
 const OPTIONS: &str = "--cluster-enabled yes --appendonly yes --auto-aof-rewrite-percentage 0";
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
+const READS: usize = 2000;
 
 pub fn run() {
+    throughput();
+    reads();
+}
+
+/// The writer has one connection, so that it takes little of the processor and always has a write under way.
+fn reads() {
+    println!("\n| Median µs, with the follower 2 ms away | `primary` | `replica` |\n| --- | --- | --- |");
+    let [free, gated] = ["primary", "replica"].map(|mode| {
+        let start = |core| standalone(Program::Slotwise, core, &format!("{OPTIONS} --write-ack {mode}"));
+        let nodes = vec![start(Core::Server), start(Core::Load)];
+        let proxy = crate::delay::start(nodes[0].port(), Duration::from_millis(2));
+        nodes[0].client().ok(&format!("CONFIG SET cluster-announce-port {proxy}"));
+        let nodes = form(nodes, 1);
+        if mode == "replica" {
+            await_in_sync(&nodes);
+        }
+        let time = |line: &str, count| {
+            let mut client = nodes[0].client();
+            median((0..count).map(|_| {
+                sleep(Duration::from_micros(200));
+                let start = Instant::now();
+                client.run(line);
+                start.elapsed().as_secs_f64() * 1e6
+            }))
+        };
+        let alone = time("GET other", READS);
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| [alone, time("GET other", READS), time("GET written", READS / 10)]);
+            let mut writer = nodes[0].client();
+            while !reader.is_finished() {
+                writer.ok("SET written 1");
+                sleep(Duration::from_micros(100));
+            }
+            reader.join().unwrap()
+        })
+    });
+    for (row, name) in
+        ["GET, with no writes", "GET, with writes to another slot", "GET of the written key"].iter().enumerate()
+    {
+        println!("| {name} | {:.0} | {:.0} |", free[row], gated[row]);
+    }
+}
+
+fn throughput() {
     println!(
         "\n| Thousand SETs a second, with AOF and a follower | `primary` | `replica` | Ratio |\n| --- | --- | --- | --- |"
     );

@@ -14,13 +14,13 @@
 
 use std::collections::BTreeMap;
 
+use slotwise_protocol::quorum::Outcome;
 use slotwise_protocol::{NodeId, Voting};
 use tracing::{info, warn};
 
 use crate::cluster::TICK;
 use crate::in_sync::{Note, Register};
 use crate::node::Node;
-use crate::quorum::Outcome;
 use crate::{Cluster, Millis};
 
 /// How long the holder waits for every node to answer, before it asks again.
@@ -152,7 +152,7 @@ impl Cluster {
     pub(crate) fn report_voting(&self) -> Voting {
         Voting {
             counts_followers: self.followers_are_witnesses().unwrap_or_else(|| self.electorate().counts_followers()),
-            has_quorum: self.may_go_on_with(Node::is_fine),
+            has_quorum: self.may_go_on_with(|voter| voter.is_fine() && Some(voter.id) != self.me.primary()),
             is_tied: self.is_tied(),
             has_casting_vote: self.casting_vote.is_held,
             ticket: self.casting_vote.ticket,

@@ -3,12 +3,12 @@
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
+use slotwise_protocol::quorum::Outcome;
 use slotwise_protocol::{CopyState, Epoch, NodeId};
 use tracing::info;
 
 use crate::message::{Body, Header, Holding, Native};
 use crate::node::{Health, Node};
-use crate::quorum::Outcome;
 use crate::{Cluster, Millis};
 
 /// The longest wait for the rest of the primary's stream and for the other followers' offsets.

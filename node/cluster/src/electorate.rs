@@ -18,11 +18,11 @@
 use std::collections::BTreeSet;
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::{Outcome, Quorum};
 use tracing::warn;
 
 use crate::Cluster;
 use crate::node::Node;
-use crate::quorum::{Outcome, Quorum};
 
 /// In a larger cluster only primaries vote. Every voter saves every in-sync set, and that many nodes have enough
 /// primaries to spread over three zones.
@@ -90,16 +90,8 @@ impl Cluster {
     }
 
     pub(crate) fn quorum(&self) -> Quorum {
-        let owners: BTreeSet<_> = self.owners().map(|owner| owner.id).collect();
-        match self.electorate().followers {
-            Some(mut followers) if owners.len() == 1 => {
-                let leaves_ties_to_arbiter = followers.len() == 1 && self.settings.has_arbiter;
-                followers.extend(&owners);
-                let tie_breakers = if leaves_ties_to_arbiter { BTreeSet::new() } else { owners };
-                Quorum { voters: followers, tie_breakers: Some(tie_breakers) }
-            }
-            followers => Quorum { voters: owners, tie_breakers: followers },
-        }
+        let owners = self.owners().map(|owner| owner.id).collect();
+        Quorum::of(owners, self.electorate().followers, self.settings.has_arbiter)
     }
 
     /// How these voters stand against the rest, without the casting vote.

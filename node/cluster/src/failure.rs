@@ -5,11 +5,11 @@
 //! and a voter votes, only while that node itself cannot reach the primary.
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::Outcome;
 use tracing::{debug, info};
 
 use crate::message::Body;
 use crate::node::{Health, Node};
-use crate::quorum::Outcome;
 use crate::{Cluster, Millis};
 
 /// For how many node timeouts a voter's report counts.

@@ -30,7 +30,6 @@ pub mod moves;
 mod node;
 mod nodes_conf;
 mod outbox;
-mod quorum;
 mod receive;
 mod recovery;
 mod replica_migration;

@@ -7,7 +7,6 @@ use slotwise_protocol::{Capabilities, CopyState, Epoch, NodeFlags, NodeId, SlotS
 
 pub use crate::in_sync::{InSyncSet, LogPosition, Note, Register, Term};
 use crate::moves;
-pub use crate::quorum::Quorum;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {

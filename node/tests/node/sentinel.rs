@@ -1,5 +1,7 @@
 //! Our Sentinel port, and a real Sentinel over our standalone nodes.
 
+use std::io::ErrorKind;
+
 use slotwise_testkit::{Client, Node, Port, Program, wait_until};
 
 use crate::cluster::harness::*;
@@ -20,9 +22,16 @@ fn clients_find_the_primary_and_hear_of_its_successor() {
     assert_eq!(sentinels[1].run("SENTINEL get-master-addr-by-name mymaster"), address(&nodes[0]));
     let listed = format!("port, {}, runid, {}, flags, slave,", nodes[1].port(), id(&nodes[1]));
     wait_until("the follower is listed", || sentinels[0].run("SENTINEL REPLICAS mymaster").contains(&listed));
+    let other = format!(
+        "port, {}, runid, {}, flags, sentinel,",
+        sentinels[1].stream.peer_addr().unwrap().port(),
+        id(&nodes[1])
+    );
+    assert!(sentinels[0].run("SENTINEL SENTINELS mymaster").contains(&other));
     for (line, reply) in [
         ("SENTINEL get-master-addr-by-name other", "nil"),
         ("SENTINEL MASTER other", "-ERR No such master with that name"),
+        ("CLIENT TRACKING ON OPTIN", "OK"),
         ("ROLE", "[sentinel, [mymaster]]"),
         ("PUBLISH +switch-master forged", "-ERR unknown command 'PUBLISH' at the Sentinel port"),
         ("SUBSCRIBE +switch-master", "[subscribe, +switch-master, 1]"),
@@ -30,13 +39,17 @@ fn clients_find_the_primary_and_hear_of_its_successor() {
         assert_eq!(sentinels[0].run(line), reply);
     }
     nodes[0].run("PUBLISH +switch-master forged");
-    let mut waiter = nodes[0].client();
+    let (mut idle, mut waiter) = (nodes[0].client(), nodes[0].client());
+    idle.ok("SET c 1");
     waiter.send("BLPOP a b 0");
     wait_until("it waits", || nodes[0].client().info("total_blocking_keys").unwrap() == "2");
     nodes[1].client().ok("CLUSTER FAILOVER");
     let news = format!("mymaster 127.0.0.1 {} 127.0.0.1 {}", nodes[0].port(), nodes[1].port());
     assert_eq!(sentinels[0].receive(), format!("[message, +switch-master, {news}]"));
-    assert!(waiter.receive().starts_with("-UNBLOCKED"));
+    // They ask for the primary only when they connect.
+    [waiter, idle]
+        .iter_mut()
+        .for_each(|client| assert_eq!(client.read().unwrap_err().kind(), ErrorKind::UnexpectedEof));
 
     nodes[1].client().ok("CONFIG SET requirepass secret");
     assert_eq!(sentinels[1].run("RESET"), "RESET");

@@ -36,9 +36,14 @@ pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {
             refusal = refusal.or(bad_service.map(|error| Cause::new("InvalidService", format!("{error:#}"))));
         }
     }
-    let (passwords, (secrets, bad_secret)) = (passwords::provide(scope).await?, secrets::provide(scope).await?);
+    let (passwords, bad_password) = passwords::provide(scope).await?;
+    let (secrets, bad_secret) = secrets::provide(scope).await?;
     let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
-    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, trouble: bad_secret.or(refusal) })
+    Ok(Provided {
+        passwords: Passwords { tls, ..passwords },
+        secrets,
+        trouble: bad_password.or(bad_secret).or(refusal),
+    })
 }
 
 /// An object of this name that the resource does not own is the user's, and is never removed.

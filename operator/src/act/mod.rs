@@ -1,6 +1,7 @@
 //! Carries out a plan.
 
 mod adoption;
+mod casting_vote;
 mod copies;
 mod key_by_key;
 mod kubernetes;
@@ -15,6 +16,7 @@ mod secrets;
 use anyhow::Result;
 use serde_json::json;
 use slotwise_protocol::NodeId;
+use slotwise_protocol::tie_break::Loan;
 use tracing::warn;
 
 use crate::api::Cause;
@@ -123,6 +125,14 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
             nodes.fail_over(follower, *primary, *consent, *candidate).await
         }
         Step::Release { primary, follower } => nodes.release(primary, *follower).await,
+        Step::LendCastingVote { node, ticket, stopped, version } => {
+            if version.is_some() {
+                casting_vote::record(scope, version.as_deref(), Some(Loan { holder: node.id, ticket: *ticket }))
+                    .await?;
+            }
+            nodes.lend_casting_vote(node, *ticket, *stopped).await
+        }
+        Step::ClearCastingVote { version } => casting_vote::record(scope, version.as_deref(), None).await,
         Step::Lead { node } => nodes.lead(node).await,
         Step::DropKeys { node } => nodes.drop_keys(node).await,
         Step::Configure { node, settings } => nodes.configure(node, settings).await,

@@ -5,6 +5,7 @@ use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::PostParams;
 
+use crate::api::Cause;
 use crate::connection::{Password, Passwords};
 use crate::objects::MANAGER;
 use crate::scope::{Scope, plain};
@@ -15,7 +16,8 @@ const REMEMBERED: usize = 4;
 const GENERATED_BYTES: usize = 24;
 
 /// A password is remembered before any node is given it, so that changing the Secret never locks the operator out.
-pub async fn provide(scope: &Scope<'_>) -> Result<Passwords> {
+/// While the Secret is missing or bad, the last password stays in force so that healing goes on, and the cause is given.
+pub async fn provide(scope: &Scope<'_>) -> Result<(Passwords, Option<Cause>)> {
     let name = scope.objects.history_name();
     let history = read(scope, &name).await.with_context(|| format!("Secret {name}"))?;
     history.as_ref().map(|secret| scope.check_ours(secret)).transpose()?;
@@ -23,14 +25,18 @@ pub async fn provide(scope: &Scope<'_>) -> Result<Passwords> {
     let known: Vec<_> = values.filter_map(|(_, bytes)| Password::verbatim(&bytes.0)).collect();
 
     let source = scope.objects.password_secret().name;
-    let current = wanted(scope, known.first()).await.with_context(|| format!("Secret {source}"))?;
+    let (current, trouble) =
+        match (wanted(scope, known.first()).await.with_context(|| format!("Secret {source}")), known.first()) {
+            (Err(error), Some(last)) => (last.clone(), Some(Cause::new("InvalidSecret", format!("{error:#}")))),
+            (wanted, _) => (wanted?, None),
+        };
     let former = known.iter().filter(|&password| *password != current).take(REMEMBERED - 1).cloned().collect();
     let passwords = Passwords { current, former, tls: None };
     if !passwords.all().eq(&known) && !scope.cluster.spec.paused {
         let entries = passwords.all().enumerate().map(|(age, password)| (age.to_string(), password.expose().into()));
         write(scope, &name, history, entries.collect()).await.with_context(|| format!("Secret {name}"))?;
     }
-    Ok(passwords)
+    Ok((passwords, trouble))
 }
 
 /// A Secret that is already there is used as it is, whoever made it. Ours is made again if it was deleted.

@@ -21,7 +21,8 @@ pub use quantity::{Quantity, Scalar, bytes_of};
 pub use security::{ClientCertificates, NetworkPolicy, Tls, User};
 pub use spec::{RedisCluster, RedisClusterSpec, Resources, Retention, SecretKey, Storage, WriteAck};
 pub use status::{
-    Cause, Condition, DEGRADED, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisClusterStatus, ShardStatus,
+    Cause, Condition, DEGRADED, FAULT_TOLERANT, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY,
+    RedisClusterStatus, ShardStatus,
 };
 
 /// The CustomResourceDefinition of `RedisClusterBackup`.

@@ -53,9 +53,10 @@ pub struct RedisClusterSpec {
     #[schemars(range(min = 0, max = 5))]
     pub followers_per_shard: u16,
 
-    /// Who has a write when it is answered: Primary, or with Replica also every follower that is in sync.
-    #[serde(default)]
-    pub write_ack: WriteAck,
+    /// Who has a write when it is answered: Primary, or with Replica also every follower that is in sync. Left out, it
+    /// is Replica for a new cluster with storage and Primary for a cache, and an existing cluster keeps what it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_ack: Option<WriteAck>,
 
     /// The node image. By default, the one that the operator was installed with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -137,9 +138,8 @@ pub struct RedisClusterSpec {
     pub hibernated: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
 pub enum WriteAck {
-    #[default]
     Primary,
     Replica,
 }
@@ -219,6 +219,13 @@ impl RedisCluster {
     /// Whether the status says that it has formed, with its restore or adoption finished.
     pub fn has_formed(&self) -> bool {
         self.status.as_ref().is_some_and(|status| status.cluster_id.is_some())
+    }
+
+    /// A status without the field is from version 0.1.0, whose default was Primary.
+    pub fn write_ack(&self) -> WriteAck {
+        let for_new = if self.spec.storage.enabled { WriteAck::Replica } else { WriteAck::Primary };
+        let present = self.status.as_ref().map(|status| status.write_ack.unwrap_or(WriteAck::Primary));
+        self.spec.write_ack.or(present).unwrap_or(for_new)
     }
 
     /// Whether its nodes may hold a part of a restore, or are about to.

@@ -6,13 +6,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Resources, Scalar};
+use super::{Resources, Scalar, WriteAck};
 
 /// The types of condition.
 pub const READY: &str = "Ready";
 pub const PROGRESSING: &str = "Progressing";
 pub const DEGRADED: &str = "Degraded";
 pub const NEARLY_FULL: &str = "NearlyFull";
+pub const FAULT_TOLERANT: &str = "FaultTolerant";
 
 /// The reason and message of a condition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,7 +57,7 @@ pub struct RedisClusterStatus {
     #[serde(default)]
     pub selector: String,
 
-    /// Ready, Progressing, Degraded and NearlyFull.
+    /// Ready, Progressing, Degraded, NearlyFull and FaultTolerant.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = json!(["type"])))]
     pub conditions: Vec<Condition>,
@@ -68,6 +69,14 @@ pub struct RedisClusterStatus {
     /// The bytes that the smallest volume claims. `spec.storage.size` cannot be lowered past it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub volume_bytes: Option<i64>,
+
+    /// The `writeAck` of the nodes. It stays when the spec leaves the field out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_ack: Option<WriteAck>,
+
+    /// The Lease of the operator that writes this status, as `namespace/name`. While nobody renews it, the status is stale.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operator_lease: Option<String>,
 
     /// The last `spec.config` that was accepted. It stays in force while a newer one is refused.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]

@@ -36,13 +36,16 @@ pub fn choose(world: &World) -> Result<Vec<Source>> {
 }
 
 /// A backup needs every primary to answer, so the voters of any election are among those that are asked here. Where the
-/// operator has promoted a follower there were no voters, and it has marked the old primary's volume beforehand.
+/// operator has promoted a follower there were no voters, and it has marked the old primary's volume beforehand. The
+/// only follower may also have elected itself with the casting vote, whose loan lasts until the old primary knows.
 fn silent_successor(world: &World, primary: Member) -> Option<String> {
     let lines = world.members().flat_map(|member| &member.view.peers);
     let newer = lines.filter(|line| line.config_epoch > primary.view.myself.config_epoch);
     let elected = newer.filter(|line| line.slots.overlaps(primary.slots())).map(|line| line.id);
     let promoted = world.seen.volumes[&primary.place].marks.as_ref().and_then(|marks| marks.replaced_by);
-    let successor = elected.chain(promoted).find(|&id| world.member(id).is_none())?;
+    let holder = world.seen.casting_vote.as_ref().and_then(|record| Some(record.loan?.holder));
+    let holder = holder.filter(|&id| world.home(id).is_some_and(|place| place.shard == primary.place.shard));
+    let successor = elected.chain(promoted).chain(holder).find(|&id| world.member(id).is_none())?;
     Some(world.home(successor).map_or_else(|| successor.to_string(), |place| world.absence(place)))
 }
 

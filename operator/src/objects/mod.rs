@@ -33,6 +33,10 @@ pub const NUDGE_ANNOTATION: &str = "slotwise.dev/secrets-version";
 /// A digest of what was last applied. It shows that a field was dropped, which comparing the rest cannot.
 const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
 
+/// The keys of the record of the casting vote.
+pub const HOLDER_KEY: &str = "holder";
+pub const TICKET_KEY: &str = "ticket";
+
 pub const CONTAINER: &str = "node";
 /// The name of the volume claim template, with which each claim's name starts.
 const DATA_VOLUME: &str = "data";
@@ -59,7 +63,7 @@ impl<'a> Objects<'a> {
         self.cluster.password_secret()
     }
 
-    /// The Secret in which the operator remembers the last few passwords.
+    /// The Secret in which the operator remembers the last few passwords, under their ages. Pods mount the newest.
     pub fn history_name(&self) -> String {
         format!("{}-auth-history", self.name)
     }
@@ -67,6 +71,11 @@ impl<'a> Objects<'a> {
     /// The Secret that pods mount beside the password.
     pub fn node_secrets_name(&self) -> String {
         format!("{}-node-secrets", self.name)
+    }
+
+    /// The ConfigMap that records which node holds the casting vote.
+    pub fn casting_vote_name(&self) -> String {
+        format!("{}-casting-vote", self.name)
     }
 
     pub fn shard_name(&self, shard: u16) -> String {
@@ -223,7 +232,7 @@ mod tests {
     fn pods_are_made_from_the_resources_in_force() {
         let limited = |memory| json!({"resources": {"limits": {"memory": memory}}});
         let (before, mut lowered) = (cluster(limited("1Gi")), cluster(limited("512m")));
-        lowered.status = serde_json::from_value(json!({"inForce": limited("1Gi")})).unwrap();
+        lowered.status = serde_json::from_value(json!({"inForce": limited("1Gi"), "writeAck": "Replica"})).unwrap();
         let [before, lowered] = [&before, &lowered].map(|cluster| Objects::new(cluster, "node:1"));
         assert_eq!(lowered.stateful_set(0, 2), before.stateful_set(0, 2));
         assert_eq!(lowered.config_map(), before.config_map());

@@ -11,6 +11,7 @@ use crate::secrets::{AUTHORITIES_KEY, CERTIFICATE_KEY, CLUSTER_SECRET_KEY, PRIVA
 
 /// The user and group of the node image.
 const USER: u32 = 65532;
+const HOSTNAME_LABEL: &str = "kubernetes.io/hostname";
 const SECRETS_VOLUME: &str = "node-secrets";
 const SECRETS_FOLDER: &str = "/etc/slotwise/secrets";
 /// Loading data never gets a pod killed: it may take a day.
@@ -91,8 +92,9 @@ impl Objects<'_> {
     }
 
     fn pod(&self, shard: &Value) -> Value {
-        let password = self.password_secret();
-        let apart = |key| json!({"weight": 100, "podAffinityTerm": {"topologyKey": key, "labelSelector": shard}});
+        let apart = |pods: &Value, key, weight| json!({"weight": weight, "podAffinityTerm": {"topologyKey": key, "labelSelector": pods}});
+        // A shard's copies must be apart above all. The rest evens out the voters.
+        let cluster = &json!({"matchLabels": {CLUSTER_LABEL: self.name}});
         let mut pod = json!({
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
@@ -105,15 +107,18 @@ impl Objects<'_> {
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
             "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [
-                apart("kubernetes.io/hostname"),
-                apart(ZONE_LABEL),
+                apart(shard, HOSTNAME_LABEL, 100),
+                apart(shard, ZONE_LABEL, 100),
+                apart(cluster, HOSTNAME_LABEL, 10),
+                apart(cluster, ZONE_LABEL, 20),
             ]}},
             "containers": [self.container()],
             "volumes": [
                 {"name": "config", "configMap": {"name": self.config_name()}},
+                // Not the user's Secret, whose deletion would keep pods from starting.
                 {"name": "auth", "secret": {
-                    "secretName": password.name,
-                    "items": [{"key": password.key, "path": "password"}],
+                    "secretName": self.history_name(),
+                    "items": [{"key": "0", "path": "password"}],
                     "defaultMode": 0o440,
                 }},
                 {"name": SECRETS_VOLUME, "secret": {"secretName": self.node_secrets_name(), "defaultMode": 0o440}},

@@ -20,22 +20,27 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
+use slotwise_protocol::tie_break::Loan;
 
 use crate::api::{Cause, Condition, NEARLY_FULL, Retention, bytes_of};
 use crate::connection::Passwords;
 use crate::objects::{
-    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOST_ANNOTATION, MEMORY_LIMIT_ANNOTATION, NODE_ID_ANNOTATION,
-    REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, ZONE_LABEL, is_applied, role_label,
+    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOLDER_KEY, HOST_ANNOTATION, MEMORY_LIMIT_ANNOTATION,
+    NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, TICKET_KEY,
+    ZONE_LABEL, is_applied, role_label,
 };
 use crate::observation::{
-    Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes, Workload,
+    CastingVoteRecord, Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes,
+    Workload,
 };
 use crate::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
 use crate::ports::CLIENT_PORT;
 use crate::scope::{Namespaced, Scope, plain};
 use crate::secrets::Secrets;
 
-const OUT_OF_SERVICE_TAINT: &str = "node.kubernetes.io/out-of-service";
+/// A person sets the first, and a cloud's controller the second once the machine is stopped.
+const TAINTS_OF_STOPPED_HOSTS: [&str; 2] =
+    ["node.kubernetes.io/out-of-service", "node.cloudprovider.kubernetes.io/shutdown"];
 
 /// What a reconcile has in hand before it looks at the nodes.
 pub struct Provided {
@@ -47,6 +52,7 @@ pub struct Provided {
 
 pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);
+    let casting_vote = casting_vote(scope).await?;
     let workloads = workloads(scope).await?;
     let pods = list::<core::Pod>(scope).await?;
     let pods = pods.iter().filter_map(|pod| Some((Place::of_pod(&objects.name, &pod.name_any())?, pod)));
@@ -73,6 +79,7 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         hosts: hosts.into_iter().collect(),
         old_nodes: Ok(Vec::new()),
         backup: None,
+        casting_vote,
         was_nearly_full: cluster.status.iter().any(|it| Condition::holding(&it.conditions, NEARLY_FULL).is_some()),
     };
     let old_address = cluster.adoption().map(|adopt| adopt.address.as_str());
@@ -127,6 +134,20 @@ fn wishes(scope: &Scope, provided: &Provided) -> Wishes {
     }
 }
 
+async fn casting_vote(scope: &Scope<'_>) -> Result<Option<CastingVoteRecord>> {
+    let name = scope.objects.casting_vote_name();
+    let found = scope.api::<core::ConfigMap>().get_opt(&name).await.map_err(plain);
+    let Some(record) = found.with_context(|| format!("cannot read the ConfigMap {name}"))? else { return Ok(None) };
+    scope.check_ours(&record)?;
+    let data = record.data.clone().unwrap_or_default();
+    let read =
+        |holder: &String| Some(Loan { holder: holder.parse().ok()?, ticket: data.get(TICKET_KEY)?.parse().ok()? });
+    let loan = data
+        .get(HOLDER_KEY)
+        .map(|holder| read(holder).with_context(|| format!("the ConfigMap {name} is damaged: delete it")));
+    Ok(Some(CastingVoteRecord { version: record.resource_version().unwrap_or_default(), loan: loan.transpose()? }))
+}
+
 async fn workloads(scope: &Scope<'_>) -> Result<BTreeMap<u16, Workload>> {
     let budgets = list::<PodDisruptionBudget>(scope).await?;
     let mut workloads = BTreeMap::new();
@@ -178,7 +199,7 @@ async fn host(scope: &Scope<'_>, name: &str) -> Result<(String, Host)> {
         return Ok((name.into(), Host { zone: None, gone: true }));
     };
     let mut taints = host.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
-    let gone = taints.any(|taint| taint.key == OUT_OF_SERVICE_TAINT);
+    let gone = taints.any(|taint| TAINTS_OF_STOPPED_HOSTS.contains(&taint.key.as_str()));
     Ok((name.into(), Host { zone: host.labels().get(ZONE_LABEL).cloned(), gone }))
 }
 

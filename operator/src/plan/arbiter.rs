@@ -1,6 +1,7 @@
 //! The operator's part in `write-ack replica`.
 //!
-//! Below three shards it is the operator that replaces a dead primary, so it must know who is in sync. The marks on the
+//! Where followers do not vote, as beside pods of version 0.1.0, it is the operator that replaces a dead primary below
+//! three shards, so it must know who is in sync. The marks on the
 //! volumes are that record, and a primary goes on without a silent follower only once the mark is off.
 
 use slotwise_protocol::{CopyState, NodeId};
@@ -22,10 +23,13 @@ fn unmark(world: &World, place: Place) -> Option<Step> {
     Some(Step::MarkVolume { volume: object(place, &volume.uid), marks })
 }
 
-/// The mark for a volume of this primary's shard. The primary's own names itself.
+/// The mark for a volume of this primary's shard. The primary's own names itself. Where followers vote, a primary drops
+/// one with no release, so none has a mark.
 pub fn copy_of(primary: Member, roster: &Roster, marks: &Marks) -> Option<NodeId> {
+    let is_marked =
+        |followers: &[NodeId]| !primary.view.report.voting.counts_followers && followers.contains(&marks.node);
     match &roster.followers {
-        Some(followers) => (marks.node == primary.id() || followers.contains(&marks.node)).then_some(primary.id()),
+        Some(followers) => (marks.node == primary.id() || is_marked(followers)).then_some(primary.id()),
         None => marks.copy_of,
     }
 }
@@ -53,7 +57,8 @@ pub fn release(world: &World) -> Option<Next> {
 pub fn vouches_for(world: &World, heir: Member, roster: &Roster, primary: NodeId) -> bool {
     let voters = heir.view.lines().filter(|line| !line.slots.is_empty()).count();
     let is_sound = matches!(heir.copy(), CopyState::Disconnected | CopyState::NotSynced | CopyState::Behind);
-    voters < SELF_SUFFICIENT && is_sound && roster.in_sync && mark_of(world, heir.place) == Some(primary)
+    let is_ours_to_say = voters < SELF_SUFFICIENT && !heir.view.report.voting.counts_followers;
+    is_ours_to_say && is_sound && roster.in_sync && mark_of(world, heir.place) == Some(primary)
 }
 
 /// What goes before a takeover. From then on no other copy of the shard is in sync, and a silent one that returns is

@@ -3,7 +3,7 @@
 use slotwise_protocol::{CopyState, NodeLine, Slot};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, Next, fullness};
+use super::{Cause, Next, fullness, tie_break};
 use crate::observation::{Origin, Place};
 
 /// What is broken. A lack of memory or disk is the likely cause of whatever else is, so it is always named.
@@ -26,6 +26,12 @@ fn loss(world: &World) -> Option<Cause> {
         let (count, name) = (primary.slots().len(), world.name(primary.place));
         let reason = primary.view.waiting_because.as_deref().unwrap_or(primary.copy().describe());
         return Some(Cause::new("SlotsNotServed", format!("{count} slots wait for {name}: {reason}")));
+    }
+    if let Some((primary, absence)) = tie_break::outvoted_primary(world).zip(absence.as_ref()) {
+        return Some(Cause::new(
+            "SlotsNotServed",
+            format!("{} reaches too few voters ({absence})", world.name(primary.place)),
+        ));
     }
     if let Some(absence) = absence {
         return Some(Cause::new("PodDown", absence));

@@ -24,8 +24,10 @@ mod room;
 mod secrets;
 mod slots;
 mod step;
+pub(crate) mod survival;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tie_break;
 mod transfers;
 mod volumes;
 mod workloads;
@@ -99,6 +101,7 @@ impl Next {
 }
 
 const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
+    tie_break::arbitrate,
     volumes::mark,
     volumes::own,
     growth::grow,
@@ -130,12 +133,14 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     membership::forget,
     slots::await_moves,
     volumes::delete_retired,
+    tie_break::await_quorum,
     arbiter::end_waits,
     removal::retire,
     growth::await_room_to_follow,
     health::await_copies,
     health::await_agreement,
     // From here on every wanted pod is in sync, and all nodes agree.
+    tie_break::keep_record,
     memory::await_change,
     rollout::restart,
     restore::arrange_slots,

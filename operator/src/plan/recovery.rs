@@ -1,14 +1,15 @@
 //! Slots that no node serves, where the nodes cannot mend that themselves.
 //!
-//! Silence proves nothing: a primary on a cut-off host may still be taking writes. So a follower is promoted only
-//! when its primary is known to have stopped, and the follower is known to be the best copy that is left.
+//! Silence proves nothing: a primary on a cut-off host may still be taking writes. So where the nodes hold no
+//! election, not even with the casting vote, a follower is promoted only when its primary is known to have stopped, and
+//! the follower is known to be the best copy that is left.
 
 use std::collections::BTreeSet;
 
 use slotwise_protocol::{CopyState, NodeId, NodeLine, SlotSet};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Consent, Next, Step, arbiter};
+use super::{Consent, Next, Step, arbiter, tie_break};
 use crate::observation::{Phase, Place};
 
 pub fn serve_all_slots(world: &World) -> Option<Next> {
@@ -78,13 +79,21 @@ fn fail_over(world: &World, primary: NodeId) -> Option<Next> {
     if let Some(loading) = loading.filter(|_| heir.copy() != CopyState::Disconnected) {
         return Next::wait("WaitingForSync", not_in_sync(&world.name(loading.place), CopyState::Loading));
     }
+    let voting = heir.view.report.voting;
     let voters = heir.view.peers.iter().filter(|line| !line.slots.is_empty()).count();
-    let has_majority = world.members().filter(|member| member.has_slots()).count() > voters / 2;
+    let most_primaries_answer = world.members().filter(|member| member.has_slots()).count() > voters / 2;
+    let has_majority = if voting.counts_followers { voting.has_quorum } else { most_primaries_answer };
     let is_failed = heir.view.line(primary).is_some_and(|line| line.flags.failed);
-    if has_majority && !is_failed {
-        return Next::wait("WaitingForFailover", format!("The primaries are to elect {name}"));
+    let is_standing = voting.counts_followers && heir.view.waiting_because.is_none();
+    if has_majority && (!is_failed || is_standing) {
+        return Next::wait("WaitingForFailover", format!("The voters are to elect {name}"));
+    } else if let Some(waiting) = tie_break::await_loan(world) {
+        return Some(waiting);
     }
     if let Some((doubt, node)) = doubt(world, primary, heir) {
+        if voting.counts_followers && heir.view.hears(primary) {
+            return Next::wait("WaitingForFailover", format!("{name} has yet to find its primary silent"));
+        }
         let message = format!("{doubt}. To promote {name} and give up the writes that it lacks");
         return Next::ask(world, "FailoverUnsafe", &message, node.as_str());
     }
@@ -130,11 +139,12 @@ fn doubt(world: &World, primary: NodeId, heir: Member) -> Option<(String, NodeId
     Some((doubt.into(), primary))
 }
 
-/// A pod that is missing or not ready is no proof: its process may outlive it.
-fn has_stopped(world: &World, place: Place) -> bool {
+/// A pod that is missing or not ready is no proof: its process may outlive it. A new pod that has yet to start, as
+/// when it waits for a network disk, says nothing of the Kubernetes Node on which the last process ran.
+pub fn has_stopped(world: &World, place: Place) -> bool {
     let pod = world.seen.pods.get(&place);
     let marked_host = || world.seen.volumes.get(&place)?.marks.as_ref()?.host.as_ref();
-    let host = pod.and_then(|pod| pod.host.as_ref()).or_else(marked_host);
+    let host = pod.filter(|pod| pod.phase != Phase::Waiting).and_then(|pod| pod.host.as_ref()).or_else(marked_host);
     pod.is_some_and(|pod| pod.phase == Phase::Ended)
         || host.and_then(|host| world.seen.hosts.get(host)).is_some_and(|host| host.gone)
 }

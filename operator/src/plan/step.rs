@@ -148,6 +148,18 @@ pub enum Step {
         primary: Target,
         follower: NodeId,
     },
+    /// Records the loan, as long as the record still has this `version`, and then makes it. With no version, it is
+    /// recorded already. `stopped` is the node's primary, if its process is known to have ended.
+    LendCastingVote {
+        node: Target,
+        ticket: u64,
+        stopped: Option<NodeId>,
+        version: Option<String>,
+    },
+    /// Records that no node holds it, as long as the record still has this version, or still does not exist.
+    ClearCastingVote {
+        version: Option<String>,
+    },
     /// Ends the wait of a primary, as long as it is one.
     Lead {
         node: Target,
@@ -253,6 +265,8 @@ impl Step {
             Self::Release { primary, follower } => {
                 ("Release", format!("Let {} go on without its silent follower {follower}", pod(primary.place)))
             }
+            Self::LendCastingVote { node, .. } => ("BreakTie", format!("Lend {} the casting vote", pod(node.place))),
+            Self::ClearCastingVote { .. } => ("ClearCastingVote", "Record that no node holds the casting vote".into()),
             Self::Lead { node } => ("Takeover", format!("Have {} serve with what it has", pod(node.place))),
             Self::Configure { node, settings } => {
                 let names: Vec<_> = settings.keys().map(String::as_str).collect();
@@ -295,6 +309,9 @@ impl Step {
 
     /// Whether it is the operator's own bookkeeping, and worth no event.
     pub fn is_bookkeeping(&self) -> bool {
-        matches!(self, Self::Label { .. } | Self::MarkVolume { .. } | Self::OwnVolume { .. })
+        matches!(
+            self,
+            Self::Label { .. } | Self::MarkVolume { .. } | Self::OwnVolume { .. } | Self::ClearCastingVote { .. }
+        )
     }
 }

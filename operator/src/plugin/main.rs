@@ -2,6 +2,7 @@
 
 mod backup;
 mod cli;
+mod freshness;
 mod orders;
 mod picture;
 mod status;

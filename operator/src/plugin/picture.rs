@@ -12,6 +12,7 @@ pub fn draw(status: &Status, peak: Option<usize>) -> String {
     let mut lines = vec![format!("{}: {}. {}", status.name, status.state, status.message)];
     lines.extend(status.trouble.iter().map(|trouble| format!("Degraded: {trouble}")));
     lines.extend(status.warning.clone());
+    lines.extend(status.weakness.clone());
     lines.push(String::new());
     lines.extend(table(&status.shards));
     for pod in status.shards.iter().flat_map(|shard| &shard.pods) {

@@ -9,12 +9,12 @@ use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use serde::Serialize;
-use slotwise_operator::api::{Condition, DEGRADED, NEARLY_FULL, READY, RedisCluster, ShardStatus};
+use slotwise_operator::api::{Condition, DEGRADED, FAULT_TOLERANT, NEARLY_FULL, READY, RedisCluster, ShardStatus};
 use slotwise_operator::objects::{CLUSTER_LABEL, SHARD_LABEL, ZONE_LABEL};
 use slotwise_operator::ports::HTTP_PORT;
 use slotwise_protocol::Slot;
 
-use crate::{Kubernetes, picture};
+use crate::{Kubernetes, freshness, picture};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const PERIOD: Duration = Duration::from_secs(1);
@@ -41,6 +41,8 @@ pub struct Status {
     pub trouble: Option<String>,
     /// The memory or the volume that is nearly full.
     pub warning: Option<String>,
+    /// The single loss that the cluster would not survive.
+    pub weakness: Option<String>,
     pub slots_to_move: usize,
     pub shards: Vec<Shard>,
 }
@@ -96,9 +98,16 @@ async fn read(kubernetes: &Kubernetes, cluster: &RedisCluster) -> Result<Status>
     let ready = status.conditions.iter().find(|condition| condition.kind == READY);
     let share =
         |index| if index < cluster.spec.replicas { Slot::COUNT.div_ceil(cluster.spec.replicas.into()) } else { 0 };
+    let state = ready.map_or("Unknown", |ready| &ready.reason);
+    let (state, message) = match freshness::staleness(&kubernetes.client, &status, &pods).await {
+        Some(why) => ("Stale", format!("{why}, so what follows may no longer be true. The last state was {state}")),
+        None => (state, ready.map_or("The operator has not looked at it yet", |ready| &ready.message).into()),
+    };
+    let weakness = status.conditions.iter().find(|it| it.kind == FAULT_TOLERANT && it.status == "False");
     Ok(Status {
-        state: ready.map_or("Unknown", |ready| &ready.reason).into(),
-        message: ready.map_or("The operator has not looked at it yet", |ready| &ready.message).into(),
+        state: state.into(),
+        message,
+        weakness: weakness.map(|it| it.message.clone()),
         trouble: Condition::holding(&status.conditions, DEGRADED).map(|it| format!("{}: {}", it.reason, it.message)),
         warning: Condition::holding(&status.conditions, NEARLY_FULL).map(|it| format!("{}: {}", it.reason, it.message)),
         slots_to_move: status.shards.iter().map(|it| usize::from(it.slot_count).saturating_sub(share(it.index))).sum(),

@@ -1,13 +1,13 @@
 //! The status, as a pure function of what was seen, planned and done.
 
 use crate::api::{
-    Cause, Condition, DEGRADED, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisCluster, RedisClusterStatus,
-    ShardStatus,
+    Cause, Condition, DEGRADED, FAULT_TOLERANT, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisCluster,
+    RedisClusterStatus, ShardStatus,
 };
 use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
 use crate::observation::{Observation, Origin, Place, Role};
 use crate::plan::world::World;
-use crate::plan::{Plan, Progress, RESTORING, Step};
+use crate::plan::{Plan, Progress, RESTORING, Step, survival};
 
 /// `failure` is that of a step of the plan.
 pub fn of_plan(
@@ -23,6 +23,10 @@ pub fn of_plan(
     let roomy = Cause::new("EnoughRoom", "No node is about to refuse writes for lack of memory or disk");
     let (holds, cause) = (plan.warning.is_some(), plan.warning.as_ref().unwrap_or(&roomy));
     conditions.push(Condition::new(NEARLY_FULL, holds, cause, cluster.metadata.generation, previous(cluster), now));
+    let incomplete =
+        || (false, Cause::new("PodsMissing", "Not every pod serves, so a further loss may not be survived"));
+    let (holds, cause) = survival::verdict(&world).unwrap_or_else(incomplete);
+    conditions.push(Condition::new(FAULT_TOLERANT, holds, &cause, cluster.metadata.generation, previous(cluster), now));
     RedisClusterStatus {
         observed_generation: cluster.metadata.generation,
         cluster_id: world.cluster_id().map(str::to_owned),
@@ -57,7 +61,12 @@ fn previous(cluster: &RedisCluster) -> &[Condition] {
 /// The status of a cluster that could not be observed: what was last seen, and why nothing newer is known.
 pub fn after_failure(cluster: &RedisCluster, failure: Cause, now: &str) -> RedisClusterStatus {
     let mut conditions = conditions(cluster, &Progress::Blocked(failure), None, now);
-    conditions.extend(previous(cluster).iter().filter(|condition| condition.kind == NEARLY_FULL).cloned());
+    conditions.extend(
+        previous(cluster)
+            .iter()
+            .filter(|condition| [NEARLY_FULL, FAULT_TOLERANT].contains(&condition.kind.as_str()))
+            .cloned(),
+    );
     RedisClusterStatus {
         observed_generation: cluster.metadata.generation,
         conditions,
@@ -143,7 +152,8 @@ mod tests {
                 "Ready True Settled noon",
                 "Progressing False Settled noon",
                 "Degraded False Healthy noon",
-                "NearlyFull False EnoughRoom noon"
+                "NearlyFull False EnoughRoom noon",
+                "FaultTolerant True HealsByItself noon"
             ]
         );
         assert_eq!((first.replicas, first.shards[0].slots.as_str()), (3, "0-5461"));

@@ -10,7 +10,9 @@ use slotwise_testkit::{Client, Node, PATIENCE, Program, wait_until};
 use crate::act::Nodes;
 use crate::connection::{Password, Passwords};
 use crate::objects::announced_hostname;
-use crate::observation::{Drift, Marks, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload};
+use crate::observation::{
+    CastingVoteRecord, Drift, Marks, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload,
+};
 use crate::observe::complete;
 use crate::observe::node::read_view;
 use crate::plan::{Plan, Progress, Target, plan};
@@ -126,6 +128,7 @@ impl Rig {
             hosts: BTreeMap::new(),
             old_nodes: Ok(Vec::new()),
             backup: None,
+            casting_vote: Some(CastingVoteRecord { version: "1".into(), loan: None }),
             was_nearly_full: false,
         };
         let addresses = servers.iter().map(|(&place, server)| (place, server.address())).collect();

@@ -1,4 +1,4 @@
-//! Three shards with a follower each, and what a fault of the first primary costs.
+//! A cluster with followers, and what a fault of its first primary costs.
 
 use std::collections::HashSet;
 use std::thread::sleep;
@@ -12,7 +12,6 @@ use super::start;
 use super::writers::{KEY, Write, Writers};
 
 const PRIMARY: usize = 0;
-const FOLLOWER: usize = 3;
 const MEMBERS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,16 +27,26 @@ pub enum Fault {
 
 pub struct Cluster {
     nodes: Vec<Node>,
+    /// The follower of the first primary that takes over.
+    follower: usize,
     client: Host,
 }
 
 impl Cluster {
+    /// Three shards with a follower each.
     pub fn form(network: &Network, program: Program, options: &str) -> Self {
-        let nodes = form((0..6).map(|_| start(network, program, options)).collect(), 3);
+        Self::of_size(network, program, options, 3, 1)
+    }
+
+    pub fn of_size(network: &Network, program: Program, options: &str, shards: usize, followers: usize) -> Self {
+        // The client tries only one follower, so any other only votes.
+        let more = |node| if node < 2 * shards { "" } else { "--cluster-replica-no-failover yes" };
+        let start = |node| start(network, program, &format!("{options} {}", more(node)));
+        let nodes = form((0..shards * (1 + followers)).map(start).collect(), shards);
         if options.contains("--write-ack replica") {
             await_in_sync(&nodes);
         }
-        Self { nodes, client: network.add_host() }
+        Self { nodes, follower: shards, client: network.add_host() }
     }
 
     fn host(&self, node: usize) -> Host {
@@ -46,11 +55,12 @@ impl Cluster {
 
     /// The longest gap between acknowledged writes in milliseconds, and how many of them were lost.
     pub fn suffer(mut self, fault: Fault) -> [f64; 2] {
-        let writers = Writers::start(&self.client, [PRIMARY, FOLLOWER].map(|node| self.host(node)));
+        let writers = Writers::start(&self.client, [PRIMARY, self.follower].map(|node| self.host(node)));
         writers.await_writes_on(0);
         // Otherwise the fault would always come at the same point between two pings.
         sleep(Duration::from_millis(fastrand::u64(..500)));
-        let (victim, mut others) = (self.host(PRIMARY), (1..6).map(|node| self.host(node)).collect::<Vec<_>>());
+        let (victim, mut others) =
+            (self.host(PRIMARY), (1..self.nodes.len()).map(|node| self.host(node)).collect::<Vec<_>>());
         match fault {
             Fault::Kill => self.nodes[PRIMARY].kill(),
             Fault::Freeze => self.nodes[PRIMARY].freeze(),
@@ -74,7 +84,7 @@ impl Cluster {
         }
         let writes = writers.finish();
         let gaps = writes.windows(2).map(|pair| pair[1].acknowledged - pair[0].acknowledged);
-        let kept = self.members(FOLLOWER);
+        let kept = self.members(self.follower);
         let lost = writes.iter().filter(|Write { member, .. }| !kept.contains(member)).count();
         [gaps.max().unwrap().as_secs_f64() * 1000.0, lost as f64]
     }

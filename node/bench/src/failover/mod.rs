@@ -24,6 +24,7 @@ pub fn run() {
     }
     pin(Core::Both);
     faults();
+    small_clusters();
     size();
 }
 
@@ -51,6 +52,17 @@ fn faults() {
     table::row("Primary cut off with its client: acknowledged writes lost (`write-ack replica`)", 0, lost);
     let [left] = on_fresh_clusters(1, |_| TIMEOUT.into(), |_, cluster| cluster.restart_empty());
     table::row("Primary restarts empty: members left of 1,000", 0, left);
+}
+
+/// Redis and Valkey replace no primary at these sizes.
+fn small_clusters() {
+    println!(
+        "\n| Primary frozen, node timeout 2 s, `write-ack replica` | Longest write gap of three runs, ms |\n| --- | --- |"
+    );
+    for (name, shards, followers) in [("1 shard with 2 followers", 1, 2), ("2 shards with a follower each", 2, 1)] {
+        let form = || Cluster::of_size(&network(), Program::Slotwise, &safest(Program::Slotwise), shards, followers);
+        println!("| {name} | {:.0} |", (0..3).map(|_| form().suffer(Fault::Freeze)[0]).fold(0.0, f64::max));
+    }
 }
 
 fn size() {

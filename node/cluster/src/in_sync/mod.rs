@@ -5,7 +5,7 @@
 //!
 //! The primary cannot keep the set to itself. Say it drops a slow follower, acknowledges writes alone, and dies: the
 //! follower still takes itself for a member, and would be elected without those writes. So the set is a Paxos register,
-//! whose acceptors, its *witnesses*, are the voters, with their quorums (see `quorum`):
+//! whose acceptors, its *witnesses*, are the voters, with their quorums (see `electorate`):
 //!
 //! - The primary goes on without a member only once a majority has saved a set that lacks it (`upkeep`).
 //! - A node that is to lead takes a new term, and has a majority promise to accept nothing older (`prepare`). The two
@@ -34,6 +34,7 @@ mod upkeep;
 use std::collections::BTreeMap;
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::{Outcome, Quorum};
 use slotwise_replication::CommitRule;
 
 use self::exchange::Answer;
@@ -44,7 +45,6 @@ pub use self::record::{InSyncSet, LogPosition, Note, Register, Term};
 use self::upkeep::Change;
 use crate::message::Holding;
 use crate::node::Node;
-use crate::quorum::{Outcome, Quorum};
 use crate::{Cluster, Millis};
 
 /// How many term numbers an era has: five centuries of milliseconds.

@@ -4,12 +4,12 @@
 use std::collections::BTreeSet;
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::Outcome;
 
 use super::exchange::Answer;
 use super::{InSyncSet, LogPosition, Term};
 use crate::message::Holding;
 use crate::node::Node;
-use crate::quorum::Outcome;
 use crate::recovery::QUIET_WAIT;
 use crate::{Cluster, Millis};
 

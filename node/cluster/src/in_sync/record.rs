@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::Quorum;
 
 use crate::membership::MAX_NODES;
-use crate::quorum::Quorum;
 
 /// An empty list is different: it leaves a tie to the casting vote.
 const NO_TIE_BREAKERS: &str = "-";

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use slotwise_protocol::NodeId;
+use slotwise_protocol::quorum::{Outcome, Quorum};
 use tracing::warn;
 
 use super::InSyncSet;
@@ -12,7 +13,6 @@ use super::pace::POLL;
 use super::prepare::{self, Verdict};
 use super::record::list;
 use crate::health::Standing;
-use crate::quorum::{Outcome, Quorum};
 use crate::recovery::QUIET_WAIT;
 use crate::{Cluster, Millis};
 

@@ -12,4 +12,5 @@ mod restore;
 mod routing;
 mod secret;
 mod tools;
+mod voting;
 mod write_ack;

@@ -16,7 +16,11 @@ fn in_sync(count: usize, shards: usize, options: &str) -> Vec<Node> {
 
 /// One shard, where a silent follower holds writes up until the test releases it.
 fn under_arbiter(count: usize, options: &str) -> Vec<Node> {
-    in_sync(count, 1, &format!("--write-ack-arbiter yes --cluster-node-timeout 600000 {options}"))
+    in_sync(
+        count,
+        1,
+        &format!("--write-ack-arbiter yes --cluster-replica-voting no --cluster-node-timeout 600000 {options}"),
+    )
 }
 
 fn await_release_request(primary: &Node, follower: &str) {
@@ -77,6 +81,32 @@ fn nothing_tells_of_a_write_until_every_in_sync_follower_has_it() {
     assert_eq!(cluster_info(&nodes[0], "cluster_in_sync_follower_ids"), id(&nodes[1]));
     nodes[2].thaw();
     await_in_sync(&nodes);
+}
+
+#[test]
+fn a_read_waits_only_for_writes_to_its_own_slot() {
+    let nodes = under_arbiter(3, "");
+    nodes[0].client().ok("SET other 1");
+    nodes[2].freeze();
+    let mut writer = nodes[0].client();
+    writer.send("INCR {held}a");
+    await_calls(&nodes[1], "incr", 1);
+    let mut waiting = Vec::new();
+    for node in &nodes[..2] {
+        for line in ["GET {held}b", "DBSIZE", "EVAL \"return redis.call('GET', KEYS[1])\" 1 {held}a"] {
+            let mut client = node.client();
+            client.ok("READONLY");
+            assert_eq!(client.run("GET other"), "1");
+            assert_eq!(client.run("EVAL \"return redis.call('GET', KEYS[1])\" 1 other"), "1");
+            client.send(line);
+            waiting.push(client);
+        }
+        await_calls(node, "get", 8);
+    }
+    await_release_request(&nodes[0], &id(&nodes[2]));
+    waiting.iter().chain([&writer]).for_each(expect_silence);
+    nodes[2].thaw();
+    assert_eq!(Vec::from_iter(waiting.iter_mut().map(|client| client.receive())), ["nil", "2", "1", "nil", "2", "1"]);
 }
 
 #[test]

@@ -22,9 +22,9 @@ fn mark(seen: &mut Observation, place: Place, copy_of: Option<NodeId>) {
     seen.volumes.get_mut(&place).unwrap().marks.as_mut().unwrap().copy_of = copy_of;
 }
 
-/// A cluster whose first shard was in sync, until these pods' processes ended.
+/// A cluster whose followers do not vote, and whose first shard was in sync, until these pods' processes ended.
 fn after_losing(shards: u16, places: &[Place]) -> Observation {
-    let mut model = Model::settled(shards, 1);
+    let mut model = Model::settled_without_voting(shards, 1);
     places.iter().for_each(|place| model.take_down(*place, Phase::Ended));
     model.nodes.world.run(100);
     let mut seen = model.observe();
@@ -92,7 +92,7 @@ fn a_replaced_primary_that_returns_alone_waits_for_the_override() {
 
 fn acking(shards: u16) -> Model {
     let mut model = Model::new(1, Shape { shards, followers: 1 });
-    (model.settings.replica_acks, model.keeps_writes) = (true, true);
+    (model.settings.replica_acks, model.settings.replica_voting, model.keeps_writes) = (true, false, true);
     model.fill();
     model
 }

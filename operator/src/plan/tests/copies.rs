@@ -62,7 +62,7 @@ fn a_diverged_follower_is_damage() {
 
 #[test]
 fn only_a_follower_that_was_complete_replaces_a_primary_whose_volume_exists() {
-    let mut model = Model::settled(1, 1);
+    let mut model = Model::settled_without_voting(1, 1);
     model.take_down(PRIMARY, Phase::Ended);
     model.tick(10_000, || true);
     let seen = model.observe();
@@ -75,7 +75,7 @@ fn only_a_follower_that_was_complete_replaces_a_primary_whose_volume_exists() {
 
 #[test]
 fn a_follower_that_has_skipped_a_write_is_the_last_choice_however_far_it_is() {
-    let mut model = Model::settled(1, 2);
+    let mut model = Model::settled_without_voting(1, 2);
     model.lose_volume(PRIMARY);
     model.down.insert(PRIMARY);
     model.tick(10_000, || true);

@@ -14,3 +14,4 @@ mod room;
 mod scenarios;
 mod secrets;
 mod wishes;
+mod zones;

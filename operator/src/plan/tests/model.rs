@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use slotwise_cluster::{Millis, Settings};
+use slotwise_protocol::tie_break::Loan;
 use slotwise_protocol::{NodeId, Slot};
 use slotwise_sim::{Host as Disk, Machine, TIMEOUT};
 
 use super::nodes::{ALL_PHASES, Nodes};
 use crate::objects::announced_hostname;
-use crate::observation::{Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, View, Volume, Wishes, Workload};
+use crate::observation::{
+    CastingVoteRecord, Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, View, Volume, Wishes, Workload,
+};
 use crate::observe::identity;
 use crate::plan::world::World;
 use crate::plan::{Object, Plan, Progress, Step, plan};
@@ -58,6 +61,8 @@ pub struct Model {
     pub weights: SlotBytes,
     /// What every node says of its memory and its volume, apart from the bytes that it holds.
     pub usage: Usage,
+    /// The Kubernetes Node of each pod.
+    pub schedule: fn(Place) -> String,
     pub taken: Vec<Step>,
     serial: u32,
 }
@@ -76,6 +81,7 @@ impl Model {
             volumes: BTreeMap::new(),
             old_nodes: Ok(Vec::new()),
             backup: None,
+            casting_vote: None,
             was_nearly_full: false,
             hosts: (0..3).map(|host| (format!("host-{host}"), Host::default())).collect(),
         };
@@ -95,6 +101,7 @@ impl Model {
             keeps_writes: false,
             weights: SlotBytes::new(),
             usage: Usage::default(),
+            schedule: |place| format!("host-{}", (place.shard + place.ordinal) % 3),
             taken,
             serial: 0,
         }
@@ -103,6 +110,14 @@ impl Model {
     /// A cluster at rest, with keys.
     pub fn settled(shards: u16, followers: u16) -> Self {
         let mut model = Self::new(1, Shape { shards, followers });
+        model.fill();
+        model
+    }
+
+    /// The same with followers that do not vote, as where some pods are of version 0.1.0.
+    pub fn settled_without_voting(shards: u16, followers: u16) -> Self {
+        let mut model = Self::new(1, Shape { shards, followers });
+        model.settings.replica_voting = false;
         model.fill();
         model
     }
@@ -267,6 +282,7 @@ impl Model {
     pub fn recreate(&mut self) {
         self.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| self.delete_pod(place));
         (self.api.uid, self.api.cluster_id, self.api.workloads) = ("second".into(), None, BTreeMap::new());
+        self.api.casting_vote = None;
     }
 
     /// Lets Kubernetes and the nodes go on. `happens` decides of each thing in Kubernetes whether it takes place now.
@@ -308,7 +324,7 @@ impl Model {
         self.serial += 1;
         let uid = self.serial.to_string();
         self.api.volumes.entry(place).or_insert_with(|| Volume { uid: uid.clone(), ..Volume::default() });
-        let host = Some(format!("host-{}", (place.shard + place.ordinal) % 3));
+        let host = Some((self.schedule)(place));
         let (view, drift) = (Err("is not running".into()), Drift::default());
         let new = Pod {
             uid,
@@ -370,6 +386,13 @@ impl Model {
             Step::Reinstate { volume } => self.volume(volume)?.retired = false,
             Step::DeleteVolume { volume } => self.volume(volume).is_some().then(|| self.lose_volume(volume.place))?,
             Step::ClearOverride => self.api.wishes.accepted_losses.clear(),
+            Step::ClearCastingVote { version } => self.swap_record(version, None)?,
+            Step::LendCastingVote { node, ticket, version, .. } => {
+                if version.is_some() {
+                    self.swap_record(version, Some(Loan { holder: node.id, ticket: *ticket }))?;
+                }
+                (phases > 1).then(|| self.nodes.perform(step, phases))??;
+            }
             Step::Restore { .. } => {}
             Step::MoveSlots { to, slots, .. } if !self.weights.is_empty() => {
                 let target = self.usage_of(self.disks[&to.place]);
@@ -380,6 +403,13 @@ impl Model {
             _ => self.nodes.perform(step, phases)?,
         }
         Some(())
+    }
+
+    fn swap_record(&mut self, version: &Option<String>, loan: Option<Loan>) -> Option<()> {
+        (self.api.casting_vote.as_ref().map(|record| &record.version) == version.as_ref()).then(|| {
+            self.serial += 1;
+            self.api.casting_vote = Some(CastingVoteRecord { version: self.serial.to_string(), loan });
+        })
     }
 
     fn pod(&mut self, object: &Object) -> Option<&mut Pod> {

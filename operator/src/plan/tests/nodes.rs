@@ -131,6 +131,10 @@ impl Nodes {
             Step::Release { primary, follower } => {
                 self.tolerate(primary, &format!("RELEASE {follower}"), "is not leaving")
             }
+            Step::LendCastingVote { node, ticket, stopped, .. } => {
+                let stopped = stopped.map(|id| format!(" STOPPED {id}")).unwrap_or_default();
+                self.tolerate(node, &format!("BREAKTIE {ticket}{stopped}"), "handed back")
+            }
             Step::Lead { node } => {
                 self.line(node).filter(|line| line.flags.primary)?;
                 self.tolerate(node, "FAILOVER FORCE", "to a replica")

@@ -73,7 +73,7 @@ fn volumes_of_two_clusters_are_never_started_together() {
 #[test]
 fn without_a_majority_the_operator_promotes_once_the_primary_is_known_to_have_stopped() {
     let [mut ended, mut fenced, mut overridden] = [(); 3].map(|()| {
-        let mut model = Model::settled(2, 1);
+        let mut model = Model::settled_without_voting(2, 1);
         model.take_down(at(0, 0), Phase::Running);
         assert!(blocked(&mut model, "FailoverUnsafe").message.contains("may still be running"));
         assert!(!took_over(&model));

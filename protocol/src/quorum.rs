@@ -6,7 +6,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
-use slotwise_protocol::NodeId;
+use crate::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
@@ -17,7 +17,7 @@ pub enum Outcome {
 
 impl Outcome {
     /// The outcome of one body's votes.
-    pub(crate) fn of(votes: impl Iterator<Item = bool>) -> Self {
+    pub fn of(votes: impl Iterator<Item = bool>) -> Self {
         match votes.map(|agrees| if agrees { 1 } else { -1 }).sum::<isize>().cmp(&0) {
             Ordering::Less => Self::Lost,
             Ordering::Equal => Self::Tied,
@@ -34,6 +34,18 @@ pub struct Quorum {
 }
 
 impl Quorum {
+    /// That of a cluster with these primaries, and with these followers if followers vote.
+    pub fn of(primaries: BTreeSet<NodeId>, followers: Option<BTreeSet<NodeId>>, has_arbiter: bool) -> Self {
+        match followers {
+            Some(mut voters) if primaries.len() == 1 => {
+                let leaves_ties_to_arbiter = voters.len() == 1 && has_arbiter;
+                voters.extend(&primaries);
+                Self { voters, tie_breakers: Some(if leaves_ties_to_arbiter { BTreeSet::new() } else { primaries }) }
+            }
+            followers => Self { voters: primaries, tie_breakers: followers },
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.voters.is_empty()
     }
