@@ -86,6 +86,7 @@ fn nothing_tells_of_a_write_until_every_in_sync_follower_has_it() {
 #[test]
 fn a_read_waits_only_for_writes_to_its_own_slot() {
     let nodes = under_arbiter(3, "");
+    let silent = id(&nodes[2]);
     nodes[0].client().ok("SET other 1");
     nodes[2].freeze();
     let mut writer = nodes[0].client();
@@ -103,7 +104,7 @@ fn a_read_waits_only_for_writes_to_its_own_slot() {
         }
         await_calls(node, "get", 8);
     }
-    await_release_request(&nodes[0], &id(&nodes[2]));
+    await_release_request(&nodes[0], &silent);
     waiting.iter().chain([&writer]).for_each(expect_silence);
     nodes[2].thaw();
     assert_eq!(Vec::from_iter(waiting.iter_mut().map(|client| client.receive())), ["nil", "2", "1", "nil", "2", "1"]);

@@ -58,7 +58,7 @@ fn with_no_followers_each_rollout_waits_for_its_own_override() {
 #[test]
 fn slots_that_no_pod_holds_are_served_again_unasked_but_a_silent_pod_is_waited_for() {
     let mut model = cache(2, 1);
-    [at(0, 0), at(1, 0)].into_iter().for_each(|place| model.take_down(place, Phase::Running));
+    [at(0, 0), model.primary(1)].into_iter().for_each(|place| model.take_down(place, Phase::Running));
     blocked(&mut model, "FailoverUnsafe");
     let (seen, silent) = (model.observe(), model.id(at(0, 0)));
     assert!(!World::new(&seen).accepts_loss(&format!("lead-{silent}")));
