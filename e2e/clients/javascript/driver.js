@@ -1,19 +1,8 @@
-// The ioredis driver. tests/drivers.py describes what a driver does.
+// The ioredis driver, a cluster client or a Sentinel client.
 
-import { createInterface } from "node:readline";
-import { Cluster } from "ioredis";
+import { Cluster, Redis } from "ioredis";
+import { roundWith, sentinelOptions, serve } from "./rounds.js";
 
-const client = new Cluster([`redis://${process.argv[2]}`]);
-client.on("error", (error) => console.error(error));
-client.defineCommand("read", { numberOfKeys: 1, lua: "return redis.call('GET', KEYS[1])" });
-
-for await (const line of createInterface({ input: process.stdin })) {
-  const [key, board, number] = line.split(" ");
-  try {
-    await Promise.all([client.set(key, number), client.zadd(board, number, key)]);
-    console.log("ok", await client.read(key));
-  } catch (error) {
-    console.log("error", JSON.stringify(error.message));
-  }
-}
-client.disconnect();
+const [first, ...rest] = process.argv.slice(2);
+const client = first === "-sentinel" ? new Redis(sentinelOptions(rest)) : new Cluster([`redis://${first}`]);
+await serve(roundWith(client));

@@ -1,8 +1,9 @@
 """Keeps client libraries writing, and remembers what they were promised.
 
 A driver is a small program around one library, with the library's own routing and retries. It gets a node's address as
-its argument. For each line `KEY BOARD NUMBER` on its input it sets the key to the number, adds the key to the sorted
-set `BOARD`, reads the key back with a script, and prints `ok VALUE` or `error CAUSE`.
+its argument, or `-sentinel` and the addresses of Sentinels that know the master name `mymaster`. For each line
+`KEY BOARD NUMBER` on its input it sets the key to the number, adds the key to the sorted set `BOARD`, reads the key
+back with a script, and prints `ok VALUE` or `error CAUSE`.
 """
 
 import itertools
@@ -19,12 +20,17 @@ from redis.crc import key_slot
 
 SOURCES = Path(__file__).parent.parent
 BUILT = Path(os.environ["SLOTWISE_CLIENTS_BUILD"])
+JAVA = ["java", "-XX:TieredStopAtLevel=1", "-cp", f"{BUILT}/java:{BUILT}/java/*"]
 COMMANDS = {
+    "bullmq": ["node", f"{SOURCES}/javascript/queue.js"],
     "go-redis": [f"{BUILT}/go-driver"],
     "ioredis": ["node", f"{SOURCES}/javascript/driver.js"],
-    "jedis": ["java", "-XX:TieredStopAtLevel=1", "-cp", f"{BUILT}/java:{BUILT}/java/*", "Driver"],
+    "jedis": [*JAVA, "JedisDriver"],
+    "lettuce": [*JAVA, "LettuceDriver"],
     "redis-py": [sys.executable, f"{SOURCES}/python/driver.py"],
     "redis-rs": [f"{BUILT}/rust/debug/redis-rs-driver"],
+    "redisson": [*JAVA, "RedissonDriver"],
+    "rueidis": [f"{BUILT}/rueidis-driver"],
 }
 PAUSE_SECONDS = 0.005
 MAX_ROUNDS = 200_000

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-from drivers import COMMANDS, Driver, Write, hash_tags
+from drivers import Driver, Write, hash_tags
 from nodes import HOST, Cluster, Node, wait_for
 from redis.cluster import RedisCluster
 
+LIBRARIES = ["go-redis", "ioredis", "jedis", "redis-py", "redis-rs"]
 # `redis-cli` moves a node's lowest slots first, so the clients write to each slot that moves, and to every shard.
 MOVED_SLOTS = 40
 SLOTS = [*range(MOVED_SLOTS), *range(1000, 16384, 1000)]
@@ -39,7 +40,7 @@ def test_clients_lose_nothing_through_a_reshard_and_failovers(
 ) -> None:
     first, second, _ = cluster.primaries()
     tags = hash_tags(SLOTS)
-    drivers = [start_driver(name, [first.address], tags) for name in COMMANDS]
+    drivers = [start_driver(name, [first.address], tags) for name in LIBRARIES]
 
     def errors_once_all_work() -> dict[str, list[str]]:
         for driver in drivers:
