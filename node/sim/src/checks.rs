@@ -114,7 +114,7 @@ impl World {
             let (machine, process) = (&self.machines[host], self.machines[host].running().unwrap());
             let primary = self.machines.iter().find(|it| Some(it.id) == process.primary());
             let copied = |primary: &Machine| machine.is_ready() && machine.log.is_copy_of(&primary.log);
-            if !process.view.is_up() || process.paused.is_some() || !primary.is_none_or(copied) {
+            if !process.view.is_up() || !machine.may_write() || !primary.is_none_or(copied) {
                 return Err(format!("{host} does not serve, or has not synced"));
             } else if ["slotwiseMove", "slotwiseStrays"].iter().any(|name| machine.nodes_conf.contains(name))
                 || !process.view.transit().cues.is_empty()
