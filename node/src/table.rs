@@ -194,7 +194,9 @@ fn all_rows() -> Vec<Row> {
         handler: handler.unwrap_or(Handler::Server(help)),
         lone_key: spec.lone_key(),
         member: Member::of(spec),
-        shows_data: spec.flags.intersects(Flags::WRITE | Flags::READONLY) || spec.name.ends_with("keysinslot"),
+        shows_data: spec.flags.intersects(Flags::WRITE | Flags::READONLY)
+            || spec.name.ends_with("keysinslot")
+            || matches!(spec.name, "function|list" | "function|dump" | "function|stats"),
         subcommands: (0..declared.len()).filter(|&child| is_child(&declared[child].0, spec)).collect(),
     };
     declared.iter().enumerate().map(row).collect()

@@ -11,6 +11,7 @@ use slotwise_store::{DbIndex, SharedString};
 use crate::call::{Call, Scope};
 use crate::client::{Client, Origin, Session};
 use crate::key_index::KeyIndex;
+use crate::replication::Reach;
 use crate::table::{Command, Handler, Row, command};
 
 /// About what a watched key takes in the session and in the index, beside its name in each.
@@ -216,6 +217,8 @@ fn exec(call: &mut Call, _: &Args) -> Result {
     if transaction.doomed {
         return Err("EXECABORT Transaction discarded because of previous errors.".into());
     } else if is_broken {
+        // The abort tells of a write, which may not be committed.
+        call.note_reach(Reach::AnySlot);
         call.reply.null_array();
         return Ok(());
     }

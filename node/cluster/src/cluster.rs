@@ -246,6 +246,7 @@ impl Cluster {
 
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.
     pub fn take_effects(&mut self) -> Vec<Effect> {
+        self.pursue_suffrage();
         self.check_files_against_followers();
         self.pursue_recovery();
         self.pursue_in_sync_set();

@@ -9,6 +9,7 @@ use std::cmp::Reverse;
 use slotwise_protocol::{CopyState, NodeId};
 use tracing::warn;
 
+use crate::electorate::Suffrage;
 use crate::handover::{ATTEMPT, POLL};
 use crate::health::Standing;
 use crate::node::Node;
@@ -56,7 +57,7 @@ impl Cluster {
         let was_voter = self.electorate().includes(&self.me);
         self.departure = Some(Departure::HandingOver { began: self.now });
         self.takeover = None;
-        self.pending.announce = true;
+        self.set_suffrage(Suffrage::Withdrawn);
         if was_voter && !self.me.owns_slots() {
             self.departure = Some(Departure::Withdrawing { mark: self.sequence, until: self.now + LAST_WORD });
             self.ping_voters();

@@ -12,8 +12,14 @@
 //! Followers do not simply vote beside the primaries. Three shards whose three followers share a zone survive that
 //! zone's loss by Redis's rule, and would then be tied. As tie-breakers, followers never take a quorum away.
 //!
-//! Each node works this out from its own view, as in Redis, so two nodes can briefly disagree. Acknowledged writes do
-//! not rest on it: an in-sync set names its witnesses, and changing those takes a quorum of the old and of the new.
+//! A follower that shuts down gives up its vote, and only the others can give it back. Say that it returned while its
+//! primary was cut off: the primary would go on as the winner of a tie between two, and the two followers would elect
+//! one of them as a majority of three. So it is first *joining*, and whoever knows that needs a quorum both with it and
+//! without it. Once every voter has told it so, it votes. Giving a vote up needs no such care, since a quorum that does
+//! without a node is a quorum of the others too.
+//!
+//! Changes of the primaries spread as in Redis, so two nodes can briefly disagree. Acknowledged writes do not rest on
+//! that: an in-sync set names its witnesses, and changing those takes a quorum of the old and of the new.
 
 use std::collections::BTreeSet;
 
@@ -28,27 +34,31 @@ use crate::node::Node;
 /// primaries to spread over three zones.
 const MAX_NODES_FOR_FOLLOWERS_TO_VOTE: usize = 31;
 
-/// A peer's part in `cluster-replica-voting`. It is saved, since it matters most when that peer is gone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A node's part in `cluster-replica-voting`. It is saved, since it matters most when that node is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Suffrage {
     /// It has not been heard from, does not know the setting, or has it off.
     Unknown,
     /// It has shut down in good order, or has yet to answer a ping. It votes only while it has slots.
     Withdrawn,
+    Joining,
     Votes,
 }
 
 impl Suffrage {
+    const NAMES: [(Self, &str); 3] =
+        [(Self::Withdrawn, "withdrawn"), (Self::Joining, "joining"), (Self::Votes, "votes")];
+
     pub fn parse(text: &str) -> Option<Self> {
-        match text {
-            "0" => Some(Self::Withdrawn),
-            "1" => Some(Self::Votes),
-            _ => None,
-        }
+        Self::NAMES.iter().find(|(_, name)| *name == text).map(|(suffrage, _)| *suffrage)
+    }
+
+    pub fn name(self) -> Option<&'static str> {
+        Self::NAMES.iter().find(|(suffrage, _)| *suffrage == self).map(|(_, name)| *name)
     }
 }
 
-/// The voters and tie-breakers at one moment.
+/// The voters and tie-breakers at one moment, with those that are joining.
 pub(crate) struct Electorate {
     /// The nodes that vote though they have no slots. `None` under Redis's rule.
     followers: Option<BTreeSet<NodeId>>,
@@ -70,14 +80,14 @@ impl Cluster {
     }
 
     pub(crate) fn electorate(&self) -> Electorate {
-        let offers_vote = |node: &Node| match node.id == self.me.id {
-            true => self.departure.is_none(),
-            false => node.suffrage == Suffrage::Votes,
-        };
-        // A replaced primary counts as a follower before it knows that it is one.
+        Electorate { followers: self.do_followers_vote().then(|| self.followers_with(Suffrage::Joining)) }
+    }
+
+    /// The copies of shards with slots that have come at least this far. A replaced primary is one before it knows.
+    fn followers_with(&self, least: Suffrage) -> BTreeSet<NodeId> {
         let is_copy = |node: &Node| self.owners().any(|owner| owner.shard == self.head_of(node).shard);
-        let followers = self.nodes().filter(|node| !node.owns_slots() && offers_vote(node) && is_copy(node));
-        Electorate { followers: self.do_followers_vote().then(|| followers.map(|node| node.id).collect()) }
+        let followers = self.nodes().filter(|node| !node.owns_slots() && node.suffrage >= least && is_copy(node));
+        followers.map(|node| node.id).collect()
     }
 
     fn do_followers_vote(&self) -> bool {
@@ -89,15 +99,22 @@ impl Cluster {
             && !self.peers.values().any(|peer| peer.is_member() && objects(peer))
     }
 
+    /// Where followers vote, the quorum of those that have joined.
     pub(crate) fn quorum(&self) -> Quorum {
+        self.quorum_with(Suffrage::Votes)
+    }
+
+    fn quorum_with(&self, least: Suffrage) -> Quorum {
         let owners = self.owners().map(|owner| owner.id).collect();
-        Quorum::of(owners, self.electorate().followers, self.settings.has_arbiter)
+        Quorum::of(owners, Some(self.followers_with(least)), self.settings.has_arbiter)
     }
 
     /// How these voters stand against the rest, without the casting vote.
     pub(crate) fn tally(&self, agrees: impl Fn(&Node) -> bool) -> Outcome {
         if self.do_followers_vote() {
-            return self.quorum().tally(|id| self.node(id).is_some_and(&agrees));
+            let tally = |least| self.quorum_with(least).tally(|id| self.node(id).is_some_and(&agrees));
+            let is_growing = self.nodes().any(|node| node.suffrage == Suffrage::Joining);
+            return tally(Suffrage::Votes).min(if is_growing { tally(Suffrage::Joining) } else { Outcome::Won });
         }
         // The same for a cluster of any size, with no set to build.
         match Outcome::of(self.owners().map(agrees)) {
@@ -134,19 +151,51 @@ impl Cluster {
         self.ping_all(|peer| voters.includes(peer));
     }
 
-    /// Takes in a peer's newest header. It gets its vote only with a pong, so that no quorum comes to need a node which
+    /// Takes in a peer's newest header. It begins to count only with a pong, so that no quorum comes to need a node which
     /// this one has never reached.
     pub(crate) fn note_suffrage(&mut self, id: NodeId, has_answered: bool) {
         let is_saved = self.is_small();
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let suffrage = match peer.native.filter(|native| native.replica_voting) {
             None => Suffrage::Unknown,
-            Some(native) if !native.leaving && (has_answered || peer.suffrage == Suffrage::Votes) => Suffrage::Votes,
-            Some(_) => Suffrage::Withdrawn,
+            Some(native) if native.leaving || (!has_answered && peer.suffrage < Suffrage::Joining) => {
+                Suffrage::Withdrawn
+            }
+            Some(native) if native.has_joined => Suffrage::Votes,
+            Some(_) => Suffrage::Joining,
         };
         if std::mem::replace(&mut peer.suffrage, suffrage) != suffrage && is_saved {
             self.changed();
+            if suffrage == Suffrage::Joining {
+                // The ping tells it that it counts.
+                self.check_on(id);
+            }
         }
+    }
+
+    /// Moves this node's own suffrage on.
+    pub(crate) fn pursue_suffrage(&mut self) {
+        let is_counted_by_all = || {
+            let voters = self.electorate();
+            voters.includes(&self.me)
+                && self.peers.values().all(|peer| !voters.includes(peer) || peer.contact.counts_us)
+        };
+        let suffrage = if !self.settings.replica_voting || self.departure.is_some() {
+            Suffrage::Withdrawn
+        } else if self.me.suffrage == Suffrage::Votes || self.me.owns_slots() || is_counted_by_all() {
+            Suffrage::Votes
+        } else {
+            Suffrage::Joining
+        };
+        if self.me.suffrage != suffrage {
+            self.set_suffrage(suffrage);
+        }
+    }
+
+    pub(crate) fn set_suffrage(&mut self, suffrage: Suffrage) {
+        self.me.suffrage = suffrage;
+        self.peers.values_mut().for_each(|peer| peer.contact.counts_us = false);
+        self.changed_myself();
     }
 
     /// An order to lead does without the followers that do not answer, until they do. Says whether there were any.

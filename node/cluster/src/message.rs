@@ -85,6 +85,10 @@ pub struct Native {
     pub is_migrating: bool,
     /// The sender runs with `cluster-replica-voting yes`.
     pub replica_voting: bool,
+    /// Every voter has agreed that the sender votes.
+    pub has_joined: bool,
+    /// On a heartbeat: the sender counts the receiver among the voters that are joining.
+    pub counts_receiver: bool,
     /// The arbiter has lent the sender the vote that breaks a tie.
     pub has_casting_vote: bool,
     /// Its `sentinel-port`, or 0.

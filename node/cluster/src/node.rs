@@ -83,6 +83,8 @@ pub(crate) struct Contact {
     pub acknowledged_sent: Millis,
     /// Its newest heartbeat claims slots that have a newer owner.
     pub is_outranked: bool,
+    /// It has said that it counts this node among the voters that are joining.
+    pub counts_us: bool,
     /// The arbiter has proof that its process has ended since we last heard from it.
     pub has_stopped: bool,
     /// Links that have ended since it last answered.

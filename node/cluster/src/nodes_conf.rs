@@ -31,8 +31,8 @@ const GENERATION: &str = "slotwiseGeneration";
 const CUT_OFF: &str = "slotwiseCutOff";
 /// Once for each primary that has shut down with no successor.
 const FINAL_OFFSET: &str = "slotwiseFinalOffset";
-/// Once for each node that takes part in `cluster-replica-voting`: 1 if it votes, and 0 if it has withdrawn.
-const VOTES: &str = "slotwiseVotes";
+/// Once for each node that takes part in `cluster-replica-voting`, this one included.
+const SUFFRAGE: &str = "slotwiseSuffrage";
 /// The ticket of the next casting vote, or of the one that this node holds.
 const TICKET: &str = "slotwiseTicket";
 const CASTING_VOTE: &str = "slotwiseCastingVote";
@@ -180,7 +180,7 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
         strays: read_each(pairs, STRAYS, SlotRange::parse)?,
         restart,
         final_offsets: read_each(pairs, FINAL_OFFSET, |value| about_node(value, |offset| offset.parse().ok()))?,
-        suffrages: read_each(pairs, VOTES, |value| about_node(value, Suffrage::parse))?,
+        suffrages: read_each(pairs, SUFFRAGE, |value| about_node(value, Suffrage::parse))?,
         casting_vote: (find(TICKET)?.unwrap_or(0), find(CASTING_VOTE)? == Some(1)),
     })
 }
@@ -234,7 +234,7 @@ impl Cluster {
             }
         }
         for (id, suffrage) in variables.suffrages {
-            self.peers.entry(id).and_modify(|peer| peer.suffrage = suffrage);
+            self.node_mut(id).into_iter().for_each(|node| node.suffrage = suffrage);
         }
         (self.casting_vote.ticket, self.casting_vote.is_held) = variables.casting_vote;
         if !self.me.is_primary() {
@@ -297,8 +297,8 @@ impl Cluster {
         for peer in self.peers.values().filter(|peer| peer.saved_final_offset > 0) {
             let _ = write!(file, " {FINAL_OFFSET} {}:{}", peer.id, peer.saved_final_offset);
         }
-        for peer in self.peers.values().filter(|peer| self.is_small() && peer.suffrage != Suffrage::Unknown) {
-            let _ = write!(file, " {VOTES} {}:{}", peer.id, u8::from(peer.suffrage == Suffrage::Votes));
+        for node in self.nodes().filter(|_| self.is_small()) {
+            node.suffrage.name().into_iter().for_each(|name| _ = write!(file, " {SUFFRAGE} {}:{name}", node.id));
         }
         if self.casting_vote.ticket > 0 || self.casting_vote.is_held {
             let (ticket, is_held) = (self.casting_vote.ticket, u8::from(self.casting_vote.is_held));

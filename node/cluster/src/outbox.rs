@@ -2,6 +2,7 @@
 
 use slotwise_protocol::{Capabilities, NodeId};
 
+use crate::electorate::Suffrage;
 use crate::links::Direction;
 use crate::message::{Address, Beat, Body, Header, Heartbeat, Holding, Message, Native, Publication};
 use crate::node::Node;
@@ -65,6 +66,8 @@ impl Cluster {
             has_stray_keys: self.strays.slots.count > 0,
             is_migrating: !self.migrating.is_empty(),
             replica_voting: self.settings.replica_voting,
+            has_joined: self.me.suffrage == Suffrage::Votes,
+            counts_receiver: false,
             has_casting_vote: self.casting_vote.is_held,
             breaks_tie: false,
             sentinel_port: self.settings.sentinel_port,
@@ -145,9 +148,12 @@ impl Cluster {
             None => self.introduction(false),
         };
         let offer = self.offer_to(receiver);
+        let joining = self.peers.get(&receiver).filter(|peer| peer.suffrage == Suffrage::Joining);
+        let counts_receiver = joining.is_some_and(|peer| self.electorate().includes(peer));
         self.send_with(vec![link], Body::Heartbeat(beat, heartbeat), |header| {
             header.paused = offer.is_some();
-            header.native = header.native.map(|native| Native { handing_over: offer == Some(true), ..native });
+            header.native =
+                header.native.map(|native| Native { handing_over: offer == Some(true), counts_receiver, ..native });
         });
     }
 

@@ -99,7 +99,10 @@ impl Cluster {
         }
         // The correction precedes the pong, so a node that has the pong knows of any slots that it has lost.
         let is_outranked = self.correct_claim(link, header);
-        self.peers.entry(header.sender).and_modify(|peer| peer.contact.is_outranked = is_outranked);
+        if let Some(peer) = self.peers.get_mut(&header.sender) {
+            peer.contact.is_outranked = is_outranked;
+            peer.contact.counts_us |= header.native.is_some_and(|native| native.counts_receiver);
+        }
         match beat {
             Beat::Ping | Beat::Meet => self.send_heartbeat(link, Beat::Pong, header.sender),
             Beat::Pong => self.receive_pong(link, header.sender),

@@ -6,6 +6,7 @@ use tracing::info;
 
 use crate::Cluster;
 use crate::completeness::Lag;
+use crate::electorate::Suffrage;
 use crate::message::{Header, Holding};
 use crate::node::{Role, Slots};
 
@@ -91,6 +92,7 @@ impl Cluster {
         if shard != old_shard {
             // A full sync will replace the keys, and some of these slots may be the new shard's.
             self.forget_strays(&SlotSet::full());
+            self.set_suffrage(Suffrage::Withdrawn);
         }
         (self.me.role, self.me.shard) = (Role::Follower(Some(id)), shard);
         self.importing.clear();

@@ -11,6 +11,7 @@ mod time;
 use std::sync::Arc;
 
 use slotwise_cluster::View;
+use slotwise_commands::spec::Flags;
 use slotwise_commands::{Args, Error, Expiry, Keyspace, Result, Wait};
 use slotwise_protocol::resp::Reply;
 use slotwise_store::{Access, DbIndex, Key, Millis};
@@ -103,7 +104,7 @@ impl<'c> Call<'c> {
             is_batch_large: false,
             lane: server.stats.lane(),
             ready: Vec::new(),
-            reach: Reach::Unknown,
+            reach: Reach::NoSlot,
             lap,
             now_read: lap,
             waited: 0,
@@ -164,8 +165,13 @@ impl<'c> Call<'c> {
             }
             Handler::Server(handler) => handler(self, args),
         };
-        if row.shows_data && self.server.replication.gate.is_on() {
-            self.note_reach(Reach::of(row, args, key));
+        if self.server.replication.gate.is_on() {
+            if row.spec.flags.contains(Flags::SCRIPTED) {
+                // Its commands have spoken for their keys. Its own code may be from a write too.
+                self.note_reach(Reach::NoSlot);
+            } else if row.shows_data {
+                self.note_reach(Reach::of(row, args, key));
+            }
         }
         self.reply.ask_before_growing(None);
         let for_reply = self.reply.take_lacking();
@@ -190,7 +196,7 @@ impl<'c> Call<'c> {
 
     /// The command has used these keys, and still holds their locks.
     #[inline]
-    fn note_reach(&mut self, reach: Reach) {
+    pub(crate) fn note_reach(&mut self, reach: Reach) {
         self.reach.add(reach);
         self.session.seen = self.session.seen.max(Some(self.server.replication.gate.last_writes.seen_by(reach)));
     }
@@ -334,16 +340,16 @@ impl<'c> Call<'c> {
     /// Runs the rest of a command that was suspended.
     pub fn resume(&mut self, continuation: Continuation) {
         let start = self.reply.len();
-        match (continuation(self), self.session.last_command) {
+        let outcome = continuation(self);
+        if let Some(row) = self.session.last_command {
             // What a gateway passes on has been through the gate of the node that ran it.
-            (Ok(()), Some(row)) if row.shows_data && self.session.door != Door::Gateway => {
-                self.note_reach(Reach::AnySlot)
+            if row.shows_data && self.session.door != Door::Gateway {
+                self.note_reach(Reach::AnySlot);
             }
-            (Err(error), Some(row)) => {
+            if let Err(error) = outcome {
                 self.reply.truncate(start);
                 self.fail(row, &error);
             }
-            _ => {}
         }
         self.withhold_reply(start);
         self.log_if_slow();

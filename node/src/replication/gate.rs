@@ -46,10 +46,9 @@ impl Gate {
     }
 
     pub fn turn(&self, server: &Server, on: bool) {
-        if on && !self.is_on() {
+        if self.changes.send_if_modified(|()| self.is_on.swap(on, Ordering::SeqCst) != on) {
             self.last_writes.note(Reach::AnySlot, server.log.end());
         }
-        self.changes.send_if_modified(|()| self.is_on.swap(on, Ordering::AcqRel) != on);
     }
 
     /// The offset is read first and written last, so one from after a rollback never comes with the count from before.

@@ -20,9 +20,9 @@ pub const WHOLE_LOG: Offset = Offset(u64::MAX);
 /// The keys that a command, a transaction or a script has used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Reach {
-    /// No command has said.
+    /// None, as far as any command has said. A write with this reach counts as one to any slot.
     #[default]
-    Unknown,
+    NoSlot,
     Slot(Slot),
     AnySlot,
 }
@@ -37,7 +37,9 @@ impl Reach {
 
     #[inline]
     pub fn add(&mut self, other: Self) {
-        *self = if *self == Self::Unknown || *self == other { other } else { Self::AnySlot };
+        if other != Self::NoSlot {
+            *self = if *self == Self::NoSlot || *self == other { other } else { Self::AnySlot };
+        }
     }
 }
 
@@ -57,15 +59,18 @@ impl LastWrites {
                 let by_slot = self.by_slot.get_or_init(|| Slot::all().map(|_| AtomicU64::new(0)).collect());
                 by_slot[slot.index()].store(end, Relaxed);
             }
-            Reach::Unknown | Reach::AnySlot => _ = self.to_any_slot.fetch_max(end, Relaxed),
+            Reach::NoSlot | Reach::AnySlot => _ = self.to_any_slot.fetch_max(end, Relaxed),
         }
     }
 
     /// The end of the last write that a command with this reach could have seen.
     #[inline]
     pub fn seen_by(&self, reach: Reach) -> Offset {
-        let Reach::Slot(slot) = reach else { return WHOLE_LOG };
-        let own = self.by_slot.get().map_or(0, |by_slot| by_slot[slot.index()].load(Relaxed));
+        let own = match reach {
+            Reach::NoSlot => 0,
+            Reach::Slot(slot) => self.by_slot.get().map_or(0, |by_slot| by_slot[slot.index()].load(Relaxed)),
+            Reach::AnySlot => return WHOLE_LOG,
+        };
         Offset(own.max(self.to_any_slot.load(Relaxed)))
     }
 

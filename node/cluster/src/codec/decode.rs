@@ -117,6 +117,8 @@ impl<'a> Reader<'a> {
             capabilities: Capabilities(u32::from_be_bytes([0, high, middle, low])),
             replica_voting: vote & vote_flag::REPLICA_VOTING != 0,
             has_casting_vote: vote & vote_flag::HAS_CASTING_VOTE != 0,
+            has_joined: vote & vote_flag::HAS_JOINED != 0,
+            counts_receiver: vote & vote_flag::COUNTS_RECEIVER != 0,
             breaks_tie: vote & vote_flag::BREAKS_TIE != 0,
             copy: COPY_STATES.get(usize::from(state & state_flag::COPY_STATE)).copied().unwrap_or(CopyState::Unknown),
             generation,

@@ -99,6 +99,8 @@ fn put_native(packet: &mut Vec<u8>, native: &Native) {
     packet.put_u8(bits([
         (native.replica_voting, vote_flag::REPLICA_VOTING),
         (native.has_casting_vote, vote_flag::HAS_CASTING_VOTE),
+        (native.has_joined, vote_flag::HAS_JOINED),
+        (native.counts_receiver, vote_flag::COUNTS_RECEIVER),
         (native.breaks_tie, vote_flag::BREAKS_TIE),
     ]));
     packet.put_slice(&native.capabilities.0.to_be_bytes()[1..]);

@@ -85,6 +85,8 @@ mod vote_flag {
     pub const REPLICA_VOTING: u8 = 1;
     pub const HAS_CASTING_VOTE: u8 = 1 << 1;
     pub const BREAKS_TIE: u8 = 1 << 2;
+    pub const HAS_JOINED: u8 = 1 << 3;
+    pub const COUNTS_RECEIVER: u8 = 1 << 4;
 }
 
 mod note_flag {

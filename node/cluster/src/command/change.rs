@@ -5,6 +5,7 @@ use tracing::{info, warn};
 
 use super::{Change, Failover, KeyCounts, NodeName, SlotAction};
 use crate::Cluster;
+use crate::electorate::Suffrage;
 use crate::health::Standing;
 use crate::membership::MAX_NODES;
 use crate::node::{Node, Role};
@@ -222,6 +223,7 @@ impl Cluster {
         self.select(|_| true).into_iter().for_each(|peer| self.remove_peer(peer));
         self.bans.clear();
         self.in_sync = Default::default();
+        self.set_suffrage(Suffrage::Withdrawn);
         if let Some(id) = new_id {
             info!("After a hard reset, this node is {id}");
             self.me.id = id;

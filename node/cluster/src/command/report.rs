@@ -94,9 +94,9 @@ impl Cluster {
             field(&format!("cluster_stats_messages_{way}"), &counts.values().sum::<u64>());
         }
         field("total_cluster_links_buffer_limit_exceeded", &usage.overflows());
-        let voters = self.electorate();
-        if voters.counts_followers() {
-            let voters = || self.nodes().filter(|node| voters.includes(node));
+        if self.electorate().counts_followers() {
+            let quorum = self.quorum();
+            let voters = || self.nodes().filter(|node| quorum.nodes().any(|id| *id == node.id));
             field("cluster_voters", &voters().count());
             field("cluster_voters_reachable", &voters().filter(|voter| voter.is_fine()).count());
             field("cluster_tied", &u8::from(self.is_tied()));

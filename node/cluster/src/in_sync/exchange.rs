@@ -69,6 +69,8 @@ impl Cluster {
             let is_due = self.in_sync.told.get(&id).is_none_or(|at| self.now - at >= REPEAT);
             if let Some(peer) = self.peers.get(&id).filter(|peer| is_due && peer.native.is_some())
                 && let Some(link) = self.open_link(peer)
+                // Until then it may be another process than the one that we know, of another version.
+                && self.links.get(&link).is_some_and(|link| link.has_spoken)
             {
                 self.in_sync.told.insert(id, self.now);
                 links.push(link);

@@ -93,7 +93,8 @@ impl Register {
         let before = self.age();
         if let Some(set) = &other.set
             && set.term >= self.promised
-            && Some(set.age()) > before.1
+            // One of the same age may have come through version 0.1.0, and so have lost its tie-breakers.
+            && (Some(set.age()) > before.1 || (Some(set.age()) == before.1 && set.quorums().any(Quorum::counts_followers)))
         {
             self.set = Some(set.clone());
         }

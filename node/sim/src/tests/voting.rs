@@ -214,6 +214,25 @@ fn followers_that_shut_down_give_up_their_votes() {
     }
 }
 
+#[test]
+fn a_follower_that_returns_during_a_split_gives_no_second_half_a_quorum() {
+    let cases: [(Size, Host, &[Host], bool); 3] =
+        [((1, 2), 2, &[0], false), ((2, 2), 4, &[0, 2, 3], true), ((2, 1), 2, &[0, 3], true)];
+    for (size, returning, half, has_arbiter) in cases {
+        let mut world = cluster(1, size, Settings { has_arbiter, ..settings() });
+        world.terminate(returning);
+        world.work(TIMEOUT);
+        world.isolate(half);
+        world.start(returning);
+        world.work(2 * TIMEOUT);
+        for _ in 0..600 {
+            world.work(10);
+            assert!(busy_slots().all(|slot| world.servers(slot).len() <= 1), "a slot of {size:?} has two servers");
+        }
+        world.recover();
+    }
+}
+
 /// The follower takes over and is lost in turn. Then the old primary is back, and tied just as the follower was.
 fn lose_one_half_and_then_the_other(sabotage: Option<Sabotage>) {
     let mut world = cluster(1, (1, 1), arbitrated(acking()));

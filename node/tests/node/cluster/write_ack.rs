@@ -111,6 +111,35 @@ fn a_read_waits_only_for_writes_to_its_own_slot() {
 }
 
 #[test]
+fn no_error_abort_or_function_tells_of_an_uncommitted_write() {
+    let nodes = under_arbiter(2, "");
+    let silent = id(&nodes[1]);
+    let [mut writer, mut watcher, mut consumer, mut caller, mut lister] = [(); 5].map(|()| nodes[0].client());
+    writer.ok("XGROUP CREATE {a}stream group 0 MKSTREAM");
+    ["WATCH {a}stream", "MULTI"].into_iter().for_each(|line| watcher.ok(line));
+    consumer.send("XREADGROUP GROUP group consumer BLOCK 0 STREAMS {a}stream >");
+    wait_until("it waits", || nodes[0].client().info("blocked_clients").as_deref() == Some("1"));
+
+    nodes[1].freeze();
+    writer.send("DEL {a}stream");
+    await_calls(&nodes[0], "del", 1);
+    watcher.send("EXEC");
+    await_calls(&nodes[0], "exec", 1);
+    let mut loader = nodes[0].client();
+    loader.send("FUNCTION LOAD \"#!lua name=new\\nredis.register_function('seven', function() return 7 end)\"");
+    await_calls(&nodes[0], "function|load", 1);
+    caller.send("FCALL seven 0");
+    lister.send("FUNCTION LIST");
+    ["fcall", "function|list"].into_iter().for_each(|command| await_calls(&nodes[0], command, 1));
+    await_release_request(&nodes[0], &silent);
+    [&watcher, &consumer, &caller, &lister].into_iter().for_each(expect_silence);
+
+    nodes[1].thaw();
+    assert_eq!([watcher.receive(), caller.receive()], ["nil", "7"]);
+    assert!(consumer.receive().starts_with("-") && lister.receive().contains("seven"));
+}
+
+#[test]
 fn a_replaced_primary_closes_the_connections_whose_writes_are_in_doubt() {
     let nodes = under_arbiter(2, "");
     let (mut writer, mut idle) = (nodes[0].client(), nodes[0].client());
