@@ -4,10 +4,11 @@ use slotwise_cluster::{Millis, Settings};
 use slotwise_protocol::Slot;
 
 use super::broken_rules::complaint;
-use super::histories::{any_host, for_many_seeds, planned_work, strike, work_a_while};
+use super::histories::{any_host, planned_work, strike, work_a_while};
 use super::in_sync::acking;
 use crate::arbiter::Arbiter;
 use crate::data::busy_slots;
+use crate::for_seeds;
 use crate::network::Host;
 use crate::sabotage::Sabotage;
 use crate::script::{TIMEOUT, settings};
@@ -15,6 +16,9 @@ use crate::world::World;
 
 /// Shards, and followers of each.
 type Size = (usize, usize);
+
+const SEEDS: u64 = 200;
+const SOAK_SEEDS: u64 = 10_000;
 
 const SMALL_SIZES: [Size; 8] = [(1, 1), (1, 1), (1, 2), (1, 3), (2, 1), (2, 1), (2, 2), (4, 1)];
 
@@ -340,10 +344,13 @@ fn storm(world: &mut World) {
         world.crash_at_save = 0.0;
         world.heal();
         for host in founders..world.machines.len() {
-            world.await_that(60_000, "it has loaded", |world| {
-                world.machines[host].running().is_some_and(|it| !it.is_loading())
-            });
-            world.ok(host, &format!("MEET {} 6379", world.machines[0].ip));
+            // A MEET does nothing while the node loads, or while an earlier one is about to time out.
+            for _ in 0..100 {
+                if !world.lines(0).contains_key(&world.machines[host].id) {
+                    _ = world.command(host, &format!("MEET {} 6379", world.machines[0].ip));
+                    world.work(100);
+                }
+            }
         }
         (0..world.machines.len()).for_each(|host| world.set_voting(host, true));
         world.recover();
@@ -352,17 +359,17 @@ fn storm(world: &mut World) {
 
 #[test]
 fn no_split_of_a_small_cluster_loses_an_acknowledged_write() {
-    for_many_seeds(|seed| storm(&mut any_cluster(seed, acking())));
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| storm(&mut any_cluster(seed, acking())));
 }
 
 #[test]
 fn a_small_cluster_heals_after_any_split() {
-    for_many_seeds(|seed| storm(&mut any_cluster(seed, settings())));
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| storm(&mut any_cluster(seed, settings())));
 }
 
 #[test]
 fn planned_work_on_a_small_cluster_loses_nothing_and_needs_no_arbiter() {
-    for_many_seeds(|seed| {
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| {
         let mut world = any_cluster(seed, if seed % 2 == 0 { acking() } else { settings() });
         world.arbiter.is_down = true;
         planned_work(&mut world);
