@@ -33,6 +33,8 @@ pub(crate) struct Handover {
     pub successor: NodeId,
     /// This node wants the handover, and the follower has yet to hear of it.
     volunteered: bool,
+    /// The pause has been for another follower too, which may still be counting on it.
+    is_shared: bool,
     began: Millis,
     offer_until: Millis,
     remind_at: Millis,
@@ -144,8 +146,9 @@ impl Cluster {
         if going_on.is_none() {
             info!("Pausing writes so that {successor} can take over");
         }
+        let is_shared = self.handover.as_ref().is_some_and(|old| old.is_shared || old.successor != successor);
         let offer_until = self.now + OFFER;
-        self.handover = Some(Handover { pause, successor, volunteered, began, offer_until, remind_at });
+        self.handover = Some(Handover { pause, successor, volunteered, is_shared, began, offer_until, remind_at });
     }
 
     fn back_off(&mut self, follower: NodeId) {
@@ -166,7 +169,7 @@ impl Cluster {
         let has_withdrawn = |id| self.peers.get(&id).is_some_and(|peer| peer.says(|native| native.leaving));
         let is_over = |handover: &mut Handover| {
             self.now >= handover.offer_until + PAUSE_MARGIN
-                || (!handover.volunteered && has_withdrawn(handover.successor))
+                || (!handover.volunteered && !handover.is_shared && has_withdrawn(handover.successor))
         };
         if let Some(failed) = self.handover.take_if(is_over) {
             warn!("No follower has taken over, so writes go on");

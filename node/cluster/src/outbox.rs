@@ -83,11 +83,11 @@ impl Cluster {
     pub(crate) fn my_offset(&self) -> u64 {
         match self.restart.loaded {
             _ if self.is_yielding() => 0,
-            Some(loaded) => loaded.offset,
-            None if self.handover.is_some() => self.replication.sendable,
-            None if self.me.is_primary() => self.replication.last_write,
-            None if self.holding > Holding::Nothing => self.replication.offset,
-            None => 0,
+            Some(loaded) if self.is_recovering() || self.handover.is_some() => loaded.offset,
+            _ if self.handover.is_some() => self.replication.sendable,
+            _ if self.me.is_primary() => self.replication.last_write,
+            _ if self.holding > Holding::Nothing => self.replication.offset,
+            _ => 0,
         }
     }
 

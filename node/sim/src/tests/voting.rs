@@ -219,6 +219,22 @@ fn followers_that_shut_down_give_up_their_votes() {
 }
 
 #[test]
+fn a_follower_that_gives_its_handover_up_does_not_end_the_pause_that_another_counts_on() {
+    for seed in 1..60 {
+        let mut world = cluster(seed, (1, 3), settings());
+        world.ok(1, "FAILOVER");
+        world.run(seed % 6);
+        _ = world.command(3, "FAILOVER");
+        world.run(2);
+        world.terminate(3);
+        for _ in 0..50 {
+            world.run(1);
+            assert!(world.servers(first_slot()).len() <= 1, "a slot has two servers");
+        }
+    }
+}
+
+#[test]
 fn a_follower_that_returns_during_a_split_gives_no_second_half_a_quorum() {
     let cases: [(Size, Host, &[Host], bool); 3] =
         [((1, 2), 2, &[0], false), ((2, 2), 4, &[0, 2, 3], true), ((2, 1), 2, &[0, 3], true)];
@@ -346,7 +362,9 @@ fn storm(world: &mut World) {
         for host in founders..world.machines.len() {
             // A MEET does nothing while the node loads, or while an earlier one is about to time out.
             for _ in 0..100 {
-                if !world.lines(0).contains_key(&world.machines[host].id) {
+                if !world.lines(host).contains_key(&world.machines[0].id)
+                    || !world.lines(0).contains_key(&world.machines[host].id)
+                {
                     _ = world.command(host, &format!("MEET {} 6379", world.machines[0].ip));
                     world.work(100);
                 }
