@@ -192,6 +192,18 @@ impl Cluster {
         }
     }
 
+    /// Until it has joined, the cluster is as easily stopped as without it. So it does not wait for the usual pings.
+    pub(crate) fn ask_to_join(&mut self) {
+        if self.me.suffrage == Suffrage::Joining {
+            let voters = self.electorate();
+            let is_due =
+                |peer: &Node| voters.includes(peer) && !peer.contact.counts_us && peer.contact.ping_sent.is_none();
+            if voters.includes(&self.me) {
+                self.ping_all(is_due);
+            }
+        }
+    }
+
     pub(crate) fn set_suffrage(&mut self, suffrage: Suffrage) {
         self.me.suffrage = suffrage;
         self.peers.values_mut().for_each(|peer| peer.contact.counts_us = false);

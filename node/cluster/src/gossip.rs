@@ -32,6 +32,7 @@ impl Cluster {
             }
         }
         self.watch_primary();
+        self.ask_to_join();
     }
 
     /// Pings our primary often, which shows how far behind it we are. When it is late, the voters hear of it and start

@@ -23,7 +23,7 @@ use crate::value::{Kind, Value};
 /// A smaller value counts with its whole size as soon as it is handed to a snapshot.
 pub(crate) const LARGE: usize = 1 << 20;
 /// The allowance for copies is this share of the data, and at least `MIN_ALLOWANCE`.
-const ALLOWANCE_DIVISOR: usize = 64;
+const ALLOWANCE_DIVISOR: usize = 128;
 const MIN_ALLOWANCE: usize = 2 << 20;
 const MAX_REGROWTH: u64 = 4 << 20;
 

@@ -45,6 +45,8 @@ impl Cluster {
         let nodes = form((0..shards * (1 + followers)).map(start).collect(), shards);
         if options.contains("--write-ack replica") {
             await_in_sync(&nodes);
+            let counts_all = |node| cluster_info(node, "cluster_voters") == nodes.len().to_string();
+            wait_until("the followers vote", || shards > 2 || nodes.iter().all(counts_all));
         }
         Self { nodes, follower: shards, client: network.add_host() }
     }
