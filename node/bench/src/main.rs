@@ -19,7 +19,7 @@ mod write_ack;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 12] = [
+const SECTIONS: [(&str, fn()); 13] = [
     ("speed", speed::strings),
     ("memory", memory::run),
     ("commands", speed::others),
@@ -29,6 +29,7 @@ const SECTIONS: [(&str, fn()); 12] = [
     ("footprint", footprint::run),
     ("snapshots", snapshots::run),
     ("failover", failover::run),
+    ("small-clusters", failover::small_clusters),
     ("moves", moves::run),
     ("write-ack", write_ack::run),
     ("gateway", gateway::run),

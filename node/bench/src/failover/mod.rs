@@ -24,7 +24,6 @@ pub fn run() {
     }
     pin(Core::Both);
     faults();
-    small_clusters();
     size();
 }
 
@@ -55,7 +54,11 @@ fn faults() {
 }
 
 /// Redis and Valkey replace no primary at these sizes.
-fn small_clusters() {
+pub fn small_clusters() {
+    if Network::create().is_none() {
+        return;
+    }
+    pin(Core::Both);
     println!(
         "\n| Primary frozen, node timeout 2 s, `write-ack replica` | Longest write gap of three runs, ms |\n| --- | --- |"
     );
