@@ -1,8 +1,9 @@
 //! The arbiter's rule for its casting vote, which lets one half of an evenly split cluster go on.
 //!
 //! The arbiter keeps one record, and changes it only by compare-and-swap against what it read before it asked the
-//! nodes. It lends the vote only to the node that the record names, and clears the record only once that node has handed
-//! the vote back. So at most one node ever holds it, however many arbiters act, and however late their commands arrive.
+//! nodes. It lends the vote only to the node that the record names, and clears the record only once that node has
+//! handed the vote back. So at most one node ever holds it, however many arbiters act, and however late their commands
+//! arrive.
 
 use crate::{NodeId, NodeReport};
 

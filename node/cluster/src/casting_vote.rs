@@ -9,8 +9,8 @@
 //! and has saved the holder's in-sync sets.
 //!
 //! A tie proves nothing about the other half, which may be running. So a primary serves only under a *lease*: a quorum
-//! must have answered pings that it sent lately. A vote that breaks a tie is given only when the voter has not heard from
-//! the primary for longer than that. Elections with a plain quorum do not wait.
+//! must have answered pings that it sent lately. A vote that breaks a tie is given only when the voter has not heard
+//! from the primary for longer than that. Elections with a plain quorum do not wait.
 
 use std::collections::BTreeMap;
 

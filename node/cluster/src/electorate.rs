@@ -151,8 +151,8 @@ impl Cluster {
         self.ping_all(|peer| voters.includes(peer));
     }
 
-    /// Takes in a peer's newest header. It begins to count only with a pong, so that no quorum comes to need a node which
-    /// this one has never reached.
+    /// Takes in a peer's newest header. It begins to count only with a pong, so that no quorum comes to need a node
+    /// which this one has never reached.
     pub(crate) fn note_suffrage(&mut self, id: NodeId, has_answered: bool) {
         let is_saved = self.is_small();
         let Some(peer) = self.peers.get_mut(&id) else { return };

@@ -160,7 +160,8 @@ impl Call<'_> {
     }
 }
 
-/// Waits for the node's role to have changed, for its view to be renewed, and for the outcome of a move that has paused a slot of the scope.
+/// Waits for the node's role to have changed, for its view to be renewed, and for the outcome of a move that has paused
+/// a slot of the scope.
 pub async fn until_routable(server: &Server, scope: Scope) {
     server.conditions.cleared(Conditions::CHANGING_ROLE).await;
     let Some(Cluster { routes, .. }) = server.cluster.get() else { return };

@@ -140,9 +140,9 @@ impl State {
 }
 
 impl Server {
-    /// Waits until the log is committed up to `seen`, or to its end if that is less. The client has seen that much since
-    /// `rollbacks` was read. After the outer error the connection must be closed, and after the inner one its output
-    /// must not leave.
+    /// Waits until the log is committed up to `seen`, or to its end if that is less. The client has seen that much
+    /// since `rollbacks` was read. After the outer error the connection must be closed, and after the inner one its
+    /// output must not leave.
     pub async fn committed(
         &'static self,
         client: &Client,

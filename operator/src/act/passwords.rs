@@ -16,7 +16,8 @@ const REMEMBERED: usize = 4;
 const GENERATED_BYTES: usize = 24;
 
 /// A password is remembered before any node is given it, so that changing the Secret never locks the operator out.
-/// While the Secret is missing or bad, the last password stays in force so that healing goes on, and the cause is given.
+/// While the Secret is missing or bad, the last password stays in force so that healing goes on, and the cause is
+/// given.
 pub async fn provide(scope: &Scope<'_>) -> Result<(Passwords, Option<Cause>)> {
     let name = scope.objects.history_name();
     let history = read(scope, &name).await.with_context(|| format!("Secret {name}"))?;

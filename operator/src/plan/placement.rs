@@ -64,8 +64,8 @@ fn keeps_even<'a>(world: &World<'a>, shift: Shift, level: Level<'a>) -> bool {
     ends(world, shift, level).is_some_and(|(from, to)| from == to || load(world, to, level) < load(world, from, level))
 }
 
-/// Looks for the shortest chain of shifts from one domain to another that has at least two primaries fewer, and takes its
-/// last link. That shortens the chain, and a chain of one evens the spread.
+/// Looks for the shortest chain of shifts from one domain to another that has at least two primaries fewer, and takes
+/// its last link. That shortens the chain, and a chain of one evens the spread.
 fn even_out<'a>(world: &World<'a>, shifts: &[Shift<'a>], level: Level<'a>) -> Option<Shift<'a>> {
     let links: Vec<_> = shifts.iter().filter_map(|&shift| Some((ends(world, shift, level)?, shift))).collect();
     let load = |domain| load(world, domain, level);

@@ -65,8 +65,8 @@ pub fn outvoted_primary<'a>(world: &World<'a>) -> Option<Member<'a>> {
     world.members().filter(|member| member.has_slots()).find(is_outvoted)
 }
 
-/// Makes the record, and clears one whose holder is gone for good. Until then no tie is broken, since a node that does not
-/// answer may hold the vote, or know what was decided with it. This stage comes when all nodes answer and agree.
+/// Makes the record, and clears one whose holder is gone for good. Until then no tie is broken, since a node that does
+/// not answer may hold the vote, or know what was decided with it. This stage comes when all nodes answer and agree.
 pub fn keep_record(world: &World) -> Option<Next> {
     let record = world.seen.casting_vote.as_ref();
     let holder = world.members().find(|member| member.view.report.voting.has_casting_vote);

@@ -9,7 +9,8 @@ use slotwise_operator::api::{Condition, READY, RedisClusterStatus};
 /// Longer than a standby needs to take the Lease and look at a cluster.
 const LONGEST_SILENCE: SignedDuration = SignedDuration::from_secs(30);
 
-/// Why the status is stale, if it is. A user who may not read the Lease learns it only once a pod contradicts the status.
+/// Why the status is stale, if it is. A user who may not read the Lease learns it only once a pod contradicts the
+/// status.
 pub async fn staleness(client: &Client, status: &RedisClusterStatus, pods: &[Pod]) -> Option<String> {
     let now = Timestamp::now();
     let unrenewed = async {

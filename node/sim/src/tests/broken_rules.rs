@@ -33,7 +33,6 @@ pub fn expect_found_with(settings: Settings, sabotage: Sabotage, history: Histor
 #[test]
 fn random_histories_notice_broken_rules() {
     expect_found(Sabotage::ForgetEpochs, storm, "went back from epoch");
-    expect_found(Sabotage::SyncFromRestartedPrimary, copies::restart_while_followers_are_away, "writes were lost");
     expect_found(Sabotage::SkipCatchingUp, planned_work, "writes were lost");
     expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
 }
@@ -52,7 +51,8 @@ fn random_histories_notice_a_copy_that_is_trusted_unchecked() {
 
 #[test]
 fn scenarios_fail_without_their_rules() {
-    let cases: [(Scenario, _, _); 4] = [
+    let cases: [(Scenario, _, _); 5] = [
+        (scenarios::restart_empty_beside_a_follower_that_waits, Sabotage::SyncFromRestartedPrimary, "writes were lost"),
         (scenarios::restart_between_two_requests, Sabotage::ForgetVotes, "voted twice"),
         (scenarios::stand_with_a_stale_claim, Sabotage::InflateClaims, "writes were lost"),
         (scenarios::lose_the_primary_during_the_first_sync, Sabotage::PretendToBeSynced, "was promoted"),

@@ -253,6 +253,20 @@ pub fn restart_between_two_requests(sabotage: Option<Sabotage>) {
     assert_eq!(world.checks.votes.len(), 1);
 }
 
+/// The follower does not take over by itself, so it has all the time to ask its empty primary for a sync.
+pub fn restart_empty_beside_a_follower_that_waits(sabotage: Option<Sabotage>) {
+    let mut world = World::cluster(1, 3, 1, |_| Settings { replica_no_failover: true, ..settings() });
+    world.sabotage = sabotage;
+    let copied = world.data();
+    world.kill(0, false);
+    world.damage_files(0, 0);
+    world.start(0);
+    world.run(2 * TIMEOUT);
+    world.ok(3, "FAILOVER TAKEOVER");
+    world.converge();
+    world.expect_kept(&copied);
+}
+
 /// A follower misses the move of a slot out of its shard, and then its primary dies.
 pub fn stand_with_a_stale_claim(sabotage: Option<Sabotage>) {
     let mut world = World::cluster(1, 5, 1, |_| settings());

@@ -10,7 +10,7 @@
 //! A primary that has data never gives up its files.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use slotwise_persistence::aof::Folder;
 use slotwise_replication::Offset;
@@ -22,6 +22,11 @@ use crate::server::Server;
 
 /// The longest pause after a failure, for a rewrite that is to make room.
 pub(super) const MAX_PAUSE_FOR_ROOM: Duration = Duration::from_secs(30);
+
+/// How long a new base waits for the room of the files that were removed for it.
+const LONGEST_RELEASE: Duration = Duration::from_secs(2);
+/// With less than this free, only the small files have gone.
+const LEAST_RELEASED: u64 = 64 << 10;
 
 /// The AOF at one moment.
 pub(in crate::persistence) struct Outlook {
@@ -114,6 +119,11 @@ impl Aof {
         if discards {
             warn!("The volume has no room for a second base, so the AOF is removed before it is written anew");
             Folder::new(server.persistence.disk.clone(), layout(&server.live().config)).discard()?;
+            // A sync that is still under way keeps the old increment open, and its blocks are free only after that.
+            let began = Instant::now();
+            while server.persistence.volume.files.usage().free < LEAST_RELEASED && began.elapsed() < LONGEST_RELEASE {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
         Ok(())
     }

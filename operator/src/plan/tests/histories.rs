@@ -49,7 +49,7 @@ fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut 
     let mut model = Model::new(seed, shape(random));
     (model.nodes.world.load_time, model.nodes.world.sync_time) = (random.u64(..300), random.u64(..500));
     // As with pods of version 0.1.0.
-    model.settings.replica_voting = seed % 4 != 0;
+    model.settings.replica_voting = !seed.is_multiple_of(4);
     prepare(&mut model);
     if random.u8(..5) != 0 {
         model.fill();
