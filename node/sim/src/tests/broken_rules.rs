@@ -34,7 +34,6 @@ pub fn expect_found_with(settings: Settings, sabotage: Sabotage, history: Histor
 fn random_histories_notice_broken_rules() {
     expect_found(Sabotage::ForgetEpochs, storm, "went back from epoch");
     expect_found(Sabotage::SkipCatchingUp, planned_work, "writes were lost");
-    expect_found(Sabotage::CommitWithoutKeys, moves::moves_under_crashes, "writes were lost");
 }
 
 #[test]
@@ -51,7 +50,8 @@ fn random_histories_notice_a_copy_that_is_trusted_unchecked() {
 
 #[test]
 fn scenarios_fail_without_their_rules() {
-    let cases: [(Scenario, _, _); 5] = [
+    let cases: [(Scenario, _, _); 6] = [
+        (scenarios::lose_a_target_whose_follower_lags, Sabotage::CommitWithoutKeys, "writes were lost"),
         (scenarios::restart_empty_beside_a_follower_that_waits, Sabotage::SyncFromRestartedPrimary, "writes were lost"),
         (scenarios::restart_between_two_requests, Sabotage::ForgetVotes, "voted twice"),
         (scenarios::stand_with_a_stale_claim, Sabotage::InflateClaims, "writes were lost"),

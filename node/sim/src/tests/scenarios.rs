@@ -267,6 +267,21 @@ pub fn restart_empty_beside_a_follower_that_waits(sabotage: Option<Sabotage>) {
     world.expect_kept(&copied);
 }
 
+/// The target's follower hears of a move on the bus, and gets none of its keys.
+pub fn lose_a_target_whose_follower_lags(sabotage: Option<Sabotage>) {
+    let mut world = World::cluster(1, 3, 1, |_| settings());
+    world.sabotage = sabotage;
+    let copied = world.data();
+    world.machines[4].link_speed = Some(0.0);
+    world.ok(0, &format!("MIGRATESLOTS SLOTSRANGE 0 0 NODE {}", world.machines[1].id));
+    world.run(500);
+    world.kill(1, false);
+    world.run(TIMEOUT);
+    world.heal();
+    world.converge();
+    world.expect_kept(&copied);
+}
+
 /// A follower misses the move of a slot out of its shard, and then its primary dies.
 pub fn stand_with_a_stale_claim(sabotage: Option<Sabotage>) {
     let mut world = World::cluster(1, 5, 1, |_| settings());
