@@ -28,13 +28,6 @@ fn sizes_that_cannot_work_are_refused_and_a_limit_falls_only_once_the_data_fits(
     assert_eq!(namespace.each("pods", ".spec.containers[0].resources.limits.memory"), ["128Mi"; 2]);
     assert_eq!(namespace.each("pods", ".status.containerStatuses[0].restartCount"), ["0"; 2]);
     assert!((keys / 2..keys).contains(&cluster.count_keys()));
-    // Otherwise the node would answer the full volume with a rewrite, and so have room again.
-    eventually("a rewrite starts", || cluster.try_ask("demo-0-0", "BGREWRITEAOF"));
-    let free = || {
-        let info = cluster.ask("demo-0-0", "INFO persistence");
-        info.lines().find_map(|line| line.strip_prefix("volume_free_bytes:")?.parse::<u64>().ok()).unwrap()
-    };
-    until("the old AOF is gone", free, |bytes| *bytes > 100 << 20);
     cluster.await_condition("NearlyFull", "EnoughRoom");
 }
 
@@ -64,6 +57,13 @@ fn with_no_memory_limit_the_volume_bounds_the_data_and_a_scale_in() {
     for pod in cluster.pods() {
         cluster.ask(&pod, "FLUSHALL");
     }
+    // Otherwise the node would answer the full volume with a rewrite, and so have room again.
+    eventually("a rewrite starts", || cluster.try_ask("demo-0-0", "BGREWRITEAOF"));
+    let free = || {
+        let info = cluster.ask("demo-0-0", "INFO persistence");
+        info.lines().find_map(|line| line.strip_prefix("volume_free_bytes:")?.parse::<u64>().ok()).unwrap()
+    };
+    until("the old AOF is gone", free, |bytes| *bytes > 100 << 20);
     cluster.await_condition("NearlyFull", "EnoughRoom");
     cluster.await_condition("Degraded", "Healthy");
     cluster.ask("demo-0-0", "SET {b}kept 1");
