@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nodes import wait_for
+from redis.client import Pipeline
+from redis.cluster import ClusterPipeline
 from redis.crc import key_slot
 
 SOURCES = Path(__file__).parent.parent
@@ -47,6 +49,16 @@ class Write:
     key: str
     board: str
     number: int
+
+
+def missing_writes(pipeline: Pipeline | ClusterPipeline, writes: list[Write]) -> list[Write]:
+    """Reads the writes back, and returns those whose value or score is absent or wrong."""
+    for write in writes:
+        pipeline.get(write.key)
+        pipeline.zscore(write.board, write.key)
+    found = pipeline.execute()
+    pairs = zip(writes, found[::2], found[1::2], strict=True)
+    return [write for write, value, score in pairs if (value, score) != (str(write.number), write.number)]
 
 
 class Driver:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from drivers import Driver, Write, hash_tags
+from drivers import Driver, Write, hash_tags, missing_writes
 from nodes import HOST, Cluster, Node, wait_for
 from redis.cluster import RedisCluster
 
@@ -13,14 +13,8 @@ SLOTS = [*range(MOVED_SLOTS), *range(1000, 16384, 1000)]
 
 
 def lost_writes(cluster: Cluster, driver: Driver) -> list[Write]:
-    writes = driver.acknowledged
     with RedisCluster(HOST, cluster.nodes[0].port, decode_responses=True) as client, client.pipeline() as pipeline:
-        for write in writes:
-            pipeline.get(write.key)
-            pipeline.zscore(write.board, write.key)
-        found = pipeline.execute()
-    pairs = zip(writes, found[::2], found[1::2], strict=True)
-    return [write for write, value, score in pairs if (value, score) != (str(write.number), write.number)]
+        return missing_writes(pipeline, driver.acknowledged)
 
 
 def crash(primary: Node, follower: Node, drivers: list[Driver]) -> list[range]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from conftest import CLUSTER_SETTINGS
-from drivers import Driver, Write
+from drivers import Driver, Write, missing_writes
 from nodes import HOST, Node, free_port, wait_for
 
 LIBRARIES = ["bullmq", "go-redis", "ioredis", "lettuce", "redis-py", "redisson", "rueidis"]
@@ -64,12 +64,7 @@ def acknowledged(drivers: list[Driver]) -> list[Write]:
 
 def lost_writes(primary: Node, writes: list[Write]) -> list[Write]:
     with primary.client.pipeline(transaction=False) as pipeline:
-        for write in writes:
-            pipeline.get(write.key)
-            pipeline.zscore(write.board, write.key)
-        found = pipeline.execute()
-    pairs = zip(writes, found[::2], found[1::2], strict=True)
-    return [write for write, value, score in pairs if (value, score) != (str(write.number), write.number)]
+        return missing_writes(pipeline, writes)
 
 
 def test_sentinel_clients_follow_a_handover_and_an_election(start_node: StartNode, start_driver: StartDriver) -> None:
