@@ -4,14 +4,13 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"flag"
 	"fmt"
-	"log"
-	"os"
 
 	"github.com/redis/go-redis/v9"
+
+	"slotwise.dev/e2e/clients/driver"
 )
 
 var read = redis.NewScript("return redis.call('GET', KEYS[1])")
@@ -47,20 +46,7 @@ func main() {
 	sentinel := flag.Bool("sentinel", false, "the addresses are Sentinels")
 	flag.Parse()
 	client := connect(flag.Args(), *ring, *sentinel)
-	lines := bufio.NewScanner(os.Stdin)
-	for lines.Scan() {
-		var key, board string
-		var number int
-		if _, err := fmt.Sscan(lines.Text(), &key, &board, &number); err != nil {
-			log.Fatal(err)
-		}
-		if value, err := round(context.Background(), client, key, board, number); err != nil {
-			fmt.Printf("error %q\n", err)
-		} else {
-			fmt.Println("ok", value)
-		}
-	}
-	if err := lines.Err(); err != nil {
-		log.Fatal(err)
-	}
+	driver.Serve(func(key, board string, number int) (string, error) {
+		return round(context.Background(), client, key, board, number)
+	})
 }

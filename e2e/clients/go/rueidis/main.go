@@ -2,14 +2,14 @@
 package main
 
 import (
-	"bufio"
 	"context"
-	"fmt"
 	"log"
 	"os"
 	"strconv"
 
 	"github.com/redis/rueidis"
+
+	"slotwise.dev/e2e/clients/driver"
 )
 
 var read = rueidis.NewLuaScript("return redis.call('GET', KEYS[1])")
@@ -34,20 +34,7 @@ func main() {
 		log.Fatal(err)
 	}
 	defer client.Close()
-	lines := bufio.NewScanner(os.Stdin)
-	for lines.Scan() {
-		var key, board string
-		var number int
-		if _, err := fmt.Sscan(lines.Text(), &key, &board, &number); err != nil {
-			log.Fatal(err)
-		}
-		if value, err := round(context.Background(), client, key, board, number); err != nil {
-			fmt.Printf("error %q\n", err)
-		} else {
-			fmt.Println("ok", value)
-		}
-	}
-	if err := lines.Err(); err != nil {
-		log.Fatal(err)
-	}
+	driver.Serve(func(key, board string, number int) (string, error) {
+		return round(context.Background(), client, key, board, number)
+	})
 }
