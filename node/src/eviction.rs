@@ -72,6 +72,9 @@ fn evict(call: &mut Call) -> Room {
         limit if limit > 0 && call.server.hidden_slots().is_some() => limit + IMPORT_OVERSHOOT,
         limit => limit,
     };
+    // With a count that lags, a full node would hold more than its limit, and an equal node that is restored from its
+    // backup would evict the difference.
+    call.server.store.count_exactly();
     let mut has_begun = false;
     loop {
         if limit == 0 || call.server.counted_bytes() <= limit {
@@ -107,9 +110,6 @@ fn evict(call: &mut Call) -> Room {
             let may_go = |entry: &Entry| ranking.still_holds(entry, coldness);
             keyspace.glance(&key).is_some_and(may_go).then(|| keyspace.evict(&key))
         });
-        if let Some(db) = call.access.part(Slot::of_key(&key)).db_mut(db) {
-            db.publish_bytes();
-        }
         call.lane.evicted_keys.add(evicted.is_some().into());
         call.reach = Reach::Slot(Slot::of_key(&key));
         call.finish();

@@ -89,6 +89,11 @@ impl Store {
         self.totals.bytes()
     }
 
+    /// From now on, each change to a database makes its share of [`Self::data_bytes`] exact.
+    pub fn count_exactly(&self) {
+        self.totals.count_exactly();
+    }
+
     /// [`Self::data_bytes`] without the fixed tables: only what a snapshot would hold.
     #[inline]
     pub fn key_bytes(&self) -> u64 {

@@ -12,6 +12,8 @@ const STEP: usize = 2048;
 #[derive(Debug)]
 pub(crate) struct Totals {
     bytes: Line<AtomicIsize>,
+    /// [`STEP`], or one byte once the count has to be exact.
+    step: AtomicUsize,
     /// The part of `bytes` that the databases in use would take with no key.
     fixed_bytes: AtomicUsize,
     /// For each part: its keys, and those of them with a TTL. Only the holder of the part's lock writes them.
@@ -35,6 +37,7 @@ impl Totals {
     pub fn new(parts: usize) -> Self {
         Self {
             bytes: Line::default(),
+            step: AtomicUsize::new(STEP),
             fixed_bytes: AtomicUsize::new(0),
             holds: Holds::default(),
             keys: (0..parts).map(|_| Line::default()).collect(),
@@ -44,6 +47,12 @@ impl Totals {
     #[inline]
     pub fn bytes(&self) -> u64 {
         self.bytes.0.load(Relaxed).max(0) as u64
+    }
+
+    pub fn count_exactly(&self) {
+        if self.step.load(Relaxed) != 1 {
+            self.step.store(1, Relaxed);
+        }
     }
 
     #[inline]
@@ -107,7 +116,7 @@ impl Meter {
     #[inline]
     pub fn resize(&mut self, before: usize, after: usize) {
         self.bytes = self.bytes + after - before;
-        if self.bytes.abs_diff(self.published_bytes) >= STEP {
+        if self.bytes.abs_diff(self.published_bytes) >= self.totals.step.load(Relaxed) {
             self.publish();
         }
     }
@@ -167,7 +176,6 @@ mod tests {
         for part in 0..store.part_count() {
             let (mut keys, mut with_ttl) = (0, 0);
             for (_, db) in access.focus_part(part).dbs() {
-                db.publish_bytes();
                 bytes += db.fixed_bytes();
                 for slot in Slot::all().skip(part).step_by(store.part_count()) {
                     let entries: usize = db.slot(slot).iter().map(Entry::memory).sum();
@@ -187,6 +195,8 @@ mod tests {
     fn the_totals_follow_writes_swaps_flushes_and_a_replacement() {
         for threads in [1, 2] {
             let (store, loaded, mut rng) = (Store::new(threads), Store::new(threads), fastrand::Rng::with_seed(1));
+            store.count_exactly();
+            loaded.count_exactly();
             let mut fill = |store: &Store| {
                 (0..3000).for_each(|_| write(store, &mut rng));
                 check(store);

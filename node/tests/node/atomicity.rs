@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use fastrand::Rng;
+use slotwise_testkit::cluster::settle;
 use slotwise_testkit::{Client, Node, is_soak, wait_until};
 
 const WRITERS: u64 = 6;
@@ -235,11 +236,12 @@ impl Stress {
             follower.client().ok(&format!("CLUSTER MEET 127.0.0.1 {port}"));
             let line = format!("CLUSTER REPLICATE {}", self.primary.run("CLUSTER MYID"));
             wait_until("the follower knows its primary", || follower.run(&line) == "OK");
-            wait_for_cluster(follower);
+            // Its link is up before it has caught up, and until then it redirects its readers.
+            settle([&self.primary, follower]);
         } else {
             follower.client().ok(&format!("REPLICAOF 127.0.0.1 {port}"));
+            wait_until("the link is up", || follower.client().info("master_link_status").as_deref() == Some("up"));
         }
-        wait_until("the link is up", || follower.client().info("master_link_status").as_deref() == Some("up"));
     }
 }
 

@@ -57,11 +57,6 @@ impl Db {
         self.slot(slot).memory()
     }
 
-    /// Makes `Store::data_bytes` show every change to this database so far, however small.
-    pub fn publish_bytes(&mut self) {
-        self.meter.publish();
-    }
-
     /// Brings the store's totals up to date after a change to a slot that took `before` bytes.
     #[inline]
     fn account(&mut self, index: usize, before: usize) {
