@@ -36,10 +36,25 @@ impl Call<'_> {
             return Err(Error::arity(row.spec.name));
         }
         self.admit_user(row, request.args)?;
-        let (mut scope, mut flags) = (Scope::of_request(row, request), row.spec.flags);
+        let flags = row.spec.flags;
         if !flags.contains(Flags::SUBSCRIBED) && self.only_listens() {
             return Err(crate::pubsub::refusal(row));
-        } else if flags.contains(Flags::SCRIPTED) {
+        }
+        let stands_alone = self.session.transaction.is_none() && self.session.origin == Origin::Client;
+        match request.key {
+            // Most requests are of this kind. With the scope's shape known, the compiler drops the checks for others.
+            Some(key) if stands_alone && !flags.intersects(Flags::SPANS | Flags::SCRIPTED) => {
+                let goes_on = self.admit_client(row, request.args, Scope::of_slot(key.slot), flags)?;
+                Ok(if goes_on { Admission::Run(row) } else { Admission::Deferred })
+            }
+            _ => self.admit_with_any_scope(row, request),
+        }
+    }
+
+    #[inline(never)]
+    fn admit_with_any_scope(&mut self, row: &'static Row, request: Request) -> Result<Admission> {
+        let (mut scope, mut flags) = (Scope::of_request(row, request), row.spec.flags);
+        if flags.contains(Flags::SCRIPTED) {
             flags = scripting::admission_flags(self, row, request.args, &mut scope);
         }
         let (own_flags, mut is_queued) = (flags, false);
@@ -66,7 +81,7 @@ impl Call<'_> {
     }
 
     /// Takes the locks, and says whether the request goes on. If not, it is postponed.
-    #[inline]
+    #[inline(always)]
     fn admit_client(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         if !self.make_room_and_lock(scope, flags)? {
@@ -82,7 +97,7 @@ impl Call<'_> {
             let refusal = self.server.persistence.volume.data_refusal(self.server);
             return Err(refusal.unwrap_or("OOM command not allowed when used memory > 'maxmemory'.".into()));
         }
-        if may_write && !self.await_volume(args, flags)? {
+        if may_write && self.server.persistence.volume.limits_writes() && !self.await_volume(args, flags)? {
             return Ok(false);
         }
         if !self.admit_by_memory(row, args, flags)? {

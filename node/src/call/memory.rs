@@ -71,7 +71,7 @@ impl Call<'_> {
 
     /// For a command inside a script or a transaction, which cannot wait. It is refused only where the alternative is
     /// the end of the process, or a record that the volume or a follower of the same size could not take.
-    #[inline]
+    #[inline(never)]
     fn check_nested(&self, row: &Row, args: &Args) -> Result {
         if !row.spec.flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE) {
             return Ok(());

@@ -285,8 +285,10 @@ impl<'c> Call<'c> {
         lane.hits.add(tally.hits);
         lane.misses.add(tally.misses);
         lane.changes.add(tally.changes);
-        lane.expired_keys.add(tally.expired_keys);
-        lane.expired_fields.add(tally.expired_fields);
+        if tally.expired_keys > 0 || tally.expired_fields > 0 {
+            lane.expired_keys.add(tally.expired_keys);
+            lane.expired_fields.add(tally.expired_fields);
+        }
         result
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use slotwise_protocol::Slot;
 use slotwise_store::{Db, Hint, Key, Stage};
 
 use super::{Call, Request};
@@ -11,7 +12,7 @@ use crate::table::Member;
 impl Call<'_> {
     /// It keeps a spanning lock, but may let go of any other.
     pub fn prefetch(&mut self, batch: &[Request]) {
-        if batch.len() < 2 {
+        if batch.len() < 2 || batch.iter().all(|request| request.key.is_none()) {
             return;
         }
         self.prefetch_step(batch, |db, key, _| db.table_hint(key));
@@ -31,13 +32,21 @@ impl Call<'_> {
     #[inline]
     fn prefetch_step(&mut self, batch: &[Request], find: impl Fn(&Db, Key, &Request) -> Option<Hint>) {
         let mut hints = [None; MAX_BATCH];
-        for (hint, request) in hints.iter_mut().zip(batch) {
-            let Some(key) = request.key else { continue };
-            let part = match self.access.reaches(key.slot) {
-                true => Some(self.access.part(key.slot)),
-                false => self.access.try_focus(key.slot, Duration::ZERO),
-            };
-            *hint = part.and_then(|part| find(part.db(self.session.db)?, key, request));
+        if self.server.store.part_count() == 1 {
+            let part = self.access.try_focus(Slot::default(), Duration::ZERO);
+            let Some(db) = part.and_then(|part| part.db(self.session.db)) else { return };
+            for (hint, request) in hints.iter_mut().zip(batch) {
+                *hint = request.key.and_then(|key| find(db, key, request));
+            }
+        } else {
+            for (hint, request) in hints.iter_mut().zip(batch) {
+                let Some(key) = request.key else { continue };
+                let part = match self.access.reaches(key.slot) {
+                    true => Some(self.access.part(key.slot)),
+                    false => self.access.try_focus(key.slot, Duration::ZERO),
+                };
+                *hint = part.and_then(|part| find(part.db(self.session.db)?, key, request));
+            }
         }
         hints.into_iter().flatten().for_each(Hint::prefetch);
     }

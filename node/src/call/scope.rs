@@ -59,8 +59,13 @@ impl Scope {
     #[inline]
     pub fn of_request(row: &Row, request: Request) -> Self {
         let Some(key) = request.key else { return Self::of(row, request.args) };
-        let mut scope = Self { spans: row.spec.flags.contains(Flags::SPANS), ..Self::default() };
-        scope.add(key.slot);
+        Self { spans: row.spec.flags.contains(Flags::SPANS), ..Self::of_slot(key.slot) }
+    }
+
+    #[inline]
+    pub fn of_slot(slot: Slot) -> Self {
+        let mut scope = Self::default();
+        scope.add(slot);
         scope
     }
 
@@ -89,7 +94,7 @@ impl Scope {
 impl Call<'_> {
     /// Takes the scope's locks and no others, and reads the conditions, and after a wait the clock too. It gives up if
     /// a script has overrun.
-    #[inline]
+    #[inline(always)]
     pub fn lock(&mut self, scope: Scope) -> bool {
         loop {
             let locked = match scope.lone_slot() {

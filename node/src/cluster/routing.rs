@@ -43,7 +43,7 @@ struct Presence {
 
 impl Call<'_> {
     /// Redirects a request whose keys are elsewhere. Returns false if it must wait, [`until_routable`].
-    #[inline]
+    #[inline(always)]
     pub fn route(&mut self, row: &Row, args: &Args, scope: Scope, flags: Flags) -> Result<bool> {
         match (self.server.cluster.get(), scope.slot) {
             (Some(cluster), _)

@@ -39,6 +39,8 @@ pub const RETRY: Duration = Duration::from_millis(2);
 struct Account {
     /// 0 if there is none.
     limit: AtomicU64,
+    /// The most data that the limit leaves room for, and 0 if there is none.
+    most_data: AtomicU64,
     ceiling: AtomicI64,
     /// The resident bytes beyond the allocator's count, when they were last measured.
     unused_pages: AtomicI64,
@@ -49,6 +51,7 @@ struct Account {
 
 static ACCOUNT: Account = Account {
     limit: AtomicU64::new(0),
+    most_data: AtomicU64::new(0),
     ceiling: AtomicI64::new(BOUNDLESS),
     unused_pages: AtomicI64::new(0),
     resident: AtomicI64::new(0),
@@ -70,6 +73,8 @@ pub fn limit() -> Option<u64> {
 pub(super) fn set_limit(limit: Option<u64>) -> bool {
     let limit = limit.map(|limit| limit.min(BOUNDLESS as u64));
     ACCOUNT.ceiling.store(limit.map_or(BOUNDLESS, |limit| limit as i64 - reserve(limit) as i64), Relaxed);
+    let most_data = |limit: u64| limit.saturating_sub(reserve(limit) + (16 * MEGABYTE).max(limit / 16)).max(1);
+    ACCOUNT.most_data.store(limit.map_or(0, most_data), Relaxed);
     ACCOUNT.limit.swap(limit.unwrap_or(0), Relaxed) != limit.unwrap_or(0)
 }
 
@@ -85,8 +90,7 @@ pub(super) fn margin() -> i64 {
 /// The most data that the limit leaves room for, whatever `maxmemory` says.
 #[inline]
 pub fn most_data() -> Option<u64> {
-    let limit = limit()?;
-    Some(limit.saturating_sub(reserve(limit) + (16 * MEGABYTE).max(limit / 16)).max(1))
+    Some(ACCOUNT.most_data.load(Relaxed)).filter(|&most| most > 0)
 }
 
 /// The most data that can be loaded. It is a little more, so that the files of a node that was full still load.

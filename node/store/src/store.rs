@@ -118,7 +118,7 @@ impl Store {
     /// A way in that holds no lock yet. A thread has at most one that holds any.
     #[inline]
     pub fn access(&self) -> Access<'_> {
-        Access { store: self, held: SmallVec::new(), spanning: None, has_waited: false }
+        Access { store: self, first: None, further: SmallVec::new(), spanning: None, has_waited: false }
     }
 }
 
@@ -126,7 +126,10 @@ impl Store {
 #[derive(Debug)]
 pub struct Access<'s> {
     store: &'s Store,
-    held: SmallVec<[(usize, MutexGuard<'s, Part>); 2]>,
+    /// The part that was locked first, and its index. Most commands need no other.
+    first: Option<(usize, MutexGuard<'s, Part>)>,
+    /// The parts that were locked after it, which takes the spanning lock.
+    further: SmallVec<[(usize, MutexGuard<'s, Part>); 1]>,
     spanning: Option<MutexGuard<'s, ()>>,
     has_waited: bool,
 }
@@ -170,10 +173,9 @@ impl<'s> Access<'s> {
     pub fn focus_part(&mut self, index: usize) -> &mut Part {
         if !self.is_focused_on(index) {
             self.release();
-            let part = self.acquire(&self.store.parts[index].0);
-            self.held.push((index, part));
+            self.first = Some((index, self.acquire(&self.store.parts[index].0)));
         }
-        &mut self.held[0].1
+        self.part_at(index)
     }
 
     /// Gains the right to any number of parts, which are locked as they are reached. Unless it spans already, it may
@@ -184,22 +186,26 @@ impl<'s> Access<'s> {
             self.focus_part(0);
         } else if self.spanning.is_none() {
             self.spanning = self.store.spanning.try_lock().or_else(|| {
-                self.held.clear();
+                self.first = None;
                 Some(self.acquire(&self.store.spanning))
             });
         }
     }
 
     /// As `focus`, but gives up after waiting this long.
-    #[inline]
-    pub fn try_focus(&mut self, slot: Slot, patience: Duration) -> Option<&mut Part> {
+    #[inline(always)]
+    pub fn try_focus(&mut self, slot: Slot, timeout: Duration) -> Option<&mut Part> {
         let index = self.store.part_of(slot);
         if !self.is_focused_on(index) {
-            self.release();
-            let part = self.acquire_within(&self.store.parts[index].0, patience)?;
-            self.held.push((index, part));
+            self.try_refocus(index, timeout);
         }
-        Some(&mut self.held[0].1)
+        self.first.as_mut().map(|(_, part)| &mut **part)
+    }
+
+    /// Lets go of every lock, and takes that of the part if it is free in time.
+    fn try_refocus(&mut self, index: usize, timeout: Duration) {
+        self.release();
+        self.first = self.acquire_within(&self.store.parts[index].0, timeout).map(|part| (index, part));
     }
 
     /// As `span`, but gives up after waiting this long, and then holds nothing.
@@ -216,7 +222,12 @@ impl<'s> Access<'s> {
 
     #[inline]
     fn is_focused_on(&self, index: usize) -> bool {
-        self.spanning.is_none() && self.held.first().is_some_and(|(held, _)| *held == index)
+        self.spanning.is_none() && self.is_first(index)
+    }
+
+    #[inline]
+    fn is_first(&self, index: usize) -> bool {
+        self.first.as_ref().is_some_and(|(held, _)| *held == index)
     }
 
     /// Holds every part: no command runs anywhere else until they are released.
@@ -227,25 +238,28 @@ impl<'s> Access<'s> {
 
     #[inline]
     pub fn release(&mut self) {
-        self.held.clear();
-        self.spanning = None;
+        self.first = None;
+        if self.spanning.is_some() {
+            self.further.clear();
+            self.spanning = None;
+        }
     }
 
     /// As `release`, and a thread that waits gets the lock next. It is for background work that locks again at once.
     pub fn yield_locks(&mut self) {
-        self.held.drain(..).for_each(|(_, part)| MutexGuard::unlock_fair(part));
+        self.first.take().into_iter().chain(self.further.drain(..)).for_each(|(_, part)| MutexGuard::unlock_fair(part));
         self.spanning = None;
     }
 
     /// Whether it holds any lock, and so keeps `lock_all` waiting.
     pub fn holds_any(&self) -> bool {
-        self.spanning.is_some() || !self.held.is_empty()
+        self.spanning.is_some() || self.first.is_some()
     }
 
     /// Whether `part` may be called for the slot.
     #[inline]
     pub fn reaches(&self, slot: Slot) -> bool {
-        self.spanning.is_some() || self.held.first().is_some_and(|(held, _)| *held == self.store.part_of(slot))
+        self.spanning.is_some() || self.is_first(self.store.part_of(slot))
     }
 
     /// The slot's part. The access must be focused on it, or span.
@@ -256,16 +270,24 @@ impl<'s> Access<'s> {
 
     #[inline]
     pub fn part_at(&mut self, index: usize) -> &mut Part {
-        let at = self.held.iter().position(|(held, _)| *held == index).unwrap_or_else(|| self.reach(index));
-        &mut self.held[at].1
+        if !self.is_first(index) {
+            return self.reach(index);
+        }
+        &mut self.first.as_mut().expect("it is held").1
     }
 
-    #[cold]
-    fn reach(&mut self, index: usize) -> usize {
+    #[inline(never)]
+    fn reach(&mut self, index: usize) -> &mut Part {
+        if let Some(at) = self.further.iter().position(|(held, _)| *held == index) {
+            return &mut self.further[at].1;
+        }
         assert!(self.spanning.is_some(), "only the holder of the spanning lock may reach for another part");
-        let part = self.acquire(&self.store.parts[index].0);
-        self.held.push((index, part));
-        self.held.len() - 1
+        let part = (index, self.acquire(&self.store.parts[index].0));
+        if self.first.is_none() {
+            return &mut self.first.insert(part).1;
+        }
+        self.further.push(part);
+        &mut self.further.last_mut().expect("it was just added").1
     }
 
     /// Locks these parts now, and not as they are reached. The access must span, or hold them already.

@@ -102,6 +102,12 @@ macro_rules! values {
                 match self { $(Self::$case(data) => data.memory(),)* }
             }
 
+            /// With the allocation that an entry points to.
+            #[inline(never)]
+            fn memory_when_shared(&self) -> usize {
+                footprint::of_arc::<Value>() + self.memory()
+            }
+
             pub(crate) fn copy_cost(&self) -> CopyCost {
                 match self { $(Self::$case(data) => data.copy_cost(),)* }
             }
@@ -275,9 +281,9 @@ impl Entry {
     }
 
     /// The bytes that the entry and its value take, as the allocator rounds them, in constant time.
-    #[inline]
+    #[inline(always)]
     pub fn memory(&self) -> usize {
-        footprint(self.size()) + self.shared().map_or(0, |value| footprint::of_arc::<Value>() + value.memory())
+        footprint(self.size()) + self.shared().map_or(0, Value::memory_when_shared)
     }
 
     /// When the key, or something inside its value, expires next.

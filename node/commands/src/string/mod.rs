@@ -51,7 +51,7 @@ fn get(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
 }
 
 /// Adds the key's string to the reply, or a null, and says whether it has one.
-#[inline]
+#[inline(always)]
 fn add_string(keyspace: &mut Keyspace, key: &[u8], reply: &mut Reply) -> Result<bool> {
     let Some(entry) = keyspace.entry(key) else {
         reply.null();
@@ -62,9 +62,13 @@ fn add_string(keyspace: &mut Keyspace, key: &[u8], reply: &mut Reply) -> Result<
 }
 
 /// Adds a part of the entry's string, or all of it.
-#[inline]
+#[inline(always)]
 fn add_part(reply: &mut Reply, entry: &Entry, part: &[u8]) {
-    match (part.len() >= LEAST_LENT).then(|| entry.shared_string()).flatten() {
+    if part.len() < LEAST_LENT { reply.bulk(part) } else { add_long_part(reply, entry, part) }
+}
+
+fn add_long_part(reply: &mut Reply, entry: &Entry, part: &[u8]) {
+    match entry.shared_string() {
         Some(string) => reply.lend(Bytes::from_owner(string).slice_ref(part)),
         None => reply.bulk(part),
     }

@@ -157,12 +157,15 @@ impl<'a> Options<'a> {
                 write(keyspace, key, value, kept);
                 keyspace.propagate(&[b"SET", key, value, b"KEEPTTL"]);
             }
-            None => {
-                write(keyspace, key, value, None);
-                keyspace.propagate(&[b"SET", key, value]);
-            }
+            None => write_without_ttl(keyspace, key, value),
         }
     }
+}
+
+#[inline]
+fn write_without_ttl(keyspace: &mut Keyspace, key: &[u8], value: &[u8]) {
+    write(keyspace, key, value, None);
+    keyspace.propagate(&[b"SET", key, value]);
 }
 
 #[inline]
@@ -172,6 +175,14 @@ fn write(keyspace: &mut Keyspace, key: &[u8], value: &[u8], deadline: Option<Mil
 }
 
 fn set(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
+    let &[_, key, value] = args else { return set_with_options(keyspace, args, reply) };
+    write_without_ttl(keyspace, key, value);
+    reply.ok();
+    Ok(())
+}
+
+#[inline(never)]
+fn set_with_options(keyspace: &mut Keyspace, args: &Args, reply: &mut Reply) -> Result {
     let (key, options) = (args[1], Options::parse(&args[3..], &["nx", "xx", "ifeq", "get", "keepttl"])?);
     let deadline = options.deadline(args[0], keyspace.now)?;
     if options.get {

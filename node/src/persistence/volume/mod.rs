@@ -80,6 +80,12 @@ impl Default for Watch {
 }
 
 impl Watch {
+    /// Whether [`Self::write_fit`] can say anything but `Fits`.
+    #[inline]
+    pub fn limits_writes(&self) -> bool {
+        self.allowed_until.load(Relaxed) != u64::MAX
+    }
+
     /// For a write of this many bytes that is about to run.
     #[inline]
     pub fn write_fit(&self, server: &Server, bytes: usize) -> WriteFit {

@@ -58,7 +58,7 @@ impl Db {
     }
 
     /// Brings the store's totals up to date after a change to a slot that took `before` bytes.
-    #[inline]
+    #[inline(always)]
     fn account(&mut self, index: usize, before: usize) {
         self.meter.resize(before, self.tables[index].memory());
         self.meter.set_keys([self.keys.total(), self.deadlines.keys.total()]);

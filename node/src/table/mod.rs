@@ -1,10 +1,13 @@
 //! The one table of commands.
 
+mod names;
+
 use slotwise_commands::args::shown;
 use slotwise_commands::spec::{self, Flags, Spec};
 use slotwise_commands::{Args, Error, Result};
 use slotwise_config::Rename;
 
+use self::names::Names;
 use crate::call::Call;
 
 /// A command that needs more than the keyspace. It adds one reply to `call.reply`, or returns the error.
@@ -74,16 +77,11 @@ impl Row {
     }
 }
 
-/// Several times the number of commands, so that a search nearly always ends at its first place.
-const PLACES: usize = 2048;
-
-type Named = (Box<[u8]>, &'static Row);
-
 #[derive(Debug)]
 pub struct Table {
     rows: &'static [Row],
     /// The commands by the names that clients use.
-    places: Box<[Option<Named>]>,
+    names: Names<&'static Row>,
 }
 
 impl Table {
@@ -99,12 +97,7 @@ impl Table {
             }
             names.extend(to.as_deref().map(|name| (name, row)));
         }
-        let mut places: Box<[_]> = vec![None; PLACES].into();
-        for (name, row) in names {
-            let free = probe(name.as_bytes()).find(|&place| places[place].is_none());
-            places[free.expect("there are more places than commands")] = Some((name.as_bytes().into(), row));
-        }
-        Ok(Self { rows, places })
+        Ok(Self { rows, names: Names::new(names) })
     }
 
     /// Commands and subcommands, by id.
@@ -115,13 +108,12 @@ impl Table {
     /// The command that clients reach by this name.
     #[inline(always)]
     pub fn find(&self, name: &[u8]) -> Option<&'static Row> {
-        let mut taken = probe(name).map_while(|place| self.places[place].as_ref());
-        taken.find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, row)| *row)
+        self.names.get(name)
     }
 
     /// The commands that `rename-command` has not removed, by id.
     pub fn reachable(&self) -> Vec<&'static Row> {
-        let mut rows: Vec<_> = self.places.iter().flatten().map(|(_, row)| *row).collect();
+        let mut rows: Vec<_> = self.names.values().collect();
         rows.sort_unstable_by_key(|row| row.id);
         rows
     }
@@ -171,12 +163,6 @@ impl Table {
         }
         format!("ERR unknown command '{name}', with args beginning with: {start}").into()
     }
-}
-
-#[inline]
-fn probe(name: &[u8]) -> impl Iterator<Item = usize> {
-    let hash = name.iter().take(32).fold(0usize, |hash, byte| hash.wrapping_mul(37) ^ usize::from(byte | 0x20));
-    (0..PLACES).map(move |step| hash.wrapping_add(step) % PLACES)
 }
 
 fn all_rows() -> Vec<Row> {
