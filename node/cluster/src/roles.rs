@@ -8,7 +8,7 @@ use crate::Cluster;
 use crate::completeness::Lag;
 use crate::electorate::Suffrage;
 use crate::message::{Header, Holding};
-use crate::node::{Role, Slots};
+use crate::node::{Node, Role, Slots};
 
 impl Cluster {
     pub(crate) fn learn_role(&mut self, header: &Header, shard: Option<NodeId>) {
@@ -25,13 +25,29 @@ impl Cluster {
             None => {
                 self.weigh_claim(&header.claim_of(header.sender));
                 self.resolve_epoch_collision(header);
-                // A primary with no slots has none to lose, so this is how it learns that it has been replaced.
-                if !self.me.owns_slots() && self.handover.as_ref().is_some_and(|it| it.successor == header.sender) {
+                if self.is_replaced_without_slots(header.sender) {
                     self.follow(header.sender);
                 }
             }
         }
         self.find_head_of_shard(header.sender);
+    }
+
+    /// Whether this node has no slots, and that primary has succeeded it.
+    ///
+    /// A primary usually learns of its successor by losing its slots to it. It cannot if it hands over a shard with no
+    /// slots, or if the shard was drained while it was away. The shard would then keep two primaries for ever, and a
+    /// move into it would wait for the older one as if for a follower.
+    fn is_replaced_without_slots(&self, primary: NodeId) -> bool {
+        let is_newer_primary_of_shard = |peer: &Node| {
+            peer.native.is_some() && peer.shard == self.me.shard && peer.config_epoch > self.me.config_epoch
+        };
+        let has_slots_coming = !self.importing.is_empty() || self.has_open_commitment();
+        let was_succeeded_unawares = self.me.is_primary()
+            && !has_slots_coming
+            && self.peers.get(&primary).is_some_and(is_newer_primary_of_shard);
+        let has_handed_over = self.handover.as_ref().is_some_and(|handover| handover.successor == primary);
+        !self.me.owns_slots() && (has_handed_over || was_succeeded_unawares)
     }
 
     fn learn_follower(&mut self, header: &Header, primary: NodeId) {

@@ -207,6 +207,8 @@ impl Cluster {
             }
             self.answer_askers();
             self.share_ledger();
+        } else if self.me.is_primary() && self.is_barred() {
+            self.ask_about_commitments();
         }
         self.review_jobs();
     }

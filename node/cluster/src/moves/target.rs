@@ -5,7 +5,7 @@ use tracing::info;
 
 use super::job::{Job, Step};
 use super::source::MAX_PAUSE;
-use super::{MAX_MOVES, STEP_TIMEOUT, Stage, Terms, Word};
+use super::{MAX_MOVES, Record, STEP_TIMEOUT, Stage, Terms, Word};
 use crate::Cluster;
 
 /// The offset of a committed import whose keys a restart has lost some of.
@@ -127,8 +127,29 @@ impl Cluster {
 
     /// The slots that no claim from this shard takes from us, whatever its epoch: it has paused them for us.
     pub(crate) fn kept_from(&self, shard: NodeId) -> SlotSet {
-        let committed = self.moves.slots_where(|it| it.stage == Stage::Committed && it.terms.source_shard == shard);
+        let committed = self.moves.slots_where(|it| self.is_open_commitment(it) && it.terms.source_shard == shard);
         committed.intersection(&self.me.slots.set)
+    }
+
+    /// Whether an import has been committed here, and its source has not said that the move is over.
+    pub(crate) fn has_open_commitment(&self) -> bool {
+        self.moves.ledger.records.iter().any(|record| self.is_open_commitment(record))
+    }
+
+    /// A primary that its in-sync set bars takes no step of a move. It still has to learn that one is over.
+    pub(super) fn ask_about_commitments(&mut self) {
+        for at in 0..self.moves.jobs.len() {
+            if self.moves.record(self.moves.jobs[at].terms.id).is_some_and(|record| self.is_open_commitment(record)) {
+                self.tell_partner(at, Word::Committed);
+            }
+        }
+    }
+
+    /// A record can outlive its move. A target commits and crashes, its successor finishes the move, and later the
+    /// slots move back to the source. The old target must then yield them, though it may never decide anything again.
+    fn is_open_commitment(&self, record: &Record) -> bool {
+        let is_over = |job: &Job| job.terms.id == record.terms.id && job.heard == Some(Word::Unknown);
+        record.stage == Stage::Committed && !self.moves.jobs.iter().any(is_over)
     }
 
     /// Marks the imports that were committed with more of the log than the files have brought back.

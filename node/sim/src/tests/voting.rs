@@ -1,7 +1,7 @@
 //! Followers' votes and the casting vote: small clusters survive the loss of a zone, and no split makes two primaries.
 
 use slotwise_cluster::{Millis, Settings};
-use slotwise_protocol::Slot;
+use slotwise_protocol::{NodeLine, Slot};
 
 use super::broken_rules::complaint;
 use super::histories::{any_host, planned_work, strike, work_a_while};
@@ -18,7 +18,7 @@ use crate::world::World;
 type Size = (usize, usize);
 
 const SEEDS: u64 = 200;
-const SOAK_SEEDS: u64 = 10_000;
+const SOAK_SEEDS: u64 = 34_000;
 
 const SMALL_SIZES: [Size; 8] = [(1, 1), (1, 1), (1, 2), (1, 3), (2, 1), (2, 1), (2, 2), (4, 1)];
 
@@ -83,6 +83,22 @@ impl World {
             self.work(50);
             unserved.retain(|(slot, keys)| !keys.iter().any(|key| self.checks.acknowledged.contains(&(*slot, *key))));
         }
+    }
+
+    fn has_slots(&self, host: Host) -> bool {
+        !self.lines(host)[&self.machines[host].id].slots.is_empty()
+    }
+
+    fn order_all_slots(&mut self, source: Host, target: Host) -> Result<String, String> {
+        let slots = &self.lines(source)[&self.machines[source].id].slots;
+        let ranges: String = slots.ranges().map(|range| format!("{} {} ", range.first, range.last)).collect();
+        self.command(source, &format!("MIGRATESLOTS SLOTSRANGE {ranges}NODE {}", self.machines[target].id))
+    }
+
+    /// Moves all slots of a primary to host 0.
+    fn drain(&mut self, source: Host) {
+        self.order_all_slots(source, 0).unwrap();
+        self.await_that(10_000, "the shard is drained", |world| !world.has_slots(source));
     }
 
     fn lose(&mut self, zone: &[Host], how: Loss) {
@@ -273,6 +289,42 @@ fn the_casting_vote_stays_with_its_half_until_the_other_has_caught_up() {
 }
 
 #[test]
+fn a_primary_that_returns_to_a_drained_shard_follows_its_successor() {
+    for settings in [settings(), acking()] {
+        let mut world = cluster(1, (2, 1), settings);
+        let (old, successor) = (1, 3);
+        world.lose(&[old], Loss::Frozen);
+        world.await_service(TIMEOUT + 1000, &[old]);
+        world.drain(successor);
+        world.recover();
+        assert_eq!(world.followers(successor), [old]);
+    }
+}
+
+#[test]
+fn a_target_that_crashed_after_its_commit_yields_the_slot_that_has_since_moved_back() {
+    let mut world = cluster(1, (3, 1), acking());
+    let (old, successor) = (2, 5);
+    world.drain(old);
+    world.rest();
+    world.ok(0, &format!("MIGRATESLOTS SLOTSRANGE 0 0 NODE {}", world.machines[old].id));
+    for _ in 0..1000 {
+        if world.has_slots(old) {
+            break;
+        }
+        world.run(1);
+    }
+    world.run(2);
+    assert!(world.machines[old].nodes_conf.contains("Committed"));
+    world.kill(old, false);
+    world.await_service(2 * TIMEOUT, &[old]);
+    world.work(TIMEOUT);
+    world.drain(successor);
+    world.recover();
+    assert_eq!(world.followers(successor), [old]);
+}
+
+#[test]
 fn one_node_that_does_not_take_part_keeps_all_to_the_rule_of_redis() {
     let mut world = cluster(1, (1, 2), settings());
     world.set_voting(2, false);
@@ -325,6 +377,22 @@ impl World {
             _ = self.command(host, &format!("REPLICATE {}", self.machines[primary].id));
         }
     }
+
+    /// Orders a slot to a primary that has none, which makes one more shard.
+    fn scale_out(&mut self) {
+        let slot = busy_slots().nth(self.rng.usize(..busy_slots().count())).unwrap();
+        let Some(&source) = self.servers(slot).first() else { return };
+        let is_empty_primary = |line: &NodeLine| line.primary.is_none() && line.slots.is_empty();
+        let Some(target) = self.lines(source).into_values().find(is_empty_primary) else { return };
+        _ = self.command(source, &format!("MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", target.id));
+    }
+
+    /// Orders all slots of one primary to another, which makes one shard fewer.
+    fn scale_in(&mut self) {
+        let [slot, other] = [(); 2].map(|()| busy_slots().nth(self.rng.usize(..busy_slots().count())).unwrap());
+        let (Some(&source), Some(&target)) = (self.servers(slot).first(), self.servers(other).first()) else { return };
+        _ = self.order_all_slots(source, target);
+    }
 }
 
 /// Every fault, with splits into halves, operators that see only some nodes, changes of size, and nodes that do not
@@ -336,7 +404,7 @@ fn storm(world: &mut World) {
         for _ in 0..world.rng.usize(5..16) {
             let host = any_host(world);
             let half: Vec<_> = (0..world.machines.len()).filter(|_| world.rng.bool()).collect();
-            match world.rng.usize(..16) {
+            match world.rng.usize(..19) {
                 0..=2 => {
                     world.reconnect();
                     let how = [Loss::Killed, Loss::Frozen, Loss::CutOff][world.rng.usize(..3)];
@@ -353,6 +421,8 @@ fn storm(world: &mut World) {
                 5 => world.set_voting(host, half.contains(&0) || half.is_empty()),
                 6 if world.machines.len() < 8 => world.grow(),
                 7 | 8 => _ = world.migrate_any_slot(),
+                9 | 10 => world.scale_out(),
+                11 => world.scale_in(),
                 _ => strike(world),
             }
             work_a_while(world);
