@@ -17,6 +17,31 @@ pub enum Loss {
     Frozen,
 }
 
+impl Loss {
+    /// Returns when the Node fell silent.
+    fn inflict(self, cluster: &Cluster, host: &str) -> Instant {
+        let silence = match self {
+            // Killed processes close their connections, which a machine that loses power does not.
+            Self::Stopped => format!("exec {host} ip link set eth0 down"),
+            Self::Frozen => format!("pause {host}"),
+        };
+        cluster.engine(&silence).unwrap();
+        let began = Instant::now();
+        if let Self::Stopped = self {
+            cluster.engine(&format!("kill {host}")).unwrap();
+        }
+        began
+    }
+
+    fn end(self, cluster: &Cluster, host: &str) {
+        let verb = match self {
+            Self::Stopped => "start",
+            Self::Frozen => "unpause",
+        };
+        cluster.engine(&format!("{verb} {host}")).unwrap();
+    }
+}
+
 pub struct ZoneLoss {
     pub shards: usize,
     pub followers: usize,
@@ -42,14 +67,9 @@ impl ZoneLoss {
             let survivors = cluster.pods().into_iter().filter(|pod| cluster.host(pod) != *doomed);
             let (survivors, password): (Vec<_>, _) =
                 (survivors.map(|pod| cluster.ip(&pod)).collect(), cluster.password());
-            let (end, resume) = match loss {
-                Loss::Stopped => ("kill", "start"),
-                Loss::Frozen => ("pause", "unpause"),
-            };
             let (has_leader, ties) = (leader(".spec.nodeName") == *doomed, ties_broken(&cluster));
 
-            cluster.engine(&format!("{end} {doomed}")).unwrap();
-            let began = Instant::now();
+            let began = loss.inflict(&cluster, doomed);
             let outcome = catch_unwind(AssertUnwindSafe(|| {
                 while survivors.iter().filter(|ip| takes_writes(ip, &password)).count() < self.shards {
                     assert!(began.elapsed() < PATIENCE, "some shard takes no writes");
@@ -61,7 +81,7 @@ impl ZoneLoss {
                 println!("{size:?} {loss:?}: writes after {seconds:.1} s; tie: {is_tie}; leader lost: {has_leader}");
                 cluster.await_condition("Degraded", "PodDown");
             }));
-            cluster.engine(&format!("{resume} {doomed}")).unwrap();
+            loss.end(&cluster, doomed);
             outcome.unwrap_or_else(|panic| resume_unwind(panic));
             cluster.assert_shape(self.shards, self.followers);
             writer.assert_nothing_lost();
