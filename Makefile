@@ -36,6 +36,7 @@ test-kubernetes: peers
 soak: require-rust require-kubernetes peers valkey
 	scripts/soak
 	e2e/run --soak
+	e2e/run --upgrade
 
 fuzz: require-rust
 	fuzz/run

@@ -35,6 +35,12 @@ resources:
   requests: {cpu: 50m, memory: 64Mi}
   limits: {memory: 512Mi}
 
+# More variables for the operator's container, such as HTTPS_PROXY and NO_PROXY.
+env: []
+
+serviceAccount:
+  annotations: {}
+
 imagePullSecrets: []
 podLabels: {}
 podAnnotations: {}

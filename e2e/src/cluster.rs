@@ -113,6 +113,13 @@ impl Cluster<'_> {
         self.namespace.each("events --field-selector involvedObject.kind=RedisCluster", ".reason")
     }
 
+    /// Each new reason of `Degraded` is a warning among the events.
+    #[track_caller]
+    pub fn assert_never_degraded(&self) {
+        let warnings = "get events --field-selector involvedObject.kind=RedisCluster,type=Warning --no-headers";
+        assert_eq!(self.namespace.kubectl(warnings), "");
+    }
+
     /// Waits for Ready, and checks the size by the status, by the pods and by `redis-cli --cluster check`.
     #[track_caller]
     pub fn assert_shape(&self, shards: usize, followers: usize) {

@@ -13,6 +13,7 @@ mod servers;
 mod slow_link;
 mod small_volumes;
 mod storage;
+mod webhook;
 mod writer;
 mod zone_loss;
 
@@ -21,16 +22,19 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
-pub use namespace::{Namespace, leader, operator, output};
+pub use namespace::{Namespace, helm, leader, operator, output};
 pub use planned_work::PlannedWork;
 pub use serde_json::json;
 pub use servers::{curl, own_ip, program};
 pub use slotwise_testkit::{Authority, Issued, Process};
 pub use small_volumes::SmallVolumes;
 pub use storage::Storage;
+pub use webhook::Webhook;
 pub use writer::Writer;
 pub use zone_loss::{Loss, ZoneLoss};
 
+/// The root of the project.
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 /// Long enough for a machine that is doing much else.
 const PATIENCE: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(500);

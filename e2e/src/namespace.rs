@@ -125,6 +125,13 @@ pub fn operator(words: &str) -> String {
     kubectl(OPERATOR_NAMESPACE, words, "").unwrap()
 }
 
+/// Runs `helm` in the operator's namespace.
+#[track_caller]
+pub fn helm(words: &str) -> String {
+    let mut command = Command::new("helm");
+    output(command.args(words.split(' ')).args(["--namespace", OPERATOR_NAMESPACE]).current_dir("/"), "").unwrap()
+}
+
 fn kubectl(namespace: &str, words: &str, input: &str) -> Result<String, String> {
     output(Command::new("kubectl").args(["--namespace", namespace]).args(words.split(' ')), input)
 }

@@ -56,6 +56,7 @@ impl PlannedWork {
             assert_eq!(namespace.each("pods", ".spec.containers[0].image"), vec![NEXT_IMAGE; 2 * self.shards]);
             writer.assert_nothing_lost();
             ballast.assert_intact();
+            cluster.assert_never_degraded();
 
             // As in an upgrade of Kubernetes, nothing but the PodDisruptionBudgets holds the next drain back.
             let before = cluster.pod_uids();

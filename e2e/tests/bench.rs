@@ -38,6 +38,7 @@ fn seconds(timestamp: Option<&str>) -> f64 {
 #[ignore = "needs Kubernetes"]
 fn idling() {
     let namespace = Namespace::alone("idle");
+    let _webhook = namespace.pin_images("localhost/slotwise-node:next");
     for number in 0..IDLE_CLUSTERS {
         let (metadata, spec) =
             (json!({"name": format!("idle{number}")}), json!({"replicas": 1, "followersPerShard": 0}));

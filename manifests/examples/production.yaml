@@ -13,7 +13,6 @@ spec:
     limits: {memory: 8Gi}
   config:
     threads: 2
-    min-replicas-to-write: 1
   podTemplate:
     tolerations:
       - {key: dedicated, value: redis, effect: NoSchedule}

@@ -8,7 +8,9 @@ use tokio::sync::Semaphore;
 use tracing::{debug, warn};
 
 use crate::api::RedisCluster;
+use crate::applied::Answers;
 use crate::objects::Objects;
+use crate::recent::Recents;
 use crate::scope::{Namespaced, Scope};
 
 /// The most backups that are taken at one time. Each holds up to 48 MB.
@@ -17,13 +19,28 @@ const AT_ONCE: usize = 2;
 pub(crate) struct Context {
     pub client: Client,
     pub node_image: String,
+    /// The name of the Lease that this process holds.
+    pub lease: String,
     pub backups: Backups,
+    pub recents: Recents,
+    answers: Answers,
 }
 
 impl Context {
+    pub fn new(client: Client, node_image: String, lease: String) -> Self {
+        Self {
+            client,
+            node_image,
+            lease,
+            backups: Backups::default(),
+            recents: Recents::default(),
+            answers: Answers::default(),
+        }
+    }
+
     pub fn scope<'a>(&'a self, cluster: &'a RedisCluster) -> Scope<'a> {
         let (objects, is_backing_up) = (Objects::new(cluster, &self.node_image), self.backups.includes(cluster));
-        Scope { client: &self.client, cluster, objects, is_backing_up }
+        Scope { client: &self.client, cluster, objects, lease: &self.lease, answers: &self.answers, is_backing_up }
     }
 
     pub fn api<K: Namespaced>(&self, namespace: Option<&str>) -> Api<K> {

@@ -14,7 +14,6 @@ use kube::{Api, Client};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 
-pub(crate) const LEASE: &str = "slotwise-operator";
 /// A tie whose lost half held the leader waits this long, so it is short.
 const TERM: Duration = Duration::from_secs(15);
 /// How long the leader goes on without a renewal.
@@ -26,6 +25,7 @@ const ATTEMPT: Duration = Duration::from_secs(4);
 
 pub struct Election {
     leases: Api<Lease>,
+    name: String,
     identity: String,
 }
 
@@ -33,8 +33,9 @@ pub struct Election {
 type Sighting = Option<(Option<String>, Instant)>;
 
 impl Election {
-    pub fn new(client: Client, identity: String) -> Self {
-        Self { leases: Api::default_namespaced(client), identity }
+    /// `name` is that of the Lease.
+    pub fn new(client: Client, name: String, identity: String) -> Self {
+        Self { leases: Api::default_namespaced(client), name, identity }
     }
 
     /// Returns once this process leads.
@@ -75,7 +76,7 @@ impl Election {
     }
 
     async fn try_to_win(&self, sighting: &mut Sighting) -> kube::Result<bool> {
-        let found = self.leases.get_opt(LEASE).await?;
+        let found = self.leases.get_opt(&self.name).await?;
         let mut lease = found.clone().unwrap_or_default();
         let spec = lease.spec.take().unwrap_or_default();
         // The holder may be of a version with a longer term.
@@ -86,7 +87,7 @@ impl Election {
         {
             return Ok(false);
         }
-        lease.metadata.name = Some(LEASE.into());
+        lease.metadata.name = Some(self.name.clone());
         lease.spec = Some(LeaseSpec {
             holder_identity: Some(self.identity.clone()),
             lease_duration_seconds: TERM.as_secs().try_into().ok(),
@@ -97,7 +98,7 @@ impl Election {
         });
         // The resource version makes the write fail if another candidate was first.
         let written = match found {
-            Some(_) => self.leases.replace(LEASE, &PostParams::default(), &lease).await,
+            Some(_) => self.leases.replace(&self.name, &PostParams::default(), &lease).await,
             None => self.leases.create(&PostParams::default(), &lease).await,
         };
         match written {
@@ -108,13 +109,13 @@ impl Election {
 
     /// Changes the lease if it is ours, and says whether it was.
     async fn amend(&self, change: impl FnOnce(&mut LeaseSpec)) -> kube::Result<bool> {
-        let mut lease = self.leases.get_opt(LEASE).await?.unwrap_or_default();
+        let mut lease = self.leases.get_opt(&self.name).await?.unwrap_or_default();
         let Some(spec) = lease.spec.as_mut().filter(|spec| spec.holder_identity.as_ref() == Some(&self.identity))
         else {
             return Ok(false);
         };
         change(spec);
-        self.leases.replace(LEASE, &PostParams::default(), &lease).await.map(|_| true)
+        self.leases.replace(&self.name, &PostParams::default(), &lease).await.map(|_| true)
     }
 }
 

@@ -5,10 +5,12 @@
 //! 3. `act` carries them out.
 //! 4. `report` writes the status and events.
 //!
-//! Nothing is remembered from one reconcile to the next, so the process may die between any two calls.
+//! No decision about data rests on what one reconcile leaves for the next, so the process may die between any two calls.
 
 mod act;
 pub mod api;
+mod applied;
+mod background;
 mod backup;
 mod bucket;
 mod connection;
@@ -21,6 +23,7 @@ pub mod observation;
 mod observe;
 pub mod plan;
 pub mod ports;
+mod recent;
 pub mod report;
 mod scope;
 mod secrets;

@@ -28,6 +28,9 @@ struct Options {
     /// The namespaces to watch, with commas between them. By default, all.
     #[arg(long, env = "SLOTWISE_NAMESPACES", value_delimiter = ',')]
     namespaces: Vec<String>,
+    /// The Lease, in the operator's namespace, by which one process is elected to lead.
+    #[arg(long, env = "SLOTWISE_LEASE", default_value = "slotwise-operator")]
+    lease: String,
     /// This process's name in the leader election.
     #[arg(long, env = "POD_NAME")]
     identity: String,
@@ -78,12 +81,12 @@ async fn run(options: Options) -> Result<()> {
     }
     let mut terminate = signal(SignalKind::terminate())?;
     let client = connect().await.context("cannot find the Kubernetes API")?;
-    let election = Election::new(client.clone(), options.identity);
+    let election = Election::new(client.clone(), options.lease.clone(), options.identity);
     let lead = async {
         election.win().await;
         tokio::select! {
             lost = election.hold() => Err(lost),
-            () = controller::run(client, options.node_image, &options.namespaces) => Ok(()),
+            () = controller::run(client, options.node_image, options.lease, &options.namespaces) => Ok(()),
         }
     };
     // Dropping the controller in mid-step is as safe as a crash, and it is gone before the lease is given up.

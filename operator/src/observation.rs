@@ -7,7 +7,7 @@ use slotwise_protocol::tie_break::Loan;
 use slotwise_protocol::{CopyState, NodeId, NodeLine, NodeReport, SlotSet};
 
 use crate::api::{AdoptionStage, Cause, InForce};
-use crate::objects::announced_hostname;
+use crate::objects::{Shared, announced_hostname};
 use crate::usage::{SlotBytes, Usage};
 
 /// A cluster at one moment, or nearly: its parts are read one after another.
@@ -22,7 +22,12 @@ pub struct Observation {
     pub shape: Shape,
     pub wishes: Wishes,
     pub workloads: BTreeMap<u16, Workload>,
+    /// The objects that are missing or not as they should be, and those that the spec no longer asks for.
+    pub unwritten: BTreeSet<Shared>,
+    pub unwanted: BTreeSet<Shared>,
     pub pods: BTreeMap<Place, Pod>,
+    /// The pods that their StatefulSet fails to make, each with a clause that says why.
+    pub refused_pods: BTreeMap<Place, String>,
     pub volumes: BTreeMap<Place, Volume>,
     /// The machines that pods run on, or last ran on.
     pub hosts: BTreeMap<String, Host>,
@@ -34,9 +39,39 @@ pub struct Observation {
     pub casting_vote: Option<CastingVoteRecord>,
     /// The status has the condition `NearlyFull`.
     pub was_nearly_full: bool,
+    /// The status says that the cluster is degraded by the absence of some pod.
+    pub had_absent_pods: bool,
+    /// The purpose of the [long steps](crate::plan::Step::is_long) that an earlier reconcile has started.
+    pub long_work: Option<Cause>,
 }
 
 impl Observation {
+    /// A cluster of which nothing exists yet.
+    #[cfg(test)]
+    pub fn empty(shape: Shape) -> Self {
+        Self {
+            name: "demo".into(),
+            namespace: "shop".into(),
+            uid: "first".into(),
+            cluster_id: None,
+            shape,
+            wishes: Wishes::default(),
+            workloads: BTreeMap::new(),
+            unwritten: BTreeSet::new(),
+            unwanted: BTreeSet::new(),
+            pods: BTreeMap::new(),
+            refused_pods: BTreeMap::new(),
+            volumes: BTreeMap::new(),
+            hosts: BTreeMap::new(),
+            old_nodes: Ok(Vec::new()),
+            backup: None,
+            casting_vote: None,
+            was_nearly_full: false,
+            had_absent_pods: false,
+            long_work: None,
+        }
+    }
+
     /// The spec's sizes cannot work, and the cluster has never had any others.
     pub fn has_no_usable_sizes(&self) -> bool {
         let sizes = &self.wishes.sizes;
@@ -204,6 +239,12 @@ pub struct Pod {
     pub label: Option<Role>,
     pub phase: Phase,
     pub ready: bool,
+    /// It was made a short while ago, and its node has not crashed since.
+    pub is_new: bool,
+    /// It is starting or terminating, and nothing suggests that this has gone wrong.
+    pub is_in_transit: bool,
+    /// Its container has ended and been started again.
+    pub has_restarted: bool,
     pub host: Option<String>,
     /// Whether the spec has changed since it was made, in a way that takes a restart.
     pub outdated: bool,
@@ -215,6 +256,29 @@ pub struct Pod {
     pub ephemeral_limit: Option<u64>,
     /// How its node last ended, if that was for lack of memory. The pod's name is the subject of this clause.
     pub memory_end: Option<String>,
+}
+
+#[cfg(test)]
+impl Pod {
+    /// One that has just been made.
+    pub fn waiting(uid: String, host: Option<String>) -> Self {
+        Self {
+            uid,
+            label: None,
+            phase: Phase::Waiting,
+            ready: false,
+            is_new: true,
+            is_in_transit: true,
+            has_restarted: false,
+            host,
+            outdated: false,
+            view: Err("is not running".into()),
+            drift: Drift::default(),
+            memory_limit: None,
+            ephemeral_limit: None,
+            memory_end: None,
+        }
+    }
 }
 
 /// Which of a node's secrets are not as they should be.
@@ -258,6 +322,7 @@ pub struct View {
     pub awaited_followers: Vec<NodeId>,
     /// Why it does not serve, in its own words.
     pub waiting_because: Option<String>,
+    pub write_refusal: Option<WriteRefusal>,
     /// Present under `write-ack replica`.
     pub roster: Option<Roster>,
     pub has_keys: bool,
@@ -265,6 +330,15 @@ pub struct View {
     /// The settings that differ from the spec, with the values that they should have.
     pub wrong_settings: BTreeMap<String, String>,
     pub has_old_password: bool,
+}
+
+/// Why a node refuses writes though it serves, unless that is because it is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteRefusal {
+    AofFails,
+    SaveFails,
+    Paused,
+    TooFewFollowers,
 }
 
 /// What a node says of its shard's in-sync set.
@@ -327,6 +401,13 @@ pub struct Volume {
     /// The bytes that it asks for, and those that it has once it is bound.
     pub claimed: u64,
     pub granted: Option<u64>,
+    /// Why it cannot be provided or, once it is bound, grown. These are the words of Kubernetes.
+    pub failure: Option<String>,
+    pub resize_waits_for: Option<String>,
+    /// It is older than the resource, has never been bound, and names no source of data.
+    pub is_blank_leftover: bool,
+    /// Version 0.1.0 gave PVCs the label `app.kubernetes.io/instance`, and its StatefulSets still do.
+    pub has_instance_label: bool,
 }
 
 impl Volume {

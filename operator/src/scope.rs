@@ -4,12 +4,14 @@ use std::fmt::Debug;
 
 use anyhow::{Result, anyhow, ensure};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
+use kube::api::{ApiResource, DynamicObject};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::api::RedisCluster;
+use crate::applied::Answers;
 use crate::objects::{CLUSTER_LABEL, Objects};
 
 /// The API server's own words, without the dump of its reply that the library adds.
@@ -35,6 +37,8 @@ pub(crate) struct Scope<'a> {
     pub client: &'a Client,
     pub cluster: &'a RedisCluster,
     pub objects: Objects<'a>,
+    pub lease: &'a str,
+    pub answers: &'a Answers,
     pub is_backing_up: bool,
 }
 
@@ -43,17 +47,27 @@ impl Scope<'_> {
         Api::namespaced(self.client.clone(), &self.objects.namespace)
     }
 
+    pub fn any_api(&self, kind: &ApiResource) -> Api<DynamicObject> {
+        Api::namespaced_with(self.client.clone(), &self.objects.namespace, kind)
+    }
+
+    /// Whether the object is deleted with the resource.
+    pub fn owns(&self, object: &ObjectMeta) -> bool {
+        object.owner_references.iter().flatten().any(|owner| Some(&owner.uid) == self.cluster.metadata.uid.as_ref())
+    }
+
     /// Refuses an object that only shares a name with one of ours.
-    pub fn check_ours<K: Namespaced>(&self, object: &K) -> Result<()> {
-        let is_ours = object.labels().get(CLUSTER_LABEL) == Some(&self.objects.name);
-        ensure!(is_ours, "{} {} exists and is not this cluster's", K::kind(&()), object.name_any());
-        self.check_not_left_over(object)
+    pub fn check_ours(&self, kind: &str, object: &ObjectMeta) -> Result<()> {
+        let is_ours = object.labels.as_ref().and_then(|labels| labels.get(CLUSTER_LABEL)) == Some(&self.objects.name);
+        ensure!(is_ours, "{kind} {} exists and is not this cluster's", object.name.as_deref().unwrap_or_default());
+        self.check_not_left_over(kind, object)
     }
 
     /// Refuses an object of an earlier resource of this name, which the garbage collector is about to delete.
-    pub fn check_not_left_over<K: Namespaced>(&self, object: &K) -> Result<()> {
-        let is_left_over = object.owner_references().iter().any(|owner| is_predecessor(owner, self.cluster));
-        ensure!(!is_left_over, "{} {} still belongs to another RedisCluster", K::kind(&()), object.name_any());
+    pub fn check_not_left_over(&self, kind: &str, object: &ObjectMeta) -> Result<()> {
+        let is_left_over = object.owner_references.iter().flatten().any(|owner| is_predecessor(owner, self.cluster));
+        let name = object.name.as_deref().unwrap_or_default();
+        ensure!(!is_left_over, "{kind} {name} still belongs to another RedisCluster");
         Ok(())
     }
 }

@@ -21,6 +21,8 @@ spec:
       {{- end }}
     spec:
       serviceAccountName: {{ include "slotwise.name" . }}
+      # A Service named slotwise-metrics would otherwise set SLOTWISE_METRICS_PORT to a URL.
+      enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}
@@ -50,6 +52,8 @@ spec:
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: SLOTWISE_LEASE
+              value: {{ include "slotwise.name" . }}
             - name: SLOTWISE_NODE_IMAGE
               value: "{{ .Values.nodeImage.repository }}:{{ .Values.nodeImage.tag | default .Chart.AppVersion }}"
             - name: SLOTWISE_LOG_LEVEL
@@ -59,6 +63,9 @@ spec:
             {{- with .Values.watchNamespaces }}
             - name: SLOTWISE_NAMESPACES
               value: {{ join "," . | quote }}
+            {{- end }}
+            {{- with .Values.env }}
+            {{- toYaml . | nindent 12 }}
             {{- end }}
           resources: {{- toYaml .Values.resources | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError

@@ -7,6 +7,9 @@ metadata:
   name: {{ $name }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "slotwise.labels" . | nindent 4 }}
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -23,9 +26,13 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
-  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
+  # Under OwnerReferencesPermissionEnforcement, only who may delete an object may give it an owner.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
-  - {apiGroups: [""], resources: [events], verbs: [create]}
+  # Some of the reasons why a pod or a volume is not made are told only in events.
+  - {apiGroups: [""], resources: [events], verbs: [list, create]}
+  # On OpenShift, a namespace says which users its pods may run as.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
 {{- range .Values.watchNamespaces | default (list "") }}
 ---
 {{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" $clusters "namespace" .) }}
@@ -50,6 +57,6 @@ metadata:
   labels: {{- include "slotwise.labels" . | nindent 4 }}
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
-  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [slotwise-operator], verbs: [get, update]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ $name }}], verbs: [get, update]}
 ---
 {{ include "slotwise.binding" (dict "root" $ "kind" "Role" "role" $name "namespace" .Release.Namespace) }}

@@ -1,17 +1,8 @@
 //! The ways to install, upgrade and remove the operator, and the examples of the docs.
 
 use std::fs;
-use std::process::Command;
 
-use slotwise_e2e::{Namespace, json, operator, output, until};
-
-const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-
-#[track_caller]
-fn helm(words: &str) -> String {
-    let mut command = Command::new("helm");
-    output(command.args(words.split(' ')).args(["--namespace", "slotwise-system"]).current_dir("/"), "").unwrap()
-}
+use slotwise_e2e::{Namespace, ROOT, helm, json, operator, until};
 
 /// Puts the operator back as the other scenarios expect it.
 struct Reinstall;
@@ -33,7 +24,19 @@ fn a_packaged_chart_and_the_plain_manifests_take_turns_and_leave_a_cluster_whole
     let folder = tempfile::tempdir().unwrap();
     let packaged = helm(&format!("package {ROOT}/charts/slotwise --destination {}", folder.path().display()));
     let (package, only) = (packaged.rsplit(' ').next().unwrap(), format!("watchNamespaces={{{}}}", namespace.name));
-    helm(&format!("upgrade slotwise {package} --set image.tag=next --set {only} --wait"));
+    // Kubernetes would tell new pods of this Service in a variable whose name is that of a setting.
+    operator("create service clusterip slotwise-metrics --tcp 9121");
+    let more = "enabled=true,env[0].name=NO_PROXY,env[0].value=*,serviceAccount.annotations.team=cart";
+    helm(&format!("upgrade slotwise {package} --set image.tag=next --set {only} --set {more} --wait"));
+    assert_eq!(operator("get serviceaccount/slotwise-operator --output jsonpath={.metadata.annotations.team}"), "cart");
+    assert!(operator("set env deployment/slotwise-operator --list").contains("NO_PROXY=*"));
+
+    let elsewhere = "replicas=1,watchNamespaces={default}";
+    helm(&format!("install second {package} --set {elsewhere} --wait"));
+    let holder = || operator("get lease/second-operator --ignore-not-found --output jsonpath={.spec.holderIdentity}");
+    until("a second release leads too", holder, |holder| holder.starts_with("second-operator"));
+    helm("uninstall second --wait");
+    operator("delete service/slotwise-metrics");
     cluster.scale(2);
     cluster.assert_shape(2, 1);
     writer.assert_nothing_lost();

@@ -17,6 +17,7 @@ fn scaling_out_and_in_loses_no_write() {
     }
     assert_eq!(namespace.each("pvc", ".metadata.name").len(), 6);
     assert!(cluster.events().contains(&"MoveSlots".into()));
+    cluster.assert_never_degraded();
 }
 
 #[test]
@@ -76,4 +77,5 @@ fn a_paused_cluster_is_left_alone_and_a_hibernated_one_wakes_with_its_keys() {
     cluster.assert_shape(2, 1);
     assert_eq!(cluster.node_ids(), ids);
     writer.assert_nothing_lost();
+    cluster.assert_never_degraded();
 }

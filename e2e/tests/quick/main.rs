@@ -8,6 +8,7 @@ mod install;
 mod lifecycle;
 mod monitoring;
 mod planned_work;
+mod platforms;
 mod security;
 mod sizing;
 mod spec;

@@ -39,9 +39,18 @@ fn volumes_grow_where_their_class_allows_it_and_never_shrink() {
         |all| all == &["2Gi"; 3],
     );
     cluster.await_state("GrowingVolumes");
-    // kind has no resizer.
+    // kind has no resizer, so its reports are written here.
+    let error = json!({"type": "ControllerResizeError", "status": "True", "message": "OutOfRange"});
+    namespace.kubectl(&format!(
+        "patch pvc/data-demo-0-0 --subresource status --patch {}",
+        json!({"status": {"conditions": [error]}})
+    ));
+    assert!(cluster.await_condition("Degraded", "VolumeCannotGrow").contains("ControllerResizeError: OutOfRange"));
+    resize("1Gi").unwrap();
+    cluster.await_ready();
+    resize("2Gi").unwrap();
     for claim in namespace.each("pvc", ".metadata.name") {
-        let done = json!({"status": {"capacity": {"storage": "2Gi"}}});
+        let done = json!({"status": {"capacity": {"storage": "2Gi"}, "conditions": null}});
         namespace.kubectl(&format!("patch pvc/{claim} --subresource status --patch {done}"));
     }
     cluster.assert_shape(1, 2);

@@ -19,8 +19,7 @@ pub async fn record(scope: &Scope<'_>, version: Option<&str>, loan: Option<Loan>
     let field_manager = Some(MANAGER.into());
     let written = match version {
         None => {
-            let empty =
-                ConfigMap { metadata: serde_json::from_value(scope.objects.metadata(&name))?, ..ConfigMap::default() };
+            let empty = ConfigMap { metadata: scope.objects.metadata(&name), ..ConfigMap::default() };
             api.create(&PostParams { field_manager, ..PostParams::default() }, &empty).await
         }
         Some(version) => {

@@ -2,72 +2,38 @@
 
 use anyhow::{Context, Result, bail};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod, Service};
-use k8s_openapi::api::networking::v1::NetworkPolicy;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions};
 use kube::core::Status;
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 
-use super::{passwords, secrets};
-use crate::api::{Cause, RedisCluster};
-use crate::connection::Passwords;
-use crate::objects::{MANAGER, NUDGE_ANNOTATION, ROLE_LABEL, is_applied, role_label};
+use super::secrets;
+use crate::api::RedisCluster;
+use crate::applied::apply;
+use crate::objects::{INSTANCE_LABEL, MANAGER, NUDGE_ANNOTATION, ROLE_LABEL, Shared, role_label};
 use crate::observation::Role;
 use crate::observe::Provided;
 use crate::plan::{ACCEPT_LOSS_ANNOTATION, Object};
-use crate::scope::{Namespaced, Scope, plain};
-use crate::secrets::Certificates;
+use crate::scope::{Scope, plain};
 use crate::sizing::MIB;
 
-/// Makes sure of the objects that depend on nothing but the spec.
-pub async fn provide_shared_objects(scope: &Scope<'_>) -> Result<Provided> {
-    let mut refusal = None;
-    if !scope.cluster.spec.paused {
-        apply::<Service>(scope, scope.objects.client_service()).await?;
-        apply::<Service>(scope, scope.objects.headless_service()).await?;
-        apply::<ConfigMap>(scope, scope.objects.config_map()).await?;
-        let policy = scope.objects.network_policy(scope.client.default_namespace());
-        let bad_policy = provide_optional::<NetworkPolicy>(scope, &scope.objects.name, policy).await.err();
-        refusal = bad_policy.map(|error| Cause::new("InvalidNetworkPolicy", format!("spec.networkPolicy: {error:#}")));
-        for (name, service) in scope.objects.optional_services() {
-            let bad_service = provide_optional::<Service>(scope, &name, service).await.err();
-            refusal = refusal.or(bad_service.map(|error| Cause::new("InvalidService", format!("{error:#}"))));
-        }
+pub async fn write_shared(scope: &Scope<'_>, provided: &Provided, object: Shared) -> Result<()> {
+    if let Some(secret) = provided.unwritten.get(&object) {
+        return secrets::write(scope, object, secret).await;
     }
-    let (passwords, bad_password) = passwords::provide(scope).await?;
-    let (secrets, bad_secret) = secrets::provide(scope).await?;
-    let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
-    Ok(Provided {
-        passwords: Passwords { tls, ..passwords },
-        secrets,
-        trouble: bad_password.or(bad_secret).or(refusal),
-    })
+    let wanted = scope.objects.shared(object, scope.client.default_namespace());
+    apply(scope, &wanted.context("the spec does not ask for it")?).await
 }
 
-/// An object of this name that the resource does not own is the user's, and is never removed.
-async fn provide_optional<K: Namespaced>(scope: &Scope<'_>, name: &str, wanted: Option<Value>) -> Result<()> {
-    if let Some(object) = wanted {
-        return apply::<K>(scope, object).await;
-    }
-    let live = scope.api::<K>().get_opt(name).await.map_err(plain)?;
-    let mut owners = live.iter().flat_map(ResourceExt::owner_references);
-    if owners.any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()) {
-        unless_gone(scope.api::<K>().delete(name, &DeleteParams::default()).await)?;
-    }
-    Ok(())
+pub async fn remove_shared(scope: &Scope<'_>, object: Shared) -> Result<()> {
+    unless_gone(scope.any_api(&object.kind()).delete(&scope.objects.name_of(object), &DeleteParams::default()).await)
 }
 
 pub async fn apply_shard(scope: &Scope<'_>, shard: u16, pods: u16) -> Result<()> {
-    let mut set = scope.objects.stateful_set(shard, pods);
-    // The template of the claims cannot be changed. Those that it makes too small are grown like any other.
-    let live = scope.api::<StatefulSet>().get_opt(&scope.objects.shard_name(shard)).await.map_err(plain)?;
-    if let Some(templates) = live.and_then(|live| live.spec?.volume_claim_templates) {
-        set["spec"]["volumeClaimTemplates"] = json!(templates);
-    }
-    apply::<StatefulSet>(scope, set).await?;
-    apply::<PodDisruptionBudget>(scope, scope.objects.disruption_budget(shard)).await
+    apply(scope, &scope.objects.stateful_set(shard, pods)).await?;
+    apply(scope, &scope.objects.disruption_budget(shard)).await
 }
 
 /// The StatefulSet goes last, since it is what shows that the shard is still there.
@@ -105,6 +71,10 @@ pub async fn mark_volume(scope: &Scope<'_>, volume: &Object, annotations: Value)
     patch_volume(scope, volume, json!({"metadata": {"annotations": annotations}})).await
 }
 
+pub async fn unlabel_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
+    patch_volume(scope, volume, json!({"metadata": {"labels": {INSTANCE_LABEL: null}}})).await
+}
+
 pub async fn own_volume(scope: &Scope<'_>, volume: &Object, owned: bool) -> Result<()> {
     let removal = json!({"$patch": "delete", "uid": scope.cluster.metadata.uid});
     let owner = if owned { json!(scope.cluster.owner_ref(&())) } else { removal };
@@ -136,21 +106,6 @@ async fn patch_volume(scope: &Scope<'_>, volume: &Object, mut patch: Value) -> R
 pub async fn delete_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
     let name = scope.objects.claim_name(volume.place);
     unless_gone(scope.api::<PersistentVolumeClaim>().delete(&name, &only(volume)).await)
-}
-
-/// Applies an object, unless that would change nothing or the name is someone else's.
-async fn apply<K: Namespaced>(scope: &Scope<'_>, desired: Value) -> Result<()> {
-    let name = desired["metadata"]["name"].as_str().context("an object has no name")?;
-    let label = || format!("{} {name}", K::kind(&()));
-    if let Some(live) = scope.api::<K>().get_opt(name).await.map_err(plain).with_context(label)? {
-        scope.check_ours(&live)?;
-        if is_applied(&desired, &serde_json::to_value(live)?) {
-            return Ok(());
-        }
-    }
-    let params = PatchParams::apply(MANAGER).force();
-    scope.api::<K>().patch(name, &params, &Patch::Apply(&desired)).await.map_err(plain).with_context(label)?;
-    Ok(())
 }
 
 fn merge_params() -> PatchParams {

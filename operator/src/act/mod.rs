@@ -9,7 +9,6 @@ mod libraries;
 mod memory;
 mod mover;
 mod nodes;
-mod passwords;
 mod restore;
 mod secrets;
 
@@ -17,7 +16,7 @@ use anyhow::Result;
 use serde_json::json;
 use slotwise_protocol::NodeId;
 use slotwise_protocol::tie_break::Loan;
-use tracing::warn;
+use tracing::{debug, warn};
 
 use crate::api::Cause;
 use crate::connection::Command;
@@ -26,44 +25,58 @@ use crate::objects::{
     REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION,
 };
 use crate::observe::Provided;
-use crate::plan::{Plan, Step};
+use crate::plan::Step;
 use crate::scope::Scope;
 use crate::{metrics, report};
 
 pub use copies::catch_up;
-pub use kubernetes::provide_shared_objects;
 pub use nodes::{Nodes, myself};
 
 pub const RESTORE_FAILED: &str = "RestoreFailed";
 
-/// Returns why the first step that failed did so.
-pub async fn carry_out(scope: &Scope<'_>, provided: &Provided, plan: &Plan) -> Result<(), Cause> {
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// The description of the step.
+    pub step: String,
+    pub cause: Cause,
+}
+
+/// Takes every step, whatever becomes of the others, and returns the first failure.
+pub async fn take_each(scope: &Scope<'_>, provided: &Provided, steps: &[Step]) -> Result<(), Failure> {
     let mut outcome = Ok(());
-    for step in &plan.upkeep {
+    for step in steps {
         outcome = outcome.and(attempt(scope, provided, step).await);
-    }
-    for step in &plan.steps {
-        attempt(scope, provided, step).await?;
     }
     outcome
 }
 
-async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<(), Cause> {
+/// Takes the steps as far as the first that fails.
+pub async fn take_in_order(scope: &Scope<'_>, provided: &Provided, steps: &[Step]) -> Result<(), Failure> {
+    for step in steps {
+        attempt(scope, provided, step).await?;
+    }
+    Ok(())
+}
+
+async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<(), Failure> {
     let (reason, message) = step.describe(&scope.objects.name);
     let outcome = perform(scope, provided, step).await;
     metrics::count_step(reason, outcome.is_ok());
     if let Err(error) = outcome {
-        let message = format!("{message}: {error:#}");
-        warn!("{message}");
         let reason = match step {
             Step::MoveSlots { .. } => "MoveFailed",
             Step::Restore { .. } => RESTORE_FAILED,
+            Step::Write { object } | Step::Remove { object } => object.failure_reason(),
             _ => "StepFailed",
         };
-        return Err(Cause::new(reason, message));
+        let cause = Cause::new(reason, format!("{message}: {error:#}"));
+        warn!("{}", cause.message);
+        return Err(Failure { step: message, cause });
     }
-    if !step.is_bookkeeping() {
+    if step.deserves_event() {
         report::announce(scope, &Cause::new(reason, message)).await;
+    } else {
+        debug!("{message}");
     }
     Ok(())
 }
@@ -71,6 +84,8 @@ async fn attempt(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
 async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<()> {
     let (nodes, wanted) = (&Nodes { passwords: &provided.passwords }, &provided.secrets.wanted);
     match step {
+        Step::Write { object } => kubernetes::write_shared(scope, provided, *object).await,
+        Step::Remove { object } => kubernetes::remove_shared(scope, *object).await,
         Step::ApplyShard { shard, pods } => kubernetes::apply_shard(scope, *shard, *pods).await,
         Step::RemoveShard { shard } => kubernetes::remove_shard(scope, *shard).await,
         Step::Label { pod, role } => kubernetes::label_pod(scope, pod, *role).await,
@@ -90,6 +105,7 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
             kubernetes::mark_volume(scope, volume, annotations).await
         }
         Step::OwnVolume { volume, owned } => kubernetes::own_volume(scope, volume, *owned).await,
+        Step::UnlabelVolume { volume } => kubernetes::unlabel_volume(scope, volume).await,
         Step::GrowVolume { volume, bytes } => kubernetes::grow_volume(scope, volume, *bytes).await,
         // The report writes it, with the rest of the status.
         Step::PutInForce { .. } => Ok(()),

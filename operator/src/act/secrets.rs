@@ -1,36 +1,17 @@
-//! Reads the Secrets that the spec names, and keeps the one that pods mount.
+//! Writing the operator's own Secrets.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
+use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
+use kube::api::PostParams;
 
 use super::kubernetes::nudge_pods;
-use super::passwords::{generate, read, write};
-use crate::api::{Cause, SecretKey, User};
-use crate::connection::Password;
-use crate::scope::Scope;
-use crate::secrets::users::{self, Users};
-use crate::secrets::{CLUSTER_SECRET_KEY, Certificates, Contents, Entries, Secrets, USERS_KEY};
-
-/// What is bad in the spec or its Secrets is reported, and what it would have replaced stays, so that healing goes on.
-pub async fn provide(scope: &Scope<'_>) -> Result<(Secrets, Option<Cause>)> {
-    let stored = read_own(scope).await?;
-    let entries = stored.as_ref().map(entries_of).unwrap_or_default();
-    let mut sources = Sources { scope, found: BTreeMap::new(), trouble: None };
-
-    let cluster_secret = entries.get(CLUSTER_SECRET_KEY).and_then(|bytes| Password::new(bytes));
-    let users =
-        users::parse(entries.get(USERS_KEY).map(|file| String::from_utf8_lossy(file)).unwrap_or_default().lines());
-    let (certificates, wanted_certificates) = sources.certificates(Certificates::read(&entries).ok()).await?.unzip();
-    let mounted = Contents { cluster_secret: cluster_secret.map_or_else(generate, Ok)?, users, certificates };
-    let wanted =
-        Contents { users: sources.users(&mounted.users).await, certificates: wanted_certificates, ..mounted.clone() };
-    if mounted.entries() != entries && !scope.cluster.spec.paused {
-        write_own(scope, stored, mounted.entries()).await?;
-    }
-    Ok((Secrets { mounted, wanted }, sources.trouble))
-}
+use crate::objects::{MANAGER, Shared};
+use crate::observe::secrets::{Unwritten, entries_of, read_own};
+use crate::scope::{Scope, plain};
+use crate::secrets::{Entries, Secrets, USERS_KEY, users};
 
 pub async fn save_users(scope: &Scope<'_>, secrets: &Secrets, names: &BTreeSet<String>) -> Result<()> {
     let mut saved = secrets.mounted.users.clone();
@@ -44,86 +25,25 @@ pub async fn advance_certificates(scope: &Scope<'_>, secrets: &Secrets) -> Resul
 }
 
 async fn update(scope: &Scope<'_>, changes: Entries) -> Result<()> {
-    let stored = read_own(scope).await?.context("the nodes' Secret has gone")?;
-    let (mut entries, version) = (entries_of(&stored), stored.metadata.resource_version.clone());
+    let stored = read_own(scope, Shared::NodeSecrets).await?.context("the nodes' Secret has gone")?;
+    let version = stored.metadata.resource_version.clone().unwrap_or_default();
+    let mut entries = entries_of(&stored);
     entries.extend(changes);
-    write_own(scope, Some(stored), entries).await?;
-    nudge_pods(scope, &version.unwrap_or_default()).await
+    write(scope, Shared::NodeSecrets, &Unwritten { stored: Some(stored), entries }).await?;
+    nudge_pods(scope, &version).await
 }
 
-async fn read_own(scope: &Scope<'_>) -> Result<Option<Secret>> {
-    let name = scope.objects.node_secrets_name();
-    let secret = read(scope, &name).await.with_context(|| format!("Secret {name}"))?;
-    secret.as_ref().map(|secret| scope.check_ours(secret)).transpose()?;
-    Ok(secret)
-}
-
-async fn write_own(scope: &Scope<'_>, old: Option<Secret>, entries: Entries) -> Result<()> {
-    let name = scope.objects.node_secrets_name();
-    write(scope, &name, old, entries).await.with_context(|| format!("Secret {name}"))
-}
-
-fn entries_of(secret: &Secret) -> Entries {
-    secret.data.iter().flatten().map(|(key, bytes)| (key.clone(), bytes.0.clone())).collect()
-}
-
-/// The user's Secrets, each read once.
-struct Sources<'a> {
-    scope: &'a Scope<'a>,
-    found: BTreeMap<String, Entries>,
-    trouble: Option<Cause>,
-}
-
-impl Sources<'_> {
-    async fn entries(&mut self, name: &str) -> Result<&Entries> {
-        if !self.found.contains_key(name) {
-            let secret = read(self.scope, name).await?.context("it does not exist")?;
-            self.found.insert(name.into(), entries_of(&secret));
+/// It fails, rather than overwrite what has appeared since the Secret was read.
+pub async fn write(scope: &Scope<'_>, object: Shared, secret: &Unwritten) -> Result<()> {
+    let name = scope.objects.name_of(object);
+    let data = Some(secret.entries.iter().map(|(key, bytes)| (key.clone(), ByteString(bytes.clone()))).collect());
+    let params = PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
+    let written = match secret.stored.clone() {
+        Some(stored) => scope.api().replace(&name, &params, &Secret { data, ..stored }).await,
+        None => {
+            let metadata = scope.objects.metadata(&name);
+            scope.api().create(&params, &Secret { metadata, data, ..Secret::default() }).await
         }
-        Ok(&self.found[name])
-    }
-
-    fn report(&mut self, reason: &'static str, error: anyhow::Error) {
-        self.trouble.get_or_insert_with(|| Cause::new(reason, format!("{error:#}")));
-    }
-
-    /// Those to mount now, and those that are wanted.
-    async fn certificates(&mut self, mounted: Option<Certificates>) -> Result<Option<(Certificates, Certificates)>> {
-        let Some(name) = self.scope.cluster.spec.tls.as_ref().map(|tls| &tls.secret_name) else { return Ok(None) };
-        let wanted = self.entries(name).await.and_then(Certificates::checked);
-        match (wanted.with_context(|| format!("spec.tls: Secret {name}")), mounted) {
-            (Ok(wanted), mounted) => Ok(Some((mounted.unwrap_or_else(|| wanted.clone()), wanted))),
-            (Err(error), Some(mounted)) => {
-                self.report("InvalidSecret", error);
-                Ok(Some((mounted.clone(), mounted)))
-            }
-            (Err(error), None) => Err(error),
-        }
-    }
-
-    async fn users(&mut self, mounted: &Users) -> Users {
-        let mut wanted = Users::new();
-        for user in &self.scope.cluster.spec.users {
-            let (before, about) = (mounted.get(&user.name), format!("spec.users: {}", user.name));
-            let passwords = self.password_rules(user).await.unwrap_or_else(|error| {
-                self.report("InvalidSecret", error.context(about.clone()));
-                before.map(|line| users::password_rules_in(line)).unwrap_or_default()
-            });
-            let line = users::line(user, passwords).map_err(|error| self.report("InvalidUser", error.context(about)));
-            wanted.extend(line.ok().or(before.cloned()).map(|line| (user.name.clone(), line)));
-        }
-        wanted
-    }
-
-    async fn password_rules(&mut self, user: &User) -> Result<Vec<Vec<u8>>> {
-        let mut rules = Vec::new();
-        for SecretKey { name, key } in &user.password_secrets {
-            let password = self.entries(name).await.and_then(|entries| {
-                let password = entries.get(key).and_then(|bytes| Password::new(bytes));
-                password.ok_or_else(|| anyhow!("the key `{key}` is missing or empty"))
-            });
-            rules.push(users::password_rule(&password.with_context(|| format!("Secret {name}"))?));
-        }
-        Ok(rules)
-    }
+    };
+    written.map(drop).map_err(plain)
 }

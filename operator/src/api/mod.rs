@@ -16,7 +16,7 @@ use serde_json::json;
 pub use access::{Exposure, Sentinel};
 pub use backup::{Bucket, RedisClusterBackup, RedisClusterBackupSpec, RedisClusterBackupStatus, StoredBackup};
 pub use origin::{Adopt, AdoptionStage, Restore};
-pub use pod_template::PodTemplate;
+pub use pod_template::{Fragment, PodTemplate};
 pub use quantity::{Quantity, Scalar, bytes_of};
 pub use security::{ClientCertificates, NetworkPolicy, Tls, User};
 pub use spec::{RedisCluster, RedisClusterSpec, Resources, Retention, SecretKey, Storage, WriteAck};
@@ -37,6 +37,8 @@ pub fn crd_yaml() -> Result<String> {
     // Every field has a default, so the spec itself may be left out.
     schema.as_object_mut().context("the schema is no object")?.remove("required");
     schema["properties"]["spec"]["default"] = json!({});
+    // Without it, Flux and Helm would take a resource that the operator has not seen yet for a healthy one.
+    schema["properties"]["status"]["default"] = json!({"observedGeneration": -1});
     // The name leads those of Services and of StatefulSets, whose limit of 52 characters includes the shard.
     schema["properties"]["metadata"] = json!({
         "type": "object",

@@ -38,7 +38,17 @@ pub struct PodTemplate {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub priority_class_name: Option<String>,
 
-    /// As in a pod. It replaces the default, which runs as user and group 65532.
+    /// As in a pod. Its token is not mounted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    pub service_account_name: Option<String>,
+
+    /// As in a pod: the time that a node has to hand over and sync its AOF before it is killed. By default, 30.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 86400))]
+    pub termination_grace_period_seconds: Option<i64>,
+
+    /// As in a pod. It replaces the default, which runs as user and group 65532, or on OpenShift as the namespace's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub security_context: Option<Fragment>,
 

@@ -75,4 +75,9 @@ pub struct NetworkPolicy {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64))]
     pub monitors: Vec<Fragment>,
+
+    /// Further rules, as in a NetworkPolicy's `ingress`, such as for the ports of a sidecar.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub ingress: Vec<Fragment>,
 }

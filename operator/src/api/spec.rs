@@ -10,6 +10,7 @@ use serde_json::json;
 use super::{
     Adopt, Exposure, NetworkPolicy, PodTemplate, Quantity, RedisClusterStatus, Restore, Scalar, Sentinel, Tls, User,
 };
+use crate::objects::Shared;
 
 /// The cluster to run. Every field is optional.
 #[derive(Clone, CustomResource, Debug, Deserialize, JsonSchema, Serialize)]
@@ -224,7 +225,8 @@ impl RedisCluster {
     /// A status without the field is from version 0.1.0, whose default was Primary.
     pub fn write_ack(&self) -> WriteAck {
         let for_new = if self.spec.storage.enabled { WriteAck::Replica } else { WriteAck::Primary };
-        let present = self.status.as_ref().map(|status| status.write_ack.unwrap_or(WriteAck::Primary));
+        let written = self.status.as_ref().filter(|status| status.observed_generation != Some(-1));
+        let present = written.map(|status| status.write_ack.unwrap_or(WriteAck::Primary));
         self.spec.write_ack.or(present).unwrap_or(for_new)
     }
 
@@ -235,7 +237,7 @@ impl RedisCluster {
     }
 
     pub fn password_secret(&self) -> SecretKey {
-        let generated = || SecretKey { name: format!("{}-auth", self.name_any()), key: default_key() };
+        let generated = || SecretKey { name: Shared::Password.name(&self.name_any()), key: default_key() };
         self.spec.password_secret.clone().unwrap_or_else(generated)
     }
 

@@ -37,7 +37,7 @@ impl Cause {
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RedisClusterStatus {
-    /// The generation of the spec that this status answers.
+    /// The generation of the spec that this status answers. It is -1 until the operator has seen the resource.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
 
@@ -53,7 +53,7 @@ pub struct RedisClusterStatus {
     #[serde(default)]
     pub replicas: u16,
 
-    /// The label selector of the primaries, one pod for each shard.
+    /// The label selector of the pods that are no followers: each shard's primary, and pods that have no role yet.
     #[serde(default)]
     pub selector: String,
 
@@ -66,7 +66,7 @@ pub struct RedisClusterStatus {
     #[serde(default)]
     pub shards: Vec<ShardStatus>,
 
-    /// The bytes that the smallest volume claims. `spec.storage.size` cannot be lowered past it.
+    /// The bytes that the smallest volume has. `spec.storage.size` cannot be lowered past it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub volume_bytes: Option<i64>,
 
@@ -166,16 +166,25 @@ pub struct ShardStatus {
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct PodTrouble {
     /// The pod's name.
     pub pod: String,
     /// Whether its own node answers the operator.
     pub answers: bool,
+    /// Whether it had a complete copy when it last heard from its primary, and still holds that.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_data: bool,
     /// Why it does not count as a copy.
     pub reason: String,
 }
 
 impl ShardStatus {
+    /// Whether any of its pods is known to hold the data of some slots.
+    pub fn has_data(&self) -> bool {
+        self.slot_count > 0 || self.not_in_sync.iter().any(|pod| pod.has_data)
+    }
+
     pub fn trouble_of(&self, pod: &str) -> Option<&PodTrouble> {
         self.not_in_sync.iter().find(|trouble| trouble.pod == pod)
     }

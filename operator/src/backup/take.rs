@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::snapshot::Snapshot;
 use super::sources::{self, Source};
-use crate::act::{Nodes, catch_up, myself, provide_shared_objects};
+use crate::act::{Nodes, catch_up, myself};
 use crate::api::{RedisCluster, StoredBackup};
 use crate::bucket::manifest::{self, Manifest, Shard, Tally};
 use crate::bucket::{Storage, brief};
@@ -22,7 +22,7 @@ use crate::connection::{Command, Connection};
 use crate::context::Context;
 use crate::observation::Observation;
 use crate::observe::node::{Info, ask_report};
-use crate::observe::{observe, usage};
+use crate::observe::{observe, provide, usage};
 use crate::plan::world::World;
 use crate::report;
 
@@ -45,11 +45,8 @@ struct Standing {
 
 pub async fn take(context: &Context, cluster: &RedisCluster, storage: &Storage, folder: &str) -> Result<StoredBackup> {
     ensure!(cluster.has_formed(), "the cluster has not formed yet");
-    // A paused cluster is only read.
-    let mut cluster = cluster.clone();
-    cluster.spec.paused = true;
-    let scope = context.scope(&cluster);
-    let provided = provide_shared_objects(&scope).await?;
+    let scope = context.scope(cluster);
+    let provided = provide(&scope).await?;
     take_observed(&Nodes { passwords: &provided.passwords }, || observe(&scope, &provided), storage, folder).await
 }
 

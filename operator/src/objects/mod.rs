@@ -1,14 +1,22 @@
 //! The Kubernetes objects that a cluster should have, as pure functions of its resource.
 
+mod manifest;
 mod network;
+mod pod;
+mod pod_user;
 mod services;
+mod shared;
 mod workload;
 
-use std::hash::Hasher;
+use std::collections::BTreeMap;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use kube::{Resource, ResourceExt};
-use serde_json::{Value, json};
+use serde_json::json;
 
+pub use self::manifest::{Manifest, digest};
+pub use self::pod_user::PodUser;
+pub use self::shared::Shared;
 use crate::api::{RedisCluster, SecretKey};
 use crate::observation::{Place, Role};
 use crate::settings::Settings;
@@ -18,6 +26,9 @@ pub const MANAGER: &str = "slotwise-operator";
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
 pub const SHARD_LABEL: &str = "slotwise.dev/shard";
 pub const ROLE_LABEL: &str = "slotwise.dev/role";
+/// Argo CD 2 takes an object with this label and no owner for a part of the application of that name, and prunes it.
+/// So no PVC has it.
+pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 pub const NODE_ID_ANNOTATION: &str = "slotwise.dev/node-id";
 pub const CLUSTER_ID_ANNOTATION: &str = "slotwise.dev/cluster-id";
@@ -30,8 +41,6 @@ pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
 /// On a pod: changing it makes the kubelet update the mounted Secrets now, not within its next minute or two.
 pub const NUDGE_ANNOTATION: &str = "slotwise.dev/secrets-version";
-/// A digest of what was last applied. It shows that a field was dropped, which comparing the rest cannot.
-const APPLIED_ANNOTATION: &str = "slotwise.dev/applied";
 
 /// The keys of the record of the casting vote.
 pub const HOLDER_KEY: &str = "holder";
@@ -47,12 +56,13 @@ pub struct Objects<'a> {
     pub name: String,
     pub namespace: String,
     pub settings: Settings,
+    pub pod_user: PodUser,
 }
 
 impl<'a> Objects<'a> {
     pub fn new(cluster: &'a RedisCluster, default_image: &'a str) -> Self {
         let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
-        Self { cluster, default_image, name, namespace, settings: Settings::of(cluster) }
+        Self { cluster, default_image, name, namespace, settings: Settings::of(cluster), pod_user: PodUser::default() }
     }
 
     pub fn selector(&self) -> String {
@@ -63,14 +73,8 @@ impl<'a> Objects<'a> {
         self.cluster.password_secret()
     }
 
-    /// The Secret in which the operator remembers the last few passwords, under their ages. Pods mount the newest.
-    pub fn history_name(&self) -> String {
-        format!("{}-auth-history", self.name)
-    }
-
-    /// The Secret that pods mount beside the password.
-    pub fn node_secrets_name(&self) -> String {
-        format!("{}-node-secrets", self.name)
+    pub fn name_of(&self, object: Shared) -> String {
+        object.name(&self.name)
     }
 
     /// The ConfigMap that records which node holds the casting vote.
@@ -95,56 +99,46 @@ impl<'a> Objects<'a> {
         Place::of_pod(&self.name, claim.strip_prefix(DATA_VOLUME)?.strip_prefix('-')?)
     }
 
-    pub fn config_map(&self) -> Value {
-        stamped(json!({
-            "apiVersion": "v1",
-            "kind": "ConfigMap",
-            "metadata": self.metadata(&self.config_name()),
-            "data": {"redis.conf": self.settings.file(self.settings.sizes.in_force.memory_limit())},
-        }))
-    }
-
     /// The default image is no part of it, so that upgrading the operator restarts no pod.
     pub fn revision(&self) -> String {
         let (spec, resources) = (&self.cluster.spec, &self.settings.sizes.in_force.resources);
         digest(&json!([spec.image, resources, spec.pod_template, spec.password_secret, self.settings.at_start]))
     }
 
-    fn config_name(&self) -> String {
-        format!("{}-config", self.name)
+    /// Those that select the cluster's pods.
+    fn cluster_labels(&self) -> BTreeMap<String, String> {
+        [(CLUSTER_LABEL.into(), self.name.clone())].into()
     }
 
-    fn headless_name(&self) -> String {
-        headless_name(&self.name)
+    fn labels(&self) -> BTreeMap<String, String> {
+        let labels = [
+            (CLUSTER_LABEL, self.name.as_str()),
+            ("app.kubernetes.io/name", "slotwise"),
+            (INSTANCE_LABEL, &self.name),
+            ("app.kubernetes.io/component", "node"),
+            ("app.kubernetes.io/managed-by", MANAGER),
+        ];
+        labels.into_iter().map(|(name, value)| (name.into(), value.into())).collect()
     }
 
-    fn labels(&self) -> Value {
-        json!({
-            CLUSTER_LABEL: self.name,
-            "app.kubernetes.io/name": "slotwise",
-            "app.kubernetes.io/instance": self.name,
-            "app.kubernetes.io/component": "node",
-            "app.kubernetes.io/managed-by": MANAGER,
-        })
-    }
-
-    pub fn metadata(&self, name: &str) -> Value {
-        json!({
-            "name": name,
-            "namespace": self.namespace,
-            "labels": self.labels(),
-            "ownerReferences": self.cluster.controller_owner_ref(&()).as_slice(),
-        })
+    pub fn metadata(&self, name: &str) -> ObjectMeta {
+        ObjectMeta {
+            name: Some(name.into()),
+            namespace: Some(self.namespace.clone()),
+            labels: Some(self.labels()),
+            owner_references: self.cluster.controller_owner_ref(&()).map(|owner| vec![owner]),
+            ..ObjectMeta::default()
+        }
     }
 }
 
-fn headless_name(cluster: &str) -> String {
-    format!("{cluster}-nodes")
+fn matching(labels: BTreeMap<String, String>) -> LabelSelector {
+    LabelSelector { match_labels: Some(labels), match_expressions: None }
 }
 
 /// A pod's name in DNS, which its node announces. The operator knows a node by it, so it is the same in every version.
 pub fn announced_hostname(pod: &str, cluster: &str, namespace: &str) -> String {
-    format!("{pod}.{}.{namespace}.svc", headless_name(cluster))
+    format!("{pod}.{}.{namespace}.svc", Shared::NodesService.name(cluster))
 }
 
 pub fn role_label(role: Role) -> &'static str {
@@ -154,46 +148,9 @@ pub fn role_label(role: Role) -> &'static str {
     }
 }
 
-/// Whether applying `desired` would change nothing. What the API server or others have added does not count.
-pub fn is_applied(desired: &Value, live: &Value) -> bool {
-    // The server rewrites what users give (`0.5` becomes `500m`, `false` is dropped), so for that the digest must do.
-    let mut desired = desired.clone();
-    if let Some(pod) = desired.pointer_mut("/spec/template/spec") {
-        let node = &pod["containers"][0];
-        *pod = json!({"containers": [{"name": node["name"], "image": node["image"], "args": node["args"]}]});
-        desired["spec"]["volumeClaimTemplates"] = json!([]);
-    }
-    contains(live, &desired)
-}
-
-fn contains(whole: &Value, part: &Value) -> bool {
-    match (whole, part) {
-        (Value::Object(_), Value::Object(part)) => part.iter().all(|(key, value)| contains(&whole[key], value)),
-        (Value::Array(whole), Value::Array(part)) => {
-            part.iter().all(|item| whole.iter().any(|other| contains(other, item)))
-        }
-        // The server drops what is empty.
-        (Value::Null, Value::Object(part)) => part.is_empty(),
-        (Value::Null, Value::Array(part)) => part.is_empty(),
-        _ => whole == part,
-    }
-}
-
-fn stamped(mut object: Value) -> Value {
-    object["metadata"]["annotations"][APPLIED_ANNOTATION] = json!(digest(&object));
-    object
-}
-
-/// A digest that is the same in every build, as the standard library's need not be.
-fn digest(value: &Value) -> String {
-    let mut hasher = fnv::FnvHasher::default();
-    hasher.write(value.to_string().as_bytes());
-    format!("{:016x}", hasher.finish())
-}
-
 #[cfg(test)]
 mod tests {
-    use k8s_openapi::api::apps::v1::StatefulSet;
+    use serde_json::Value;
 
     use super::*;
 
@@ -203,22 +160,27 @@ mod tests {
         cluster
     }
 
-    fn stored(desired: &Value) -> Value {
-        serde_json::to_value(serde_json::from_value::<StatefulSet>(desired.clone()).unwrap()).unwrap()
+    #[test]
+    fn the_revision_is_that_of_version_0_1_0() {
+        let spec = json!({"resources": {"limits": {"memory": "1Gi"}}, "podTemplate": {"labels": {"team": "cart"}}});
+        let as_released = json!([null, spec["resources"], spec["podTemplate"], null, {}]);
+        assert_eq!(Objects::new(&cluster(spec), "node:1").revision(), digest(&as_released));
     }
 
     #[test]
-    fn a_stateful_set_is_applied_until_it_is_edited_or_the_spec_changes() {
-        let limited = cluster(json!({"resources": {"limits": {"cpu": "0.5"}}}));
-        let desired = Objects::new(&limited, "node:1").stateful_set(0, 2);
-        let mut live = stored(&desired);
-        live["spec"]["revisionHistoryLimit"] = json!(10);
-        live["spec"]["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"] = json!("500m");
-        assert!(is_applied(&desired, &live));
-
-        assert!(!is_applied(&Objects::new(&cluster(json!({})), "node:1").stateful_set(0, 2), &live));
-        live["spec"]["template"]["spec"]["containers"][0]["image"] = json!("other");
-        assert!(!is_applied(&desired, &live));
+    fn unready_pods_may_be_evicted_unless_one_may_hold_the_only_copy_in_its_memory() {
+        let policy = |storage: bool, shard: Value| {
+            let mut cluster = cluster(json!({"storage": {"enabled": storage}}));
+            cluster.status = serde_json::from_value(json!({"shards": [shard]})).unwrap();
+            Objects::new(&cluster, "node:1").disruption_budget(0).body["spec"]["unhealthyPodEvictionPolicy"].take()
+        };
+        let shard = |has_data: bool| {
+            let pod = json!({"pod": "demo-0-1", "answers": true, "hasData": has_data, "reason": ""});
+            json!({"index": 0, "followers": [], "slots": "", "slotCount": 0, "notInSync": [pod]})
+        };
+        assert_eq!(policy(true, shard(true)), "AlwaysAllow");
+        assert_eq!(policy(false, shard(false)), "AlwaysAllow");
+        assert_eq!(policy(false, shard(true)), "IfHealthyBudget");
     }
 
     #[test]
@@ -244,25 +206,41 @@ mod tests {
             "labels": {"team": "cart", "slotwise.dev/shard": "9", "slotwise.dev/role": "primary"},
             "affinity": {"nodeAffinity": {}},
             "securityContext": {"runAsUser": 7},
-            "containers": [{"name": "agent"}],
+            "containers": [{"name": "agent", "fieldOfALaterKubernetes": true}],
+            "serviceAccountName": "redis",
         }}));
-        let template = Objects::new(&cluster, "node:1").stateful_set(0, 2)["spec"]["template"].take();
+        let template = Objects::new(&cluster, "node:1").stateful_set(0, 2).body["spec"]["template"].take();
         let (labels, pod) = (&template["metadata"]["labels"], &template["spec"]);
         assert_eq!(json!([labels["team"], labels[SHARD_LABEL], labels[ROLE_LABEL]]), json!(["cart", "0", null]));
         assert!(pod["affinity"]["nodeAffinity"].is_object() && pod["affinity"]["podAntiAffinity"].is_object());
         assert_eq!(pod["securityContext"], json!({"runAsUser": 7}));
         assert_eq!([&pod["containers"][0]["name"], &pod["containers"][1]["name"]], ["node", "agent"]);
+        assert_eq!(pod["containers"][1]["fieldOfALaterKubernetes"], true);
+        assert_eq!(pod["serviceAccountName"], "redis");
     }
 
     #[test]
     fn a_network_policy_with_no_clients_admits_only_the_nodes_and_the_operator() {
-        let policy = |spec| Objects::new(&cluster(spec), "node:1").network_policy("system");
+        let policy = |spec| Objects::new(&cluster(spec), "node:1").network_policy("system").map(|it| it.body);
         assert_eq!(policy(json!({})), None);
         let closed = policy(json!({"networkPolicy": {"clients": []}})).unwrap();
         let callers = |policy: &Value| policy["spec"]["ingress"][1]["from"].as_array().unwrap().clone();
         let [operator] = &callers(&closed)[..] else { panic!("{closed}") };
         assert_eq!(operator["namespaceSelector"]["matchLabels"]["kubernetes.io/metadata.name"], "system");
         assert_eq!(callers(&policy(json!({"networkPolicy": {}})).unwrap())[1], json!({"podSelector": {}}));
+    }
+
+    #[test]
+    fn a_network_policy_opens_the_tunnels_of_meshes_to_nodes_and_clients_and_takes_further_rules() {
+        let (monitor, further) = (json!({"podSelector": {}}), json!({"ports": [{"port": 4191}]}));
+        let cluster = cluster(json!({"networkPolicy": {"monitors": [monitor], "ingress": [further]}}));
+        let rules = Objects::new(&cluster, "node:1").network_policy("system").unwrap().body["spec"]["ingress"].take();
+        let ports =
+            |at: usize| Value::from_iter(rules[at]["ports"].as_array().unwrap().iter().map(|it| it["port"].clone()));
+        assert_eq!(ports(0), json!([6379, 16379, 4143, 15008]));
+        assert_eq!(ports(1), json!([6379, crate::ports::GATEWAY_PORT, 26379, 4143, 15008]));
+        assert_eq!((ports(2), &rules[2]["from"][2]), (json!([9121]), &monitor));
+        assert_eq!(rules[3], further);
     }
 
     #[test]

@@ -1,71 +1,98 @@
 //! Reads a cluster. It asks the API server, not a cache: a plan must see what the last one did.
 
 pub mod backup;
+mod drift;
+mod events;
 pub mod identity;
 pub mod node;
+pub mod objects;
 mod old_nodes;
-mod secrets;
+mod passwords;
+mod pods;
+mod refusals;
+pub mod secrets;
 mod slot_bytes;
 pub mod upgrade;
 pub mod usage;
+mod volumes;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
-use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
-use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use slotwise_protocol::tie_break::Loan;
 
-use crate::api::{Cause, Condition, NEARLY_FULL, Retention, bytes_of};
+use self::objects::Sets;
+use self::secrets::Unwritten;
+use crate::api::{Cause, Condition, DEGRADED, NEARLY_FULL, Retention, bytes_of};
 use crate::connection::Passwords;
-use crate::objects::{
-    CLUSTER_ID_ANNOTATION, CONTAINER, COPY_OF_ANNOTATION, HOLDER_KEY, HOST_ANNOTATION, MEMORY_LIMIT_ANNOTATION,
-    NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, TICKET_KEY,
-    ZONE_LABEL, is_applied, role_label,
-};
-use crate::observation::{
-    CastingVoteRecord, Drift, Host, Marks, Observation, Origin, Phase, Place, Pod, Role, Shape, View, Volume, Wishes,
-    Workload,
-};
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, PREFER_ANNOTATION};
-use crate::ports::CLIENT_PORT;
+use crate::objects::{HOLDER_KEY, Shared, TICKET_KEY, ZONE_LABEL};
+use crate::observation::{CastingVoteRecord, Host, Observation, Origin, Place, Shape, Wishes};
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, OF_ABSENT_PODS, PREFER_ANNOTATION};
+use crate::recent::Recent;
 use crate::scope::{Namespaced, Scope, plain};
-use crate::secrets::Secrets;
+use crate::secrets::{Certificates, Secrets};
 
 /// A person sets the first, and a cloud's controller the second once the machine is stopped.
 const TAINTS_OF_STOPPED_HOSTS: [&str; 2] =
     ["node.kubernetes.io/out-of-service", "node.cloudprovider.kubernetes.io/shutdown"];
 
-/// What a reconcile has in hand before it looks at the nodes.
+/// The secrets that a reconcile works with. The planner sees none of them.
 pub struct Provided {
     pub passwords: Passwords,
     pub secrets: Secrets,
+    /// The operator's Secrets that do not hold these yet.
+    pub unwritten: BTreeMap<Shared, Unwritten>,
     /// Why a part of the spec is not in force.
     pub trouble: Option<Cause>,
 }
 
+/// Reads the Secrets. What is missing from the operator's own is generated, and a step of the plan stores it.
+pub async fn provide(scope: &Scope<'_>) -> Result<Provided> {
+    let mut unwritten = BTreeMap::new();
+    let (passwords, bad_password) = passwords::provide(scope, &mut unwritten).await?;
+    let (secrets, bad_secret) = secrets::provide(scope, &mut unwritten).await?;
+    let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
+    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, unwritten, trouble: bad_password.or(bad_secret) })
+}
+
+/// All that the planner needs.
+pub async fn observe_all(scope: &Scope<'_>, provided: &Provided, recent: &mut Recent) -> Result<Observation> {
+    // It is read first. Work that ends during the observation may have left the nodes as they are seen, half done.
+    let long_work = recent.background.under_way(scope.cluster.metadata.generation);
+    let sets = Sets::read(scope).await?;
+    let mut seen = Observation { long_work, ..observe(scope, provided).await? };
+    sets.add_to(scope, recent, &mut seen).await?;
+    objects::add_shared(scope, &mut seen).await?;
+    Ok(seen)
+}
+
+/// The pods, their volumes and their nodes, without the objects that the operator applies.
 pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);
     let casting_vote = casting_vote(scope).await?;
-    let workloads = workloads(scope).await?;
     let pods = list::<core::Pod>(scope).await?;
     let pods = pods.iter().filter_map(|pod| Some((Place::of_pod(&objects.name, &pod.name_any())?, pod)));
-    let pods_as_volumes = pods.clone().map(|(place, pod)| (place, marked(scope, pod)));
-    let pods = join_all(pods.map(async |(place, pod)| (place, read_pod(scope, pod, provided).await))).await;
-    let claims = list::<core::PersistentVolumeClaim>(scope).await?;
-    let volumes = claims.iter().filter_map(|c| Some((objects.place_of_claim(&c.name_any())?, volume(scope, c))));
-    let volumes: BTreeMap<_, _> =
-        if cluster.spec.storage.enabled { volumes.collect() } else { pods_as_volumes.collect() };
+    let pods_as_volumes = pods.clone().map(|(place, pod)| (place, volumes::marked(scope, pod)));
+    let pods = join_all(pods.map(async |(place, pod)| (place, pods::read(scope, pod, provided).await))).await;
+    let volumes: BTreeMap<_, _> = if cluster.spec.storage.enabled {
+        let claims = list::<core::PersistentVolumeClaim>(scope).await?;
+        let claims = claims.iter().filter_map(|claim| Some((objects.place_of_claim(&claim.name_any())?, claim)));
+        join_all(claims.map(async |(place, claim)| (place, volumes::read(scope, claim).await)))
+            .await
+            .into_iter()
+            .collect()
+    } else {
+        pods_as_volumes.collect()
+    };
 
     let marked_hosts = volumes.values().filter_map(|volume| volume.marks.as_ref()?.host.as_ref());
     let hosts: BTreeSet<_> = pods.iter().filter_map(|(_, pod)| pod.host.as_ref()).chain(marked_hosts).collect();
     let hosts = try_join_all(hosts.into_iter().map(|name| host(scope, name))).await?;
+    let holding = |kind| Condition::holding(&cluster.status.as_ref()?.conditions, kind);
     let mut seen = Observation {
         name: objects.name.clone(),
         namespace: objects.namespace.clone(),
@@ -73,14 +100,19 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         cluster_id: cluster.status.as_ref().and_then(|status| status.cluster_id.clone()),
         shape: Shape { shards: cluster.spec.replicas, followers: cluster.spec.followers_per_shard },
         wishes: wishes(scope, provided),
-        workloads,
+        workloads: BTreeMap::new(),
+        unwritten: provided.unwritten.keys().copied().collect(),
+        unwanted: BTreeSet::new(),
+        refused_pods: BTreeMap::new(),
+        long_work: None,
         pods: pods.into_iter().collect(),
         volumes,
         hosts: hosts.into_iter().collect(),
         old_nodes: Ok(Vec::new()),
         backup: None,
         casting_vote,
-        was_nearly_full: cluster.status.iter().any(|it| Condition::holding(&it.conditions, NEARLY_FULL).is_some()),
+        was_nearly_full: holding(NEARLY_FULL).is_some(),
+        had_absent_pods: holding(DEGRADED).is_some_and(|degraded| OF_ABSENT_PODS.contains(&degraded.reason.as_str())),
     };
     let old_address = cluster.adoption().map(|adopt| adopt.address.as_str());
     complete(&mut seen, old_address, &provided.passwords).await;
@@ -138,7 +170,7 @@ async fn casting_vote(scope: &Scope<'_>) -> Result<Option<CastingVoteRecord>> {
     let name = scope.objects.casting_vote_name();
     let found = scope.api::<core::ConfigMap>().get_opt(&name).await.map_err(plain);
     let Some(record) = found.with_context(|| format!("cannot read the ConfigMap {name}"))? else { return Ok(None) };
-    scope.check_ours(&record)?;
+    scope.check_ours("ConfigMap", &record.metadata)?;
     let data = record.data.clone().unwrap_or_default();
     let read =
         |holder: &String| Some(Loan { holder: holder.parse().ok()?, ticket: data.get(TICKET_KEY)?.parse().ok()? });
@@ -146,51 +178,6 @@ async fn casting_vote(scope: &Scope<'_>) -> Result<Option<CastingVoteRecord>> {
         .get(HOLDER_KEY)
         .map(|holder| read(holder).with_context(|| format!("the ConfigMap {name} is damaged: delete it")));
     Ok(Some(CastingVoteRecord { version: record.resource_version().unwrap_or_default(), loan: loan.transpose()? }))
-}
-
-async fn workloads(scope: &Scope<'_>) -> Result<BTreeMap<u16, Workload>> {
-    let budgets = list::<PodDisruptionBudget>(scope).await?;
-    let mut workloads = BTreeMap::new();
-    for set in list::<StatefulSet>(scope).await? {
-        let Some(shard) = scope.objects.shard_of(&set.name_any()) else { continue };
-        scope.check_ours(&set)?;
-        let pods = set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(1).try_into().unwrap_or(u16::MAX);
-        let budget = budgets.iter().find(|budget| budget.metadata.name == set.metadata.name);
-        let current = is_applied(&scope.objects.stateful_set(shard, pods), &serde_json::to_value(&set)?)
-            && is_applied(&scope.objects.disruption_budget(shard), &serde_json::to_value(budget)?);
-        workloads.insert(shard, Workload { pods, current });
-    }
-    Ok(workloads)
-}
-
-fn volume(scope: &Scope, claim: &core::PersistentVolumeClaim) -> Volume {
-    let storage = |amounts: &BTreeMap<String, Quantity>| bytes_of(&amounts.get("storage")?.0);
-    let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
-    Volume {
-        claimed: requests.and_then(storage).unwrap_or(0),
-        granted: claim.status.as_ref().and_then(|status| storage(status.capacity.as_ref()?)),
-        ..marked(scope, claim)
-    }
-}
-
-fn marked(scope: &Scope, object: &impl ResourceExt) -> Volume {
-    let mark = |name| object.annotations().get(name);
-    let id = |name| mark(name).and_then(|id| id.parse().ok());
-    Volume {
-        uid: object.uid().unwrap_or_default(),
-        marks: id(NODE_ID_ANNOTATION).map(|node| Marks {
-            node,
-            cluster_id: mark(CLUSTER_ID_ANNOTATION).cloned(),
-            host: mark(HOST_ANNOTATION).cloned(),
-            copy_of: id(COPY_OF_ANNOTATION),
-            replaced_by: id(REPLACED_BY_ANNOTATION),
-            memory_limit: mark(MEMORY_LIMIT_ANNOTATION).and_then(|bytes| bytes.parse().ok()),
-        }),
-        retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
-        owned: object.owner_references().iter().any(|owner| Some(&owner.uid) == scope.cluster.metadata.uid.as_ref()),
-        deleting: object.meta().deletion_timestamp.is_some(),
-        ..Volume::default()
-    }
 }
 
 async fn host(scope: &Scope<'_>, name: &str) -> Result<(String, Host)> {
@@ -201,91 +188,4 @@ async fn host(scope: &Scope<'_>, name: &str) -> Result<(String, Host)> {
     let mut taints = host.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
     let gone = taints.any(|taint| TAINTS_OF_STOPPED_HOSTS.contains(&taint.key.as_str()));
     Ok((name.into(), Host { zone: host.labels().get(ZONE_LABEL).cloned(), gone }))
-}
-
-async fn read_pod(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Pod {
-    let status = pod.status.clone().unwrap_or_default();
-    let conditions = status.conditions.unwrap_or_default();
-    let container = status.container_statuses.into_iter().flatten().find(|container| container.name == CONTAINER);
-    let container = container.unwrap_or_default();
-    let memory_end = memory_end(&container);
-    let memory_limit = limit(pod, "memory");
-    let state = container.state.unwrap_or_default();
-    let mut drift = Drift::default();
-    let (phase, view) = match status.pod_ip.and_then(|ip| ip.parse().ok()) {
-        _ if pod.metadata.deletion_timestamp.is_some() => (Phase::Terminating, Err("is terminating".to_owned())),
-        Some(ip) if state.running.is_some() => {
-            let view = read_node(ip, provided, scope.objects.settings.live(memory_limit)).await.map(|(view, found)| {
-                drift = found;
-                view
-            });
-            (Phase::Running, view.map_err(|error| format!("{error:#}")))
-        }
-        _ => {
-            let last_end = container.last_state.and_then(|last| last.terminated).filter(|_| state.waiting.is_some());
-            // The kubelet makes up an ending, with no time, for a container that it has lost sight of.
-            let end = state.terminated.or(last_end).filter(|end| end.finished_at.is_some());
-            let phase = if end.is_some() { Phase::Ended } else { Phase::Waiting };
-            let unmet = conditions.iter().find(|condition| condition.status == "False").and_then(|c| c.reason.clone());
-            let reason = state.waiting.and_then(|waiting| waiting.reason).or(end.and_then(|end| end.reason)).or(unmet);
-            (phase, Err(format!("is not running ({})", reason.as_deref().unwrap_or("Pending"))))
-        }
-    };
-    let label = pod.labels().get(ROLE_LABEL);
-    Pod {
-        uid: pod.uid().unwrap_or_default(),
-        label: [Role::Primary, Role::Follower].into_iter().find(|&role| label.is_some_and(|l| l == role_label(role))),
-        phase,
-        ready: conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True"),
-        host: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
-        outdated: pod.annotations().get(REVISION_ANNOTATION) != Some(&scope.objects.revision()),
-        view,
-        drift,
-        memory_limit,
-        ephemeral_limit: limit(pod, "ephemeral-storage"),
-        memory_end,
-    }
-}
-
-/// Both come over one connection, so that the check of the view's identity holds for the secrets too.
-async fn read_node(ip: IpAddr, provided: &Provided, settings: BTreeMap<String, String>) -> Result<(View, Drift)> {
-    let mut node = node::connect((ip, CLIENT_PORT).into(), &provided.passwords).await?;
-    let view = node::ask_view(&mut node, ip, settings).await?;
-    Ok((view, secrets::ask_drift(&mut node, &provided.passwords, &provided.secrets).await?))
-}
-
-/// A limit of the node's container, in bytes. Kubernetes takes 0 for none.
-fn limit(pod: &core::Pod, resource: &str) -> Option<u64> {
-    let container = pod.spec.as_ref()?.containers.iter().find(|container| container.name == CONTAINER)?;
-    bytes_of(&container.resources.as_ref()?.limits.as_ref()?.get(resource)?.0).filter(|&bytes| bytes > 0)
-}
-
-/// How the container last ended, if that was for lack of memory. The message of a failed one is the end of its log.
-fn memory_end(container: &core::ContainerStatus) -> Option<String> {
-    let end = [&container.state, &container.last_state].into_iter().find_map(|it| it.as_ref()?.terminated.as_ref())?;
-    if end.reason.as_deref() == Some("OOMKilled") {
-        return Some("was killed for lack of memory (OOMKilled)".into());
-    }
-    let last_line = end.message.as_deref()?.trim_end().lines().next_back()?;
-    let is_too_large = end.exit_code != 0 && last_line.replace('-', " ").contains("memory limit");
-    is_too_large.then(|| "exits at its start, since its data does not fit in its memory limit".into())
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn an_end_for_lack_of_memory_is_told_from_other_crashes() {
-        let cause = |reason: &str, log: &str| {
-            let end = json!({"terminated": {"exitCode": 1, "reason": reason, "message": log}});
-            let status = json!({"state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": end});
-            memory_end(&serde_json::from_value(status).unwrap()).unwrap_or_default()
-        };
-        assert!(cause("OOMKilled", "").contains("OOMKilled"));
-        assert!(cause("Error", "Loading\nThe data does not fit in the memory limit\n").contains("does not fit"));
-        assert_eq!(cause("Error", "The memory limit is 1gb\nnodes.conf is damaged\n"), "");
-    }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use slotwise_protocol::resp::Frame;
 use slotwise_protocol::{Capabilities, NodeId, NodeLine, NodeReport};
 
-use super::{upgrade, usage};
+use super::{refusals, upgrade, usage};
 use crate::connection::{Command, Connection, Passwords, text, tolerate};
 use crate::observation::{Roster, View};
 use crate::settings::{MEMORY_LIMIT, VOLUME_SIZE};
@@ -29,12 +29,14 @@ pub async fn read_view(address: SocketAddr, passwords: &Passwords, settings: BTr
 /// As [`read_view`], of a node at `ip` to which there is a connection.
 pub async fn ask_view(node: &mut Connection, ip: IpAddr, mut settings: BTreeMap<String, String>) -> Result<View> {
     let report = ask_report(node).await?;
-    let [nodes, cluster, info] = ask_texts(node, usage::INFO_COMMAND).await?;
+    let [nodes, cluster, info] = ask_texts(node, "INFO memory persistence keyspace replication clients").await?;
     if !settings.is_empty() {
         let actual = pairs(node.call(settings.keys().fold(Command::new("CONFIG GET"), Command::arg)).await?)?;
         settings.retain(|name, value| actual.get(name) != Some(value));
     }
-    let mut view = parse_view(ip, report, &nodes, &Info(cluster), &Info(info))?;
+    let info = Info(info);
+    let mut view = parse_view(ip, report, &nodes, &Info(cluster), &info)?;
+    view.write_refusal = refusals::ask(node, &info).await?;
     if view.report.capabilities.contains(Capabilities::BUDGET) {
         let actual = pairs(node.call(Command::new("CONFIG GET").arg(MEMORY_LIMIT).arg(VOLUME_SIZE)).await?)?;
         let bytes = |name| actual.get(name).and_then(|value| value.parse().ok()).unwrap_or(0);
@@ -73,6 +75,7 @@ pub fn parse_view(ip: IpAddr, report: NodeReport, nodes: &str, cluster: &Info, i
         is_moving: cluster.get("cluster_slot_migrations_running").is_some(),
         awaited_followers: cluster.ids("cluster_awaiting_followers").unwrap_or_default(),
         waiting_because: cluster.get("cluster_waiting_because").map(String::from),
+        write_refusal: None,
         roster: cluster.roster(),
         // DBSIZE would wait along with the writes that it counts.
         has_keys: info.get("db0").is_some(),
@@ -89,7 +92,7 @@ pub fn parse_nodes(nodes: &str) -> Result<(NodeLine, Vec<NodeLine>)> {
     Ok((lines.swap_remove(myself), lines))
 }
 
-fn pairs(reply: Frame) -> Result<BTreeMap<String, String>> {
+pub fn pairs(reply: Frame) -> Result<BTreeMap<String, String>> {
     let Frame::Array(items) = reply else { bail!("CONFIG GET gave no list") };
     let words: Vec<String> = items.into_iter().map(text).collect::<Result<_>>()?;
     Ok(words.as_chunks().0.iter().map(|[name, value]| (name.clone(), value.clone())).collect())

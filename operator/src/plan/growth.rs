@@ -4,7 +4,7 @@
 //! its share. The largest claim is the record of that size, so the operator needs no other.
 
 use super::world::{Member, World, object};
-use super::{Next, Step, room};
+use super::{Cause, Next, Step, room};
 use crate::observation::{Place, Volume};
 use crate::sizing::{is_lower, percent_of, size};
 use crate::usage::VolumeState;
@@ -47,12 +47,25 @@ fn too_small<'a>(world: &World<'a>, bytes: u64) -> impl Iterator<Item = (Place, 
 
 pub fn grow(world: &World) -> Vec<Step> {
     let bytes = wanted_bytes(world);
-    let small = too_small(world, bytes).filter(|(_, volume)| volume.claimed < bytes);
+    // After a growth that has failed, Kubernetes lets a PVC ask for less again, as long as that is more than it has.
+    let is_wrong = |volume: &Volume| volume.claimed < bytes || (volume.claimed > bytes && volume.failure.is_some());
+    let small = too_small(world, bytes).filter(|(_, volume)| is_wrong(volume));
     small.map(|(place, volume)| Step::GrowVolume { volume: object(place, &volume.uid), bytes }).collect()
 }
 
 fn wait_for(world: &World, place: Place, bytes: u64) -> Option<Next> {
-    Next::wait("GrowingVolumes", format!("The volume of {} has yet to grow to {}", world.name(place), size(bytes)))
+    let mut message = format!("The volume of {} has yet to grow to {}", world.name(place), size(bytes));
+    message.extend(world.seen.volumes[&place].resize_waits_for.iter().map(|words| format!(" ({words})")));
+    Next::wait("GrowingVolumes", message)
+}
+
+/// A growth that is still wanted, and that the storage driver cannot do.
+pub fn failure(world: &World) -> Option<Cause> {
+    too_small(world, wanted_bytes(world)).find_map(|(place, volume)| {
+        let (name, words, granted) = (world.name(place), volume.failure.as_ref()?, size(volume.granted?));
+        let cure = format!("Remove that obstacle, or set spec.storage.size back to {granted}, with no higher maxSize");
+        Some(Cause::new("VolumeCannotGrow", format!("The volume of {name} cannot grow ({words}). {cure}")))
+    })
 }
 
 pub fn await_growth(world: &World) -> Option<Next> {

@@ -1,44 +1,10 @@
-//! The states to wait for before going on, and what counts as damage.
+//! The states to wait for before going on.
 
 use slotwise_protocol::{CopyState, NodeLine, Slot};
 
+use super::Next;
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, Next, fullness, tie_break};
 use crate::observation::{Origin, Place};
-
-/// What is broken. A lack of memory or disk is the likely cause of whatever else is, so it is always named.
-pub fn damage(world: &World) -> Option<Cause> {
-    match (loss(world), fullness::out_of_memory(world).or_else(|| fullness::full_volume(world))) {
-        (Some(loss), Some(lack)) if loss.reason == "SlotsNotServed" => Some(loss.followed_by(&lack)),
-        (loss, lack) => lack.or(loss),
-    }
-}
-
-/// What a formed cluster has lost: slots first, then copies.
-fn loss(world: &World) -> Option<Cause> {
-    world.cluster_id()?;
-    let absence = world.silent_volumes().next().map(|(place, _)| world.absence(place));
-    if let count @ 1.. = world.unserved().len() {
-        let detail = absence.map(|absence| format!(" ({absence})")).unwrap_or_default();
-        return Some(Cause::new("SlotsNotServed", format!("{count} slots have no primary that answers{detail}")));
-    }
-    if let Some(primary) = world.members().find(|member| member.has_slots() && !member.copy().is_complete()) {
-        let (count, name) = (primary.slots().len(), world.name(primary.place));
-        let reason = primary.view.waiting_because.as_deref().unwrap_or(primary.copy().describe());
-        return Some(Cause::new("SlotsNotServed", format!("{count} slots wait for {name}: {reason}")));
-    }
-    if let Some((primary, absence)) = tie_break::outvoted_primary(world).zip(absence.as_ref()) {
-        return Some(Cause::new(
-            "SlotsNotServed",
-            format!("{} reaches too few voters ({absence})", world.name(primary.place)),
-        ));
-    }
-    if let Some(absence) = absence {
-        return Some(Cause::new("PodDown", absence));
-    }
-    let diverged = world.members().find(|member| member.copy() == CopyState::Diverged)?;
-    Some(Cause::new("CopyDiverged", not_in_sync(&world.name(diverged.place), CopyState::Diverged)))
-}
 
 /// The Services open and the bus closes by what the status says, which is a pass behind the volumes.
 pub fn await_record(world: &World) -> Option<Next> {

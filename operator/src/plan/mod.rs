@@ -7,6 +7,7 @@ mod adoption;
 mod arbiter;
 mod bootstrap;
 mod conditions;
+mod damage;
 mod fullness;
 mod growth;
 mod health;
@@ -22,6 +23,7 @@ mod roles;
 mod rollout;
 mod room;
 mod secrets;
+mod shared;
 mod slots;
 mod step;
 pub(crate) mod survival;
@@ -34,6 +36,7 @@ mod workloads;
 pub(crate) mod world;
 
 pub use conditions::{Candidate, Copies};
+pub(crate) use damage::OF_ABSENT_PODS;
 pub(crate) use slots::has_slots_to_move;
 pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
@@ -55,6 +58,8 @@ pub struct Plan {
     /// Steps to take in order, as far as the first that fails.
     pub steps: Vec<Step>,
     pub progress: Progress,
+    /// The long steps of an earlier plan are to be cut short.
+    pub ends_long_work: bool,
     /// What is broken, as opposed to unfinished.
     pub damage: Option<Cause>,
     /// The memory or the volume that is nearly full.
@@ -68,8 +73,20 @@ pub enum Progress {
     Working(Cause),
     /// Going on could lose data, so it takes a person.
     Blocked(Cause),
-    /// The spec asks for nothing to be done.
+    /// The cluster is in a state that the spec asks for, other than serving: hibernated, or at a stage of an adoption.
     Idle(Cause),
+    /// There is work to do, and the spec forbids it.
+    Paused(Cause),
+}
+
+impl Plan {
+    /// What makes the cluster degraded, unless a step fails.
+    pub fn trouble(&self) -> Option<&Cause> {
+        match &self.progress {
+            Progress::Blocked(cause) => Some(cause),
+            _ => self.damage.as_ref(),
+        }
+    }
 }
 
 /// What a stage that is not content has to say.
@@ -102,8 +119,11 @@ impl Next {
 
 const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
     tie_break::arbitrate,
+    shared::write,
     volumes::mark,
     volumes::own,
+    volumes::unlabel,
+    volumes::replace_blank,
     growth::grow,
     volumes::reinstate,
     workloads::resize,
@@ -140,6 +160,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     health::await_copies,
     health::await_agreement,
     // From here on every wanted pod is in sync, and all nodes agree.
+    shared::await_written,
     tie_break::keep_record,
     memory::await_change,
     rollout::restart,
@@ -160,8 +181,9 @@ pub fn plan(seen: &Observation) -> Plan {
     let world = World::new(seen);
     let plan = if seen.wishes.hibernated { workloads::hibernate(&world) } else { run(&world) };
     if seen.wishes.paused && plan.progress != Progress::Settled {
-        let progress = Progress::Idle(Cause::new("Paused", "There is work to do, and spec.paused is set"));
-        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, ..plan };
+        let progress = Progress::Paused(Cause::new("Paused", "There is work to do, and spec.paused is set"));
+        let ends_long_work = seen.long_work.is_some();
+        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, ends_long_work, ..plan };
     }
     plan
 }
@@ -172,14 +194,14 @@ fn run(world: &World) -> Plan {
         change => (change.map(|next| next.steps).unwrap_or_default(), None),
     };
     let refusal = world.seen.wishes.refusal.clone().or_else(|| size_refusal.clone());
-    let damage = match (health::damage(world), &size_refusal) {
+    let damage = match (damage::find(world), &size_refusal) {
         // The refused change may have been meant as the cure.
         (Some(damage), Some(refusal)) => Some(damage.followed_by(refusal)),
         (damage, _) => damage.or_else(|| refusal.clone()),
     };
     let warning = fullness::warning(world);
     if let Some(Next { steps, progress }) = volumes::refuse_mixed(world).or_else(|| memory::refuse_to_start(world)) {
-        return Plan { upkeep: Vec::new(), steps, progress, damage, warning };
+        return Plan { upkeep: Vec::new(), steps, progress, ends_long_work: false, damage, warning };
     }
     let mut upkeep: Vec<Step> = UPKEEP.iter().flat_map(|rule| rule(world)).collect();
     // A pod that was made in this pass would get the resources that are just being replaced.
@@ -187,12 +209,25 @@ fn run(world: &World) -> Plan {
         upkeep.retain(|step| !matches!(step, Step::ApplyShard { .. }));
     }
     upkeep.extend(resizing);
-    let Next { steps, progress } = STAGES.iter().find_map(|stage| stage(world)).unwrap_or_else(|| Next {
-        steps: Vec::new(),
-        progress: match upkeep.first() {
+    upkeep.retain(|step| !shared::holds_up(world, step));
+    let Next { steps, progress } = STAGES.iter().find_map(|stage| stage(world)).unwrap_or_else(|| {
+        let obstacle = refusal.or_else(|| damage.clone()).or_else(|| damage::refused_writes(world, |_| true));
+        let progress = match upkeep.first() {
             Some(step) => Progress::Working(Cause::new("Updating", step.describe(&world.seen.name).1)),
-            None => refusal.map_or(Progress::Settled, Progress::Blocked),
-        },
+            None => obstacle.map_or(Progress::Settled, Progress::Blocked),
+        };
+        Next { steps: Vec::new(), progress }
     });
-    Plan { upkeep, steps, progress, damage, warning }
+    Plan { upkeep, steps, progress: excuse_restarts(world, progress), ends_long_work: false, damage, warning }
+}
+
+/// Nobody is asked to give up the data of a pod that is on its way back.
+fn excuse_restarts(world: &World, progress: Progress) -> Progress {
+    let is_asking = matches!(&progress, Progress::Blocked(cause) if cause.reason == damage::FAILOVER_UNSAFE);
+    match world.silent_volumes().next() {
+        Some((place, _)) if is_asking && damage::is_planned_absence(world) => {
+            Progress::Working(Cause::new("WaitingForPods", world.absence(place)))
+        }
+        _ => progress,
+    }
 }

@@ -72,7 +72,8 @@ fn fail_over(world: &World, primary: NodeId) -> Option<Next> {
     let heir = followers(world, primary).max_by_key(rank)?;
     let name = world.name(heir.place);
     if is_in_touch(heir, primary) {
-        return Next::wait("WaitingForPrimary", format!("The primary of {name} answers it, and not the operator"));
+        let absence = world.home(primary).map_or(format!("{primary}: does not answer"), |place| world.absence(place));
+        return Next::wait("WaitingForPrimary", format!("{name} has not lost touch with its primary yet. {absence}"));
     }
     // A follower that loads shows neither keys nor an offset, and may turn out to be the best.
     let loading = followers(world, primary).find(|follower| follower.copy() == CopyState::Loading);

@@ -3,6 +3,7 @@
 use super::world::{Member, World, object};
 use super::{Consent, Next, Step, health};
 use crate::observation::{Phase, Place, Pod};
+use crate::settings::MAXMEMORY;
 
 pub fn configure(world: &World) -> Vec<Step> {
     let mut steps = Vec::new();
@@ -10,8 +11,13 @@ pub fn configure(world: &World) -> Vec<Step> {
         if member.view.has_old_password {
             steps.push(Step::SetPassword { node: member.target() });
         }
-        if !member.view.wrong_settings.is_empty() {
-            steps.push(Step::Configure { node: member.target(), settings: member.view.wrong_settings.clone() });
+        let mut settings = member.view.wrong_settings.clone();
+        // An eviction and a restore give a node another `maxmemory` while they run.
+        if world.seen.long_work.is_some() {
+            settings.remove(MAXMEMORY);
+        }
+        if !settings.is_empty() {
+            steps.push(Step::Configure { node: member.target(), settings });
         }
     }
     steps

@@ -57,6 +57,9 @@ pub fn await_epoch(world: &World, from: Member, to: Member) -> Option<Next> {
 
 /// An atomic move goes on without the operator that ordered it, and may yet give slots to a node that has none.
 pub fn await_moves(world: &World) -> Option<Next> {
+    if let Some(work) = &world.seen.long_work {
+        return Next::wait(work.reason, &work.message);
+    }
     let node = world.members().find(|member| member.is_primary() && member.view.is_moving)?;
     Next::wait("MovingSlots", format!("{} is moving slots", world.name(node.place)))
 }
@@ -64,6 +67,11 @@ pub fn await_moves(world: &World) -> Option<Next> {
 /// Finishes moves that were cut short, whoever began them. Always forwards: the target may have the only copy of
 /// some keys. Either end may have failed over since, and a successor does not know of the move.
 pub fn finish_open(world: &World) -> Option<Next> {
+    let has_open_slots =
+        |member: Member| !member.view.myself.migrating.is_empty() || !member.view.myself.importing.is_empty();
+    if world.seen.long_work.is_some() && world.members().any(has_open_slots) {
+        return await_moves(world);
+    }
     let step = match world.members().find_map(|owner| finish_export(world, owner)) {
         Some(Ok(step)) => step,
         Some(Err(next)) => return Some(next),

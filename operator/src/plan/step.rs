@@ -7,8 +7,13 @@ use slotwise_protocol::{NodeId, SlotSet};
 
 use super::{Candidate, Copies};
 use crate::api::InForce;
+use crate::objects::Shared;
 use crate::observation::{Marks, Place, Role};
+use crate::settings::{MEMORY_LIMIT, VOLUME_SIZE};
 use crate::sizing::size;
+
+/// The settings that are in no config file, since pods of version 0.1.0 would refuse them.
+const SET_ON_EVERY_START: [&str; 2] = [MEMORY_LIMIT, VOLUME_SIZE];
 
 /// A node to talk to. A step is refused if another node now has the address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +49,13 @@ pub enum Consent {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
+    /// Makes the object, or brings it up to date.
+    Write {
+        object: Shared,
+    },
+    Remove {
+        object: Shared,
+    },
     ApplyShard {
         shard: u16,
         pods: u16,
@@ -69,7 +81,11 @@ pub enum Step {
         volume: Object,
         owned: bool,
     },
-    /// Raises its claim to this size.
+    /// Takes the label off by which Argo CD would prune it.
+    UnlabelVolume {
+        volume: Object,
+    },
+    /// Has its PVC ask for this size.
     GrowVolume {
         volume: Object,
         bytes: u64,
@@ -229,7 +245,13 @@ impl Step {
     /// The reason and message of the step's event.
     pub fn describe(&self, cluster: &str) -> (&'static str, String) {
         let pod = |place: Place| place.pod_name(cluster);
+        let shared = |object: &Shared| format!("the {} {}", object.kind().kind, object.name(cluster));
         match self {
+            Self::Write { object } => ("Write", format!("Write {}", shared(object))),
+            Self::Remove { object } => ("Remove", format!("Remove {}", shared(object))),
+            Self::UnlabelVolume { volume } => {
+                ("UnlabelVolume", format!("Keep the volume of {} from being pruned", pod(volume.place)))
+            }
             Self::ApplyShard { shard, pods } => ("ApplyShard", format!("Run shard {shard} with {pods} pods")),
             Self::RemoveShard { shard } => ("RemoveShard", format!("Remove the empty shard {shard}")),
             Self::Label { pod: object, .. } => ("Label", format!("Label {} with its role", pod(object.place))),
@@ -240,9 +262,12 @@ impl Step {
             Self::Retire { volume, .. } => ("Retire", format!("Retire {}", pod(volume.place))),
             Self::Reinstate { volume } => ("Reinstate", format!("Keep {}, which is needed", pod(volume.place))),
             Self::DeleteVolume { volume } => {
-                ("DeleteVolume", format!("Delete the retired volume of {}", pod(volume.place)))
+                ("DeleteVolume", format!("Delete the unused volume of {}", pod(volume.place)))
             }
-            Self::Meet { node, peers } => ("Meet", format!("Introduce {} to {} nodes", pod(node.place), peers.len())),
+            Self::Meet { node, peers } => {
+                let names: Vec<_> = peers.iter().map(|peer| pod(peer.place)).collect();
+                ("Meet", format!("Introduce {} to {}", pod(node.place), names.join(", ")))
+            }
             Self::Forget { gone, .. } => ("Forget", format!("Forget the departed node {gone}")),
             Self::AddSlots { node, slots } => ("AddSlots", format!("Give {} {} slots", pod(node.place), slots.len())),
             Self::MoveSlots { from, to, slots } => {
@@ -307,11 +332,25 @@ impl Step {
         }
     }
 
-    /// Whether it is the operator's own bookkeeping, and worth no event.
-    pub fn is_bookkeeping(&self) -> bool {
-        matches!(
-            self,
-            Self::Label { .. } | Self::MarkVolume { .. } | Self::OwnVolume { .. } | Self::ClearCastingVote { .. }
-        )
+    /// Whether a person would want to know of it. The rest is the operator's own bookkeeping.
+    pub fn deserves_event(&self) -> bool {
+        match self {
+            Self::Write { .. }
+            | Self::Label { .. }
+            | Self::MarkVolume { .. }
+            | Self::OwnVolume { .. }
+            | Self::UnlabelVolume { .. }
+            | Self::Meet { .. }
+            | Self::ClearCastingVote { .. } => false,
+            Self::Configure { settings, .. } => {
+                settings.keys().any(|name| !SET_ON_EVERY_START.contains(&name.as_str()))
+            }
+            _ => true,
+        }
+    }
+
+    /// Whether it may take more than a few seconds. Such a step, with those around it, runs beside the reconciles.
+    pub fn is_long(&self) -> bool {
+        matches!(self, Self::MoveSlots { .. } | Self::Restore { .. } | Self::Evict { .. })
     }
 }

@@ -78,6 +78,19 @@ pub fn own(world: &World) -> Vec<Step> {
     wrong.map(|(&place, volume)| Step::OwnVolume { volume: object(place, &volume.uid), owned }).collect()
 }
 
+pub fn unlabel(world: &World) -> Vec<Step> {
+    let labelled = world.seen.volumes.iter().filter(|(_, volume)| volume.has_instance_label && !volume.deleting);
+    labelled.map(|(&place, volume)| Step::UnlabelVolume { volume: object(place, &volume.uid) }).collect()
+}
+
+/// PVCs outlive their resource, and their StorageClass cannot be changed. So one that an earlier resource made with a
+/// wrong class would block every later one. It has never had a volume, and its StatefulSet makes it again.
+pub fn replace_blank(world: &World) -> Vec<Step> {
+    let is_useless = |volume: &Volume| volume.is_blank_leftover && volume.failure.is_some() && volume.marks.is_none();
+    let useless = world.seen.volumes.iter().filter(|(_, volume)| is_useless(volume) && !volume.deleting);
+    useless.map(|(&place, volume)| Step::DeleteVolume { volume: object(place, &volume.uid) }).collect()
+}
+
 /// A follower can win an election between being retired and being stopped. Its volume then holds the shard, and it
 /// must run again, as must the pods below it: a StatefulSet has no gaps.
 pub fn reinstate(world: &World) -> Vec<Step> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::world::{World, object};
-use super::{Cause, Plan, Progress, Step, volumes};
+use super::{Cause, Plan, Progress, Step, shared, volumes};
 use crate::observation::{Phase, Place, Role};
 
 pub fn resize(world: &World) -> Vec<Step> {
@@ -60,5 +60,6 @@ pub fn hibernate(world: &World) -> Plan {
         0 if steps.is_empty() => Progress::Idle(Cause::new("Hibernated", "No pod runs, and the volumes are kept")),
         count => Progress::Working(Cause::new("Hibernating", format!("{count} pods are left to stop"))),
     };
-    Plan { upkeep: volumes::own(world), steps, progress, damage: None, warning: None }
+    let upkeep = [shared::write(world), volumes::own(world), volumes::unlabel(world)].concat();
+    Plan { upkeep, steps, progress, ends_long_work: world.seen.long_work.is_some(), damage: None, warning: None }
 }

@@ -187,11 +187,27 @@ impl<'a> World<'a> {
         format!("{}: {}", self.name(place), self.why_absent(place))
     }
 
-    pub fn why_absent(&self, place: Place) -> &'a str {
-        match self.seen.pods.get(&place).map(|pod| &pod.view) {
-            None => "no such pod",
-            Some(Err(silence)) => silence,
-            Some(Ok(_)) => "has not joined yet",
+    pub fn why_absent(&self, place: Place) -> String {
+        match (self.seen.pods.get(&place).map(|pod| &pod.view), self.unprovided_volume(place)) {
+            (None, _) => self.seen.refused_pods.get(&place).map_or("has yet to be made", String::as_str).into(),
+            (Some(Err(_)), Some(failure)) => format!(
+                "its PVC gets no volume ({failure}). Mend the StorageClass, or delete the resource and apply it with \
+                 another spec.storage.storageClassName"
+            ),
+            (Some(Err(silence)), None) => silence.clone(),
+            (Some(Ok(_)), _) => "has not joined yet".into(),
+        }
+    }
+
+    fn unprovided_volume(&self, place: Place) -> Option<&'a str> {
+        self.seen.volumes.get(&place).filter(|volume| volume.granted.is_none())?.failure.as_deref()
+    }
+
+    /// Whether the pod is on its way in or out, and nothing suggests that this has gone wrong.
+    pub fn is_in_transit(&self, place: Place) -> bool {
+        match self.seen.pods.get(&place) {
+            Some(pod) => pod.is_in_transit && self.unprovided_volume(place).is_none(),
+            None => !self.seen.refused_pods.contains_key(&place),
         }
     }
 }

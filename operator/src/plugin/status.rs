@@ -60,7 +60,7 @@ pub struct Shard {
 #[serde(rename_all = "camelCase")]
 pub struct Member {
     pub name: String,
-    /// `primary`, `follower` if it is in sync, or else `joining` or `down`.
+    /// `primary`, `follower` if it has a copy of the data, or else `joining` or `down`.
     pub role: &'static str,
     /// Why the operator does not count it as a complete copy.
     pub not_in_sync: Option<String>,
@@ -154,7 +154,7 @@ async fn read_pod(kubernetes: &Kubernetes, shard: &ShardStatus, pod: &Pod) -> (M
     let member = Member {
         role: match () {
             () if shard.primary.as_ref() == Some(&name) => "primary",
-            () if shard.followers.contains(&name) => "follower",
+            () if shard.followers.contains(&name) || trouble.is_some_and(|trouble| trouble.has_data) => "follower",
             () if trouble.map_or(page.is_empty(), |trouble| !trouble.answers) => "down",
             () => "joining",
         },

@@ -12,7 +12,6 @@ use serde_json::json;
 use tracing::{info, warn};
 
 use crate::api::{Cause, DEGRADED, NEARLY_FULL, READY, RedisCluster, RedisClusterStatus};
-use crate::leader::LEASE;
 use crate::metrics;
 use crate::objects::MANAGER;
 use crate::scope::{Scope, plain};
@@ -32,7 +31,7 @@ pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -
     status.config = scope.objects.settings.accepted.clone();
     status.managed_settings = scope.objects.settings.managed();
     status.write_ack = Some(scope.cluster.write_ack());
-    status.operator_lease = Some(format!("{}/{LEASE}", scope.client.default_namespace()));
+    status.operator_lease = Some(format!("{}/{}", scope.client.default_namespace(), scope.lease));
     metrics::note_refresh(scope.cluster);
     let before = scope.cluster.status.clone().unwrap_or_default();
     if status == before {

@@ -4,7 +4,7 @@ use crate::api::{
     Cause, Condition, DEGRADED, FAULT_TOLERANT, InForce, NEARLY_FULL, PROGRESSING, PodTrouble, READY, RedisCluster,
     RedisClusterStatus, ShardStatus,
 };
-use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, role_label};
+use crate::objects::{CLUSTER_LABEL, ROLE_LABEL, Shared, role_label};
 use crate::observation::{Observation, Origin, Place, Role};
 use crate::plan::world::World;
 use crate::plan::{Plan, Progress, RESTORING, Step, survival};
@@ -19,7 +19,15 @@ pub fn of_plan(
 ) -> RedisClusterStatus {
     let world = World::new(seen);
     let shards: Vec<_> = seen.workloads.keys().map(|&shard| shard_status(&world, shard)).collect();
-    let mut conditions = conditions(cluster, &plan.progress, failure.or(plan.damage.as_ref()), now);
+    let (progress, trouble) = match (&plan.progress, failure) {
+        // Nothing is left to do but to write an object that the API server refuses.
+        (Progress::Working(work), Some(failure)) if work.reason == "Updating" && is_of_shared_object(failure) => {
+            (Progress::Blocked(failure.clone()), Some(failure))
+        }
+        (Progress::Blocked(_), _) | (_, None) => (plan.progress.clone(), plan.trouble()),
+        (_, failure) => (plan.progress.clone(), failure),
+    };
+    let mut conditions = conditions(cluster, &progress, trouble, now);
     let roomy = Cause::new("EnoughRoom", "No node is about to refuse writes for lack of memory or disk");
     let (holds, cause) = (plan.warning.is_some(), plan.warning.as_ref().unwrap_or(&roomy));
     conditions.push(Condition::new(NEARLY_FULL, holds, cause, cluster.metadata.generation, previous(cluster), now));
@@ -34,18 +42,23 @@ pub fn of_plan(
             && (seen.wishes.origin == Origin::Restore { has_begun: true }
                 || matches!(&plan.progress, Progress::Working(cause) if cause.reason == RESTORING)),
         replicas: count(shards.iter().filter(|shard| shard.slot_count > 0).count()),
-        selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}={}", seen.name, role_label(Role::Primary)),
+        // A VerticalPodAutoscaler evicts the pods that this selects, and resizes a new pod only if this selects it too.
+        selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}!={}", seen.name, role_label(Role::Follower)),
         conditions,
         shards,
         volume_bytes: seen
             .volumes
             .values()
-            .filter_map(|volume| volume.claimed.try_into().ok())
+            .filter_map(|volume| volume.claimed.min(volume.granted.unwrap_or(u64::MAX)).try_into().ok())
             .min()
             .filter(|&n| n > 0),
         in_force: in_force(seen, plan),
         ..RedisClusterStatus::default()
     }
+}
+
+fn is_of_shared_object(failure: &Cause) -> bool {
+    Shared::APPLIED.iter().any(|object| object.failure_reason() == failure.reason)
 }
 
 fn in_force(seen: &Observation, plan: &Plan) -> Option<InForce> {
@@ -60,7 +73,7 @@ fn previous(cluster: &RedisCluster) -> &[Condition] {
 
 /// The status of a cluster that could not be observed: what was last seen, and why nothing newer is known.
 pub fn after_failure(cluster: &RedisCluster, failure: Cause, now: &str) -> RedisClusterStatus {
-    let mut conditions = conditions(cluster, &Progress::Blocked(failure), None, now);
+    let mut conditions = conditions(cluster, &Progress::Blocked(failure.clone()), Some(&failure), now);
     conditions.extend(
         previous(cluster)
             .iter()
@@ -77,15 +90,14 @@ pub fn after_failure(cluster: &RedisCluster, failure: Cause, now: &str) -> Redis
 fn conditions(cluster: &RedisCluster, progress: &Progress, trouble: Option<&Cause>, now: &str) -> Vec<Condition> {
     let settled = Cause::new("Settled", "The cluster matches its spec and serves all slots");
     let healthy = Cause::new("Healthy", "Nothing is broken");
-    let (state, trouble) = match progress {
-        Progress::Settled => (&settled, trouble),
-        Progress::Working(cause) | Progress::Idle(cause) => (cause, trouble),
-        Progress::Blocked(cause) => (cause, Some(cause)),
+    let state = match progress {
+        Progress::Settled => &settled,
+        Progress::Working(cause) | Progress::Idle(cause) | Progress::Paused(cause) | Progress::Blocked(cause) => cause,
     };
     let before = previous(cluster);
     let condition = |kind, holds, cause| Condition::new(kind, holds, cause, cluster.metadata.generation, before, now);
     vec![
-        condition(READY, *progress == Progress::Settled, state),
+        condition(READY, matches!(progress, Progress::Settled | Progress::Idle(_)), state),
         condition(PROGRESSING, matches!(progress, Progress::Working(_)), state),
         condition(DEGRADED, trouble.is_some(), trouble.unwrap_or(&healthy)),
     ]
@@ -113,10 +125,11 @@ fn shard_status(world: &World, index: u16) -> ShardStatus {
 fn trouble(world: &World, place: Place) -> Option<PodTrouble> {
     let reason = match world.at(place).map(|member| world.copy_state(member)) {
         Some(state) if state.is_complete() => return None,
-        Some(state) => state.describe(),
+        Some(state) => state.describe().into(),
         None => world.why_absent(place),
     };
-    Some(PodTrouble { pod: world.name(place), answers: world.seen.pods[&place].view.is_ok(), reason: reason.into() })
+    let has_data = world.at(place).is_some_and(|member| member.view.has_keys && member.copy().was_complete());
+    Some(PodTrouble { pod: world.name(place), answers: world.seen.pods[&place].view.is_ok(), has_data, reason })
 }
 
 fn count(number: usize) -> u16 {

@@ -10,9 +10,7 @@ use slotwise_testkit::{Client, Node, PATIENCE, Program, wait_until};
 use crate::act::Nodes;
 use crate::connection::{Password, Passwords};
 use crate::objects::announced_hostname;
-use crate::observation::{
-    CastingVoteRecord, Drift, Marks, Observation, Phase, Place, Pod, Shape, Volume, Wishes, Workload,
-};
+use crate::observation::{CastingVoteRecord, Marks, Observation, Phase, Place, Pod, Shape, Volume, Workload};
 use crate::observe::complete;
 use crate::observe::node::read_view;
 use crate::plan::{Plan, Progress, Target, plan};
@@ -101,35 +99,15 @@ impl Rig {
     /// Pods on marked volumes, whose nodes do not know each other yet.
     pub fn start(program: Program, shape: Shape, options: &str) -> Self {
         let servers: BTreeMap<_, _> = shape.places().map(|at| (at, Server::in_pod(program, at, options))).collect();
-        let pod = Pod {
-            uid: String::new(),
-            label: None,
-            phase: Phase::Running,
-            ready: true,
-            host: None,
-            outdated: false,
-            view: Err(String::new()),
-            drift: Drift::default(),
-            memory_limit: None,
-            ephemeral_limit: None,
-            memory_end: None,
-        };
+        let new = Pod::waiting(String::new(), None);
+        let pod = Pod { phase: Phase::Running, ready: true, is_new: false, is_in_transit: false, ..new };
         let volume = |server: &Server| Volume { marks: Some(Marks::new(server.id)), ..Volume::default() };
         let api = Observation {
-            name: "demo".into(),
-            namespace: "shop".into(),
-            uid: "first".into(),
-            cluster_id: None,
-            shape,
-            wishes: Wishes::default(),
             workloads: (0..shape.shards).map(|it| (it, Workload { pods: shape.pods_in(it), current: true })).collect(),
             pods: shape.places().map(|place| (place, pod.clone())).collect(),
             volumes: servers.iter().map(|(&place, server)| (place, volume(server))).collect(),
-            hosts: BTreeMap::new(),
-            old_nodes: Ok(Vec::new()),
-            backup: None,
             casting_vote: Some(CastingVoteRecord { version: "1".into(), loan: None }),
-            was_nearly_full: false,
+            ..Observation::empty(shape)
         };
         let addresses = servers.iter().map(|(&place, server)| (place, server.address())).collect();
         let passwords = Passwords { current: Password::new(b"secret").unwrap(), former: Vec::new(), tls: None };
@@ -206,6 +184,8 @@ impl Rig {
 pub fn state(plan: &Plan) -> (&'static str, &str) {
     match &plan.progress {
         Progress::Settled => ("Settled", ""),
-        Progress::Working(cause) | Progress::Blocked(cause) | Progress::Idle(cause) => (cause.reason, &cause.message),
+        Progress::Working(cause) | Progress::Blocked(cause) | Progress::Idle(cause) | Progress::Paused(cause) => {
+            (cause.reason, &cause.message)
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Seeded histories. The spec changes and is reverted, pods and volumes are lost, other pods get the addresses of
 //! dead ones, plans are stale, the operator misses changes and dies in mid-step. No key may lose its last copy, and
-//! once the trouble ends the cluster must settle.
+//! once the trouble ends the cluster must settle. The status must be true whenever it is written.
 
 use std::panic::catch_unwind;
 
@@ -8,7 +8,7 @@ use fastrand::Rng;
 use slotwise_protocol::SlotSet;
 use slotwise_sim::{TIMEOUT, for_seeds};
 
-use super::model::{Model, WRONG_MARK};
+use super::model::{Model, REQUIRED, WRONG_MARK};
 use super::nodes::ALL_PHASES;
 use crate::observation::{Phase, Place, Shape};
 use crate::plan::world::{Member, World};
@@ -19,9 +19,13 @@ const SOAK_SEEDS: u64 = 3400;
 const PASSES: usize = 50;
 
 #[test]
-fn planned_changes_lose_no_acknowledged_write() {
+fn planned_changes_lose_no_acknowledged_write_and_degrade_nothing() {
     for_seeds(SEEDS, SOAK_SEEDS, |seed| {
-        live(seed, change, |model| (model.settings.replica_acks, model.keeps_writes) = (seed % 2 == 0, true));
+        live(seed, change, |model| {
+            model.settings.replica_acks = seed % 2 == 0;
+            model.keeps_writes = true;
+            model.has_only_planned_work = true;
+        });
     });
 }
 
@@ -56,8 +60,7 @@ fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut 
     }
     let mut former = model.api.shape;
     for _ in 0..PASSES {
-        let (plan, shape) = (plan(&model.observe()), model.api.shape);
-        model.nodes.world.note(|| format!("OPERATOR {:?}", plan.progress));
+        let ((_, plan), shape) = (model.plan(), model.api.shape);
         match random.u8(..30) {
             0 => model.api.shape = former,
             1..=5 => disturb(&mut model, random),
@@ -105,6 +108,7 @@ fn change(model: &mut Model, random: &mut Rng) {
         5 => model.api.wishes.hibernated ^= true,
         6 => model.recreate(),
         7 => model.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| model.delete_pod(place)),
+        8 => model.api.unwritten.extend(random.choice(REQUIRED)),
         _ => model.delete_pod(place),
     }
 }

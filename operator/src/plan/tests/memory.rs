@@ -60,7 +60,7 @@ fn pass(seen: &mut Observation) -> Cause {
     }
     match plan.progress {
         Progress::Settled => Cause::new("Settled", ""),
-        Progress::Working(cause) | Progress::Blocked(cause) | Progress::Idle(cause) => cause,
+        Progress::Working(cause) | Progress::Blocked(cause) | Progress::Idle(cause) | Progress::Paused(cause) => cause,
     }
 }
 

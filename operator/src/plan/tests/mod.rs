@@ -13,5 +13,6 @@ mod restarted;
 mod room;
 mod scenarios;
 mod secrets;
+mod status;
 mod wishes;
 mod zones;

@@ -8,13 +8,13 @@ use slotwise_protocol::{NodeId, Slot};
 use slotwise_sim::{Host as Disk, Machine, TIMEOUT};
 
 use super::nodes::{ALL_PHASES, Nodes};
-use crate::objects::announced_hostname;
+use crate::objects::{Shared, announced_hostname};
 use crate::observation::{
-    CastingVoteRecord, Drift, Host, Observation, Origin, Phase, Place, Pod, Shape, View, Volume, Wishes, Workload,
+    CastingVoteRecord, Host, Observation, Origin, Phase, Place, Pod, Shape, View, Volume, Workload,
 };
 use crate::observe::identity;
 use crate::plan::world::World;
-use crate::plan::{Object, Plan, Progress, Step, plan};
+use crate::plan::{OF_ABSENT_PODS, Object, Plan, Progress, Step, plan};
 use crate::usage::{SlotBytes, Usage};
 
 const PASS_TIME: Millis = 100;
@@ -24,6 +24,17 @@ const PASS_LIMIT: usize = 1000;
 const LONGEST_WAIT: Millis = 12_000;
 /// Few enough that pods often get the addresses of others.
 const ADDRESSES: u8 = 24;
+
+/// The objects that every cluster has.
+pub const REQUIRED: [Shared; 6] = [
+    Shared::ClientService,
+    Shared::NodesService,
+    Shared::Config,
+    Shared::Password,
+    Shared::PasswordHistory,
+    Shared::NodeSecrets,
+];
+const MOUNTED: [Shared; 3] = [Shared::Config, Shared::PasswordHistory, Shared::NodeSecrets];
 
 /// How a history fails in which the operator has taken another node for a pod's own.
 pub const WRONG_MARK: &str = "a volume is marked with a node that does not live on it";
@@ -57,6 +68,8 @@ pub struct Model {
     pub keys: BTreeSet<(Slot, u64)>,
     /// Whether every write that is acknowledged joins them.
     pub keeps_writes: bool,
+    /// Nothing breaks in this history, so the status must never say so.
+    pub has_only_planned_work: bool,
     /// What each slot weighs on the nodes that have its keys.
     pub weights: SlotBytes,
     /// What every node says of its memory and its volume, apart from the bytes that it holds.
@@ -70,20 +83,9 @@ pub struct Model {
 impl Model {
     pub fn new(seed: u64, shape: Shape) -> Self {
         let api = Observation {
-            name: "demo".into(),
-            namespace: "shop".into(),
-            uid: "first".into(),
-            cluster_id: None,
-            shape,
-            wishes: Wishes::default(),
-            workloads: BTreeMap::new(),
-            pods: BTreeMap::new(),
-            volumes: BTreeMap::new(),
-            old_nodes: Ok(Vec::new()),
-            backup: None,
-            casting_vote: None,
-            was_nearly_full: false,
+            unwritten: REQUIRED.into(),
             hosts: (0..3).map(|host| (format!("host-{host}"), Host::default())).collect(),
+            ..Observation::empty(shape)
         };
         let nodes = Nodes { world: slotwise_sim::World::new(seed), cut_off: Vec::new(), has_clients: true };
         let settings = Settings { has_arbiter: true, ..slotwise_sim::settings() };
@@ -99,6 +101,7 @@ impl Model {
             down,
             keys,
             keeps_writes: false,
+            has_only_planned_work: false,
             weights: SlotBytes::new(),
             usage: Usage::default(),
             schedule: |place| format!("host-{}", (place.shard + place.ordinal) % 3),
@@ -136,6 +139,11 @@ impl Model {
     /// Like the real observer, it asks whoever has each pod's address, and then checks who that was.
     pub fn observe(&self) -> Observation {
         let mut seen = self.api.clone();
+        for (place, pod) in &mut seen.pods {
+            let is_moving = matches!(pod.phase, Phase::Waiting | Phase::Terminating);
+            pod.is_in_transit = is_moving && !self.down.contains(place);
+            pod.is_new &= !pod.has_restarted;
+        }
         for (place, pod) in seen.pods.iter_mut().filter(|(_, pod)| pod.phase == Phase::Running) {
             let answering = self.nodes.world.host_at(&self.addresses[place]);
             pod.view = answering.and_then(|disk| self.nodes.view(disk)).ok_or("is silent".into());
@@ -283,6 +291,7 @@ impl Model {
         self.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| self.delete_pod(place));
         (self.api.uid, self.api.cluster_id, self.api.workloads) = ("second".into(), None, BTreeMap::new());
         self.api.casting_vote = None;
+        self.api.unwritten = REQUIRED.into();
     }
 
     /// Lets Kubernetes and the nodes go on. `happens` decides of each thing in Kubernetes whether it takes place now.
@@ -324,25 +333,13 @@ impl Model {
         self.serial += 1;
         let uid = self.serial.to_string();
         self.api.volumes.entry(place).or_insert_with(|| Volume { uid: uid.clone(), ..Volume::default() });
-        let host = Some((self.schedule)(place));
-        let (view, drift) = (Err("is not running".into()), Drift::default());
-        let new = Pod {
-            uid,
-            label: None,
-            phase: Phase::Waiting,
-            ready: false,
-            host,
-            outdated: false,
-            view,
-            drift,
-            memory_limit: None,
-            ephemeral_limit: None,
-            memory_end: None,
-        };
+        let new = Pod::waiting(uid, Some((self.schedule)(place)));
         let pod = self.api.pods.entry(place).or_insert(new);
-        if self.down.contains(&place) {
+        let lacks_mount = pod.phase == Phase::Waiting && MOUNTED.iter().any(|it| self.api.unwritten.contains(it));
+        if self.down.contains(&place) || lacks_mount {
             return;
         }
+        pod.has_restarted |= pod.phase == Phase::Ended;
         pod.phase = Phase::Running;
         if !self.disks.contains_key(&place) {
             let disk = self.add_disk(self.api.hostname(place));
@@ -364,6 +361,7 @@ impl Model {
         self.nodes.world.note(|| format!("OPERATOR {}", step.describe("demo").1));
         self.taken.push(step.clone());
         match step {
+            Step::Write { object } => _ = self.api.unwritten.remove(object),
             &Step::ApplyShard { shard, pods } => {
                 self.api.workloads.insert(shard, Workload { pods, current: true });
             }
@@ -420,15 +418,29 @@ impl Model {
         self.api.volumes.get_mut(&object.place).filter(|volume| volume.uid == object.uid)
     }
 
+    /// Observes and plans, and checks the status that would be written against the truth.
+    pub fn plan(&mut self) -> (Observation, Plan) {
+        let seen = self.observe();
+        let plan = plan(&seen);
+        self.nodes.world.note(|| format!("OPERATOR {:?} {:?}", plan.progress, plan.damage));
+        if plan.progress == Progress::Settled {
+            let refusing = slotwise_sim::busy_slots().find(|&slot| self.nodes.world.servers(slot).is_empty());
+            assert_eq!(refusing, None, "the status says Settled while a slot refuses writes");
+        }
+        if self.has_only_planned_work {
+            assert_eq!(plan.trouble(), None, "the status says Degraded during planned work");
+        }
+        self.api.had_absent_pods = plan.trouble().is_some_and(|trouble| OF_ABSENT_PODS.contains(&trouble.reason));
+        (seen, plan)
+    }
+
     /// One undisturbed reconcile, and then some time.
     pub fn pass(&mut self) -> Plan {
         self.pass_and_wait(PASS_TIME)
     }
 
     fn pass_and_wait(&mut self, time: Millis) -> Plan {
-        let seen = self.observe();
-        let plan = plan(&seen);
-        self.nodes.world.note(|| format!("OPERATOR {:?}", plan.progress));
+        let (seen, plan) = self.plan();
         for step in &plan.upkeep {
             self.perform(step, ALL_PHASES);
         }

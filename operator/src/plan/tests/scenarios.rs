@@ -194,7 +194,7 @@ fn primaries_are_spread_again_even_where_that_takes_two_failovers() {
 fn a_paused_cluster_is_left_alone() {
     let mut model = Model::settled(1, 1);
     (model.api.wishes.paused, model.api.shape.shards) = (true, 2);
-    assert!(matches!(model.rest(), Progress::Idle(_)) && model.taken.is_empty());
+    assert!(matches!(model.rest(), Progress::Paused(_)) && model.taken.is_empty());
 }
 
 #[test]
