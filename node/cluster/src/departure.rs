@@ -39,10 +39,17 @@ pub(crate) enum Departure {
         mark: u64,
         until: Millis,
     },
+    /// A follower learns which voters are there, by pings numbered above `mark`.
+    Asking {
+        mark: u64,
+        until: Millis,
+        exit_at: Millis,
+    },
     /// A follower gives up its vote. The voters are to answer pings numbered above `mark`, which say so.
     Withdrawing {
         mark: u64,
         until: Millis,
+        exit_at: Millis,
     },
     Lingering {
         until: Millis,
@@ -54,15 +61,22 @@ impl Cluster {
     /// Prepares to shut down: refuses promotion, and hands any slots to a follower. Ends with
     /// [`Departed`](crate::Effect::Departed).
     pub fn leave(&mut self) {
-        let was_voter = self.electorate().includes(&self.me);
         self.departure = Some(Departure::HandingOver { began: self.now });
         self.takeover = None;
-        self.set_suffrage(Suffrage::Withdrawn);
-        if was_voter && !self.me.owns_slots() {
-            self.departure = Some(Departure::Withdrawing { mark: self.sequence, until: self.now + LAST_WORD });
+        self.changed_myself();
+        if !self.me.owns_slots() {
+            self.ask_to_withdraw(self.now);
+        }
+    }
+
+    /// `exit_at` is the earliest time at which the node is to exit.
+    fn ask_to_withdraw(&mut self, exit_at: Millis) {
+        if self.electorate().includes(&self.me) {
+            self.departure = Some(Departure::Asking { mark: self.sequence, until: self.now + LAST_WORD, exit_at });
             self.ping_voters();
-        } else if !self.me.owns_slots() {
-            self.departure = Some(Departure::Lingering { until: self.now });
+        } else {
+            self.set_suffrage(Suffrage::Withdrawn);
+            self.departure = Some(Departure::Lingering { until: exit_at });
         }
     }
 
@@ -73,11 +87,21 @@ impl Cluster {
     }
 
     pub(crate) fn pursue_departure(&mut self) {
-        if let Some(Departure::Withdrawing { mark, until }) = self.departure {
-            let voters = self.electorate();
-            if self.now >= until || self.is_heard_by(mark, |peer| voters.includes(peer)) {
-                self.departure = Some(Departure::Lingering { until: self.now });
+        if let Some(Departure::Asking { mark, until, exit_at }) = self.departure {
+            if self.may_withdraw(mark) {
+                self.set_suffrage(Suffrage::Withdrawn);
+                self.departure =
+                    Some(Departure::Withdrawing { mark: self.sequence, until: self.now + LAST_WORD, exit_at });
+                self.ping_voters();
+            } else if self.have_voters_answered(mark, until) {
+                warn!("Too few other voters answer, so this node keeps its vote while it is away");
+                self.departure = Some(Departure::Lingering { until: exit_at });
             }
+        }
+        if let Some(Departure::Withdrawing { mark, until, exit_at }) = self.departure
+            && self.have_voters_answered(mark, until)
+        {
+            self.departure = Some(Departure::Lingering { until: exit_at });
         }
         match self.departure {
             Some(Departure::HandingOver { .. } | Departure::Closing { .. }) if !self.me.owns_slots() => {
@@ -88,12 +112,17 @@ impl Cluster {
             Some(Departure::HandingOver { began }) => self.seek_successor(self.now - began),
             Some(Departure::Closing { mark, until }) => self.tell_final_offset(mark, until),
             Some(Departure::Telling { mark, until }) if self.now >= until || self.majority_has_answered(mark) => {
-                self.departure = Some(Departure::Lingering { until: self.now + LINGER });
+                self.ask_to_withdraw(self.now + LINGER);
             }
             Some(Departure::Lingering { until }) if self.now >= until + ATTEMPT => self.depart(),
             Some(Departure::Lingering { until }) if self.now >= until && !self.is_counted_on() => self.depart(),
             _ => {}
         }
+    }
+
+    fn have_voters_answered(&self, mark: u64, deadline: Millis) -> bool {
+        let voters = self.electorate();
+        self.now >= deadline || self.is_heard_by(mark, |peer| voters.includes(peer))
     }
 
     fn seek_successor(&mut self, waited: Millis) {
@@ -102,6 +131,7 @@ impl Cluster {
         } else if waited >= ATTEMPT || self.standing == Standing::Minority || self.candidates().next().is_none() {
             warn!("No follower with a complete copy has taken over, so the shard waits for this node to return");
             self.stop_writes();
+            self.set_suffrage(Suffrage::Withdrawn);
             return self.tell_final_offset(None, self.now + LAST_WORD);
         } else if let Some(successor) = self.choose_successor() {
             return self.hand_over(successor, true);

@@ -12,11 +12,11 @@
 //! Followers do not simply vote beside the primaries. Three shards whose three followers share a zone survive that
 //! zone's loss by Redis's rule, and would then be tied. As tie-breakers, followers never take a quorum away.
 //!
-//! A follower that shuts down gives up its vote, and only the others can give it back. Say that it returned while its
-//! primary was cut off: the primary would go on as the winner of a tie between two, and the two followers would elect
-//! one of them as a majority of three. So it is first *joining*, and whoever knows that needs a quorum both with it and
-//! without it. Once every voter has told it so, it votes. Giving a vote up needs no such care, since a quorum that does
-//! without a node is a quorum of the others too.
+//! A follower that shuts down gives up its vote if the others can do without it, and only they can give it back.
+//! Say that it returned while its primary was cut off: the primary would go on as the winner of a tie between two, and
+//! the two followers would elect one of them as a majority of three. So it is first *joining*, and whoever knows that
+//! needs a quorum both with it and without it. Once every voter has told it so, it votes. Giving a vote up needs no such
+//! care, since a quorum that does without a node is a quorum of the others too.
 //!
 //! Changes of the primaries spread as in Redis, so two nodes can briefly disagree. Acknowledged writes do not rest on
 //! that: an in-sync set names its witnesses, and changing those takes a quorum of the old and of the new.
@@ -158,7 +158,9 @@ impl Cluster {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let suffrage = match peer.native.filter(|native| native.replica_voting) {
             None => Suffrage::Unknown,
-            Some(native) if native.leaving || (!has_answered && peer.suffrage < Suffrage::Joining) => {
+            Some(native)
+                if (native.leaving && !native.has_joined) || (!has_answered && peer.suffrage < Suffrage::Joining) =>
+            {
                 Suffrage::Withdrawn
             }
             Some(native) if native.has_joined => Suffrage::Votes,
@@ -180,8 +182,10 @@ impl Cluster {
             voters.includes(&self.me)
                 && self.peers.values().all(|peer| !voters.includes(peer) || peer.contact.counts_us)
         };
-        let suffrage = if !self.settings.replica_voting || self.departure.is_some() {
+        let suffrage = if !self.settings.replica_voting {
             Suffrage::Withdrawn
+        } else if self.departure.is_some() {
+            self.me.suffrage
         } else if self.me.suffrage == Suffrage::Votes || self.me.owns_slots() || is_counted_by_all() {
             Suffrage::Votes
         } else {
@@ -190,6 +194,20 @@ impl Cluster {
         if self.me.suffrage != suffrage {
             self.set_suffrage(suffrage);
         }
+    }
+
+    /// Whether the voters that have answered a ping numbered above `mark` can do without this follower.
+    ///
+    /// If they cannot, it keeps its vote, as it would in a crash. Say that the primary of one shard has died, and its
+    /// only follower restarts before the arbiter has broken the tie. Had it given its vote up, it would need the dead
+    /// primary's leave to vote again, and the shard would stay down.
+    pub(crate) fn may_withdraw(&self, mark: u64) -> bool {
+        let mut others = self.followers_with(Suffrage::Votes);
+        others.remove(&self.me.id);
+        let quorum = Quorum::of(self.owners().map(|owner| owner.id).collect(), Some(others), self.settings.has_arbiter);
+        let outcome = quorum.tally(|id| self.peers.get(&id).is_some_and(|peer| peer.contact.acknowledged > mark));
+        let can_go_on = outcome == Outcome::Won || (outcome == Outcome::Tied && self.settings.has_arbiter);
+        can_go_on || self.me.suffrage != Suffrage::Votes
     }
 
     /// Until it has joined, the cluster is as easily stopped as without it. So it does not wait for the usual pings.

@@ -235,6 +235,24 @@ fn followers_that_shut_down_give_up_their_votes() {
 }
 
 #[test]
+fn a_follower_that_restarts_in_good_order_during_an_outage_keeps_the_vote_that_ends_it() {
+    let cases: [(Size, bool, &[Host], Host); 4] =
+        [((1, 1), true, &[0], 1), ((2, 1), true, &[0, 3], 2), ((1, 2), false, &[0], 1), ((1, 3), false, &[1, 2], 3)];
+    for (size, has_arbiter, lost, restarted) in cases {
+        let mut world = cluster(1, size, Settings { has_arbiter, ..acking() });
+        world.arbiter.is_down = true;
+        world.lose(lost, Loss::CutOff);
+        world.work(200);
+        world.terminate(restarted);
+        world.await_that(20_000, "it has exited", |world| world.machines[restarted].process.is_none());
+        world.start(restarted);
+        world.arbiter.is_down = false;
+        world.await_service(10 * TIMEOUT, lost);
+        world.recover();
+    }
+}
+
+#[test]
 fn a_follower_that_gives_its_handover_up_does_not_end_the_pause_that_another_counts_on() {
     for seed in 1..60 {
         let mut world = cluster(seed, (1, 3), settings());
