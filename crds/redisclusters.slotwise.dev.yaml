@@ -142,6 +142,15 @@ spec:
                     maxItems: 64
                     nullable: true
                     type: array
+                  ingress:
+                    description: >-
+                      Further rules, as in a NetworkPolicy's `ingress`, such as for the ports of a
+                      sidecar.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   monitors:
                     description: Who may read the metrics, in the same form.
                     items:
@@ -217,10 +226,25 @@ spec:
                     nullable: true
                     type: string
                   securityContext:
-                    description: As in a pod. It replaces the default, which runs as user and group 65532.
+                    description: >-
+                      As in a pod. It replaces the default, which runs as user and group 65532, or on
+                      OpenShift as the namespace's.
                     nullable: true
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    description: As in a pod. Its token is not mounted.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  terminationGracePeriodSeconds:
+                    description: "As in a pod: the time that a node has to hand over and sync its AOF before it is killed. By default, 30."
+                    format: int64
+                    maximum: 86400.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   tolerations:
                     description: As in a pod.
                     items:
@@ -534,6 +558,8 @@ spec:
             - message: adopt needs passwordSecret, with the password of the old cluster
               rule: "!has(self.adopt) || has(self.passwordSecret)"
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last saw.
             nullable: true
             properties:
@@ -630,7 +656,9 @@ spec:
                   type: string
                 type: array
               observedGeneration:
-                description: The generation of the spec that this status answers.
+                description: >-
+                  The generation of the spec that this status answers. It is -1 until the
+                  operator has seen the resource.
                 format: int64
                 nullable: true
                 type: integer
@@ -652,7 +680,7 @@ spec:
                 type: boolean
               selector:
                 default: ""
-                description: The label selector of the primaries, one pod for each shard.
+                description: "The label selector of the pods that are no followers: each shard's primary, and pods that have no role yet."
                 type: string
               shards:
                 default: []
@@ -676,6 +704,11 @@ spec:
                         properties:
                           answers:
                             description: Whether its own node answers the operator.
+                            type: boolean
+                          hasData:
+                            description: >-
+                              Whether it had a complete copy when it last heard from its primary, and still
+                              holds that.
                             type: boolean
                           pod:
                             description: The pod's name.
@@ -711,8 +744,8 @@ spec:
                 type: array
               volumeBytes:
                 description: >-
-                  The bytes that the smallest volume claims. `spec.storage.size` cannot be
-                  lowered past it.
+                  The bytes that the smallest volume has. `spec.storage.size` cannot be lowered
+                  past it.
                 format: int64
                 nullable: true
                 type: integer

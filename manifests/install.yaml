@@ -32,9 +32,13 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, patch, delete]}
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
-  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
+  # Under OwnerReferencesPermissionEnforcement, only who may delete an object may give it an owner.
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
-  - {apiGroups: [""], resources: [events], verbs: [create]}
+  # Some of the reasons why a pod or a volume is not made are told only in events.
+  - {apiGroups: [""], resources: [events], verbs: [list, create]}
+  # On OpenShift, a namespace says which users its pods may run as.
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
 
 ---
 # Source: slotwise/templates/rbac.yaml
@@ -49,6 +53,37 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [""], resources: [nodes], verbs: [get]}
+
+---
+# Source: slotwise/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: slotwise-operator.slotwise-system.view
+  labels:
+    app.kubernetes.io/name: slotwise-operator
+    app.kubernetes.io/instance: "slotwise"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [slotwise.dev], resources: [redisclusters, redisclusters/scale, redisclusterbackups], verbs: [get, list, watch]}
+
+---
+# Source: slotwise/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: slotwise-operator.slotwise-system.edit
+  labels:
+    app.kubernetes.io/name: slotwise-operator
+    app.kubernetes.io/instance: "slotwise"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [slotwise.dev]
+    resources: [redisclusters, redisclusters/scale, redisclusterbackups]
+    verbs: [create, update, patch, delete, deletecollection]
 
 ---
 # Source: slotwise/templates/rbac.yaml
@@ -136,6 +171,8 @@ spec:
         app.kubernetes.io/version: 0.1.0
     spec:
       serviceAccountName: slotwise-operator
+      # A Service named slotwise-metrics would otherwise set SLOTWISE_METRICS_PORT to a URL.
+      enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}
@@ -165,6 +202,8 @@ spec:
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: SLOTWISE_LEASE
+              value: slotwise-operator
             - name: SLOTWISE_NODE_IMAGE
               value: "localhost/slotwise-node:0.1.0"
             - name: SLOTWISE_LOG_LEVEL

@@ -33,8 +33,9 @@ impl Namespace {
         let spec = json!({"selector": {"matchLabels": labels}, "template": template});
         let probe =
             json!({"apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": {"name": "probe"}, "spec": spec});
-        let answer = || self.try_kubectl("create --dry-run=server --output json --filename -", &probe.to_string());
-        until("the policy is in force", answer, |answer| answer.as_ref().is_ok_and(|text| text.contains(image)));
+        let answer =
+            || self.try_kubectl("create --dry-run=server --output json --filename -", &probe.to_string()).unwrap();
+        until("the policy is in force", answer, |answer| answer.contains(image));
         Webhook(self)
     }
 }

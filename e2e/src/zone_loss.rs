@@ -86,6 +86,9 @@ impl ZoneLoss {
             cluster.assert_shape(self.shards, self.followers);
             writer.assert_nothing_lost();
             operator("rollout status deployment/slotwise-operator");
+            // Until then the scheduler would put two pods of the next scenario on one Node.
+            let taints = || namespace.kubectl(&format!("get node/{doomed} --output jsonpath={{.spec.taints}}"));
+            until("the Node takes pods again", taints, String::is_empty);
         }
     }
 }

@@ -318,6 +318,8 @@ pub struct View {
     pub serving: bool,
     /// An atomic move of slots to or from it has no outcome yet.
     pub is_moving: bool,
+    /// It is still winding a move up, which may include deleting the keys that have left.
+    pub has_move_record: bool,
     /// As a primary that has restarted, the followers that it must hear from before it serves.
     pub awaited_followers: Vec<NodeId>,
     /// Why it does not serve, in its own words.

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::{fs, thread};
 
-use slotwise_e2e::{Namespace, json, output, until};
+use slotwise_e2e::{Namespace, eventually, json, output, until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -63,7 +63,7 @@ fn what_keeps_a_pod_from_starting_is_named_in_the_words_of_kubernetes() {
     namespace.kubectl("delete rdc/demo --cascade foreground");
     namespace.apply_cluster(spec(json!({"image": "localhost/nosuch:1"}))).unwrap();
     await_cause("localhost/nosuch:1");
-    until("a drain may take the useless pod", || cluster.evict("demo-0-0"), Result::is_ok);
+    eventually("a drain may take the useless pod", || cluster.evict("demo-0-0"));
 
     cluster.edit(json!({"image": null, "config": {"min-replicas-to-write": 1}}));
     assert!(cluster.await_state("WritesRefused").contains("min-replicas-to-write"));

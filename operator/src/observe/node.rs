@@ -73,6 +73,7 @@ pub fn parse_view(ip: IpAddr, report: NodeReport, nodes: &str, cluster: &Info, i
         report,
         serving: cluster.get("cluster_state") == Some("ok"),
         is_moving: cluster.get("cluster_slot_migrations_running").is_some(),
+        has_move_record: cluster.get("cluster_slot_migrations_recorded").is_some(),
         awaited_followers: cluster.ids("cluster_awaiting_followers").unwrap_or_default(),
         waiting_because: cluster.get("cluster_waiting_because").map(String::from),
         write_refusal: None,

@@ -34,11 +34,16 @@ pub fn is_planned_absence(world: &World) -> bool {
     !world.seen.had_absent_pods && world.silent_volumes().all(|(place, _)| world.is_in_transit(place))
 }
 
+/// Whether some pod is away, or has only just come back.
+pub fn is_restarting(world: &World) -> bool {
+    world.silent_volumes().next().is_some() || world.seen.pods.values().any(|pod| pod.is_new)
+}
+
 /// What a formed cluster has lost: slots first, then copies.
 fn loss(world: &World) -> Option<Cause> {
     world.cluster_id()?;
     let is_planned = is_planned_absence(world);
-    let is_restarting = world.silent_volumes().next().is_some() || world.seen.pods.values().any(|pod| pod.is_new);
+    let is_restarting = is_restarting(world);
     let unserved = unserved(world);
     if !unserved.is_empty() && !(is_planned && is_restarting) {
         let detail = absent_owner(world, &unserved).map(|place| format!(". {}", world.absence(place)));

@@ -224,10 +224,12 @@ fn run(world: &World) -> Plan {
 /// Nobody is asked to give up the data of a pod that is on its way back.
 fn excuse_restarts(world: &World, progress: Progress) -> Progress {
     let is_asking = matches!(&progress, Progress::Blocked(cause) if cause.reason == damage::FAILOVER_UNSAFE);
-    match world.silent_volumes().next() {
-        Some((place, _)) if is_asking && damage::is_planned_absence(world) => {
-            Progress::Working(Cause::new("WaitingForPods", world.absence(place)))
-        }
-        _ => progress,
+    if !(is_asking && damage::is_planned_absence(world) && damage::is_restarting(world)) {
+        return progress;
     }
+    let absence = world.silent_volumes().next().map(|(place, _)| world.absence(place));
+    Progress::Working(Cause::new(
+        "WaitingForPods",
+        absence.unwrap_or("The new pods have yet to find each other".into()),
+    ))
 }

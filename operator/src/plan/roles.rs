@@ -43,6 +43,9 @@ pub fn has_stray_keys(world: &World, member: Member) -> bool {
 }
 
 pub fn stray_keys(world: &World, member: Member) -> Option<Next> {
+    if member.view.has_move_record {
+        return Next::wait("MovingSlots", format!("{} is deleting the keys that have moved", world.name(member.place)));
+    }
     let message = format!("{} has keys but no slots. To discard those keys", world.name(member.place));
     Next::ask(world, "StrayKeys", &message, member.id().as_str())
 }

@@ -133,6 +133,7 @@ impl Model {
             self.keys.insert((slot, 0));
         }
         world.run(300);
+        self.api.pods.values_mut().for_each(|pod| pod.is_new = false);
         self.taken.clear();
     }
 

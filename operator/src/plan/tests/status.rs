@@ -16,14 +16,14 @@ fn trouble(seen: &Observation) -> String {
 
 #[test]
 fn a_primary_that_refuses_writes_is_not_settled() {
-    let settled = Model::settled(2, 1).observe();
+    let settled = Model::settled(1, 1).observe();
     for refusal in
         [WriteRefusal::AofFails, WriteRefusal::SaveFails, WriteRefusal::Paused, WriteRefusal::TooFewFollowers]
     {
         let mut seen = settled.clone();
-        view_of(&mut seen, at(1, 1)).write_refusal = Some(refusal);
+        view_of(&mut seen, at(0, 1)).write_refusal = Some(refusal);
         assert_eq!(plan(&seen).progress, Progress::Settled, "a follower takes no writes anyway");
-        view_of(&mut seen, at(1, 0)).write_refusal = Some(refusal);
+        view_of(&mut seen, at(0, 0)).write_refusal = Some(refusal);
         assert!(
             matches!(plan(&seen).progress, Progress::Blocked(Cause { reason: "WritesRefused", .. })),
             "{refusal:?}"
@@ -76,6 +76,7 @@ fn a_growth_that_the_driver_cannot_do_is_told_and_can_be_taken_back() {
     let volume = seen.volumes.get_mut(&at(0, 0)).unwrap();
     (volume.claimed, volume.granted, volume.failure) =
         (4 << 30, Some(1 << 30), Some("ControllerResizeError: no".into()));
+    view_of(&mut seen, at(0, 0)).usage.limits.volume = 1 << 30;
     seen.wishes.volume_bytes = 4 << 30;
     assert!(
         trouble(&seen).starts_with("VolumeCannotGrow: The volume of demo-0-0 cannot grow (ControllerResizeError: no)")
