@@ -5,7 +5,7 @@ export SLOTWISE_RDB_SAMPLES ?= $(abspath ../shared/rdb)
 
 SHELL_SCRIPTS = $(shell git grep -lE '^\#!.*(bash|/sh)')
 
-.PHONY: build demo local test lint test-node test-clients test-kubernetes soak fuzz bench bench-node bench-operator peers valkey
+.PHONY: build demo local test lint test-node test-clients test-kubernetes soak fuzz bench bench-node bench-operator peers valkey buckets
 
 build: require-rust
 	cargo build --release --locked
@@ -24,7 +24,7 @@ lint: peers
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 
-test-node: peers valkey
+test-node: peers valkey buckets
 	cargo test --workspace --locked
 
 test-clients: peers
@@ -58,3 +58,6 @@ peers:
 
 valkey:
 	scripts/install-servers valkey
+
+buckets:
+	scripts/install-servers minio azurite

@@ -35,6 +35,9 @@ resources:
   requests: {cpu: 50m, memory: 64Mi}
   limits: {memory: 512Mi}
 
+# More environment variables of the operator, such as HTTPS_PROXY and NO_PROXY for the buckets of backups.
+extraEnv: []
+
 imagePullSecrets: []
 podLabels: {}
 podAnnotations: {}

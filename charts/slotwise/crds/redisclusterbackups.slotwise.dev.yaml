@@ -32,11 +32,74 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Backups of a RedisCluster in S3-compatible storage, once or on a schedule.
+        description: Backups of a RedisCluster in object storage, once or on a schedule.
         properties:
           spec:
             description: What to back up, to where and when.
             properties:
+              azure:
+                description: A container of Azure Blob Storage.
+                nullable: true
+                properties:
+                  account:
+                    description: The storage account.
+                    maxLength: 24
+                    pattern: ^[a-z0-9]+$
+                    type: string
+                  container:
+                    description: The container, which must exist.
+                    maxLength: 63
+                    pattern: ^[a-z0-9][-a-z0-9]*[a-z0-9]$
+                    type: string
+                  endpoint:
+                    description: The URL of the account's Blob service. By default, that in Azure's public cloud.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret with `AZURE_STORAGE_KEY` or `AZURE_STORAGE_SAS_TOKEN`, and perhaps `ca.crt`. With `workloadIdentity`,
+                      only `ca.crt` is read.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  workloadIdentity:
+                    description: >-
+                      Authenticates to Microsoft Entra ID as a ServiceAccount, in place of a static
+                      key.
+                    nullable: true
+                    properties:
+                      clientId:
+                        description: >-
+                          The managed identity or application, which must have a federated credential for
+                          the ServiceAccount.
+                        maxLength: 36
+                        pattern: ^[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}$
+                        type: string
+                      serviceAccountName:
+                        description: A ServiceAccount of this namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      tenantId:
+                        description: The Microsoft Entra tenant.
+                        maxLength: 36
+                        pattern: ^[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}$
+                        type: string
+                    required:
+                    - clientId
+                    - serviceAccountName
+                    - tenantId
+                    type: object
+                required:
+                - account
+                - container
+                type: object
+                x-kubernetes-validations:
+                - message: give secretName or workloadIdentity
+                  rule: has(self.secretName) || has(self.workloadIdentity)
               clusterName:
                 description: The RedisCluster, in the same namespace.
                 maxLength: 48
@@ -45,6 +108,64 @@ spec:
                 x-kubernetes-validations:
                 - message: cannot be changed
                   rule: self == oldSelf
+              gcs:
+                description: A bucket of Google Cloud Storage.
+                nullable: true
+                properties:
+                  bucket:
+                    description: The bucket, which must exist.
+                    maxLength: 222
+                    pattern: ^[a-z0-9][-._a-z0-9]*[a-z0-9]$
+                    type: string
+                  endpoint:
+                    description: The server's URL. By default, that of Google Cloud Storage.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$
+                    type: string
+                  secretName:
+                    description: |-
+                      A Secret with a Google service account's key as `credentials.json`, and perhaps `ca.crt`. With
+                      `workloadIdentity`, only `ca.crt` is read.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  workloadIdentity:
+                    description: Authenticates as a ServiceAccount, in place of a static key.
+                    nullable: true
+                    properties:
+                      impersonate:
+                        description: |-
+                          The email address of a Google service account to impersonate. By default, the ServiceAccount itself is the
+                          principal.
+                        maxLength: 254
+                        nullable: true
+                        pattern: ^[-.a-z0-9]+@[-.a-z0-9]+$
+                        type: string
+                      provider:
+                        description: |-
+                          On GKE, `projects/ID/locations/LOCATION/clusters/NAME`. Elsewhere,
+                          `projects/NUMBER/locations/global/workloadIdentityPools/POOL/providers/NAME`.
+                        maxLength: 256
+                        pattern: >-
+                          ^projects/[-a-z0-9]+/locations/[-a-z0-9]+/(clusters|workloadIdentityPools/[-a-z0-9]+/providers)/[-a-z0-9]+$
+                        type: string
+                      serviceAccountName:
+                        description: A ServiceAccount of this namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - provider
+                    - serviceAccountName
+                    type: object
+                required:
+                - bucket
+                type: object
+                x-kubernetes-validations:
+                - message: give secretName or workloadIdentity
+                  rule: has(self.secretName) || has(self.workloadIdentity)
               keep:
                 default: 7
                 description: >-
@@ -61,13 +182,20 @@ spec:
                 pattern: ^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$
                 type: string
               s3:
-                description: The storage.
+                description: A bucket of Amazon S3, or of a compatible server.
+                nullable: true
                 properties:
                   bucket:
                     description: The bucket, which must exist.
                     maxLength: 63
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
+                  checksum:
+                    description: |-
+                      Whether uploads carry a SHA-256 checksum, which Object Lock requires. By default they do unless `endpoint` is
+                      set, because some compatible servers refuse it.
+                    nullable: true
+                    type: boolean
                   endpoint:
                     description: The server's URL. By default, that of Amazon S3.
                     maxLength: 512
@@ -81,16 +209,37 @@ spec:
                     pattern: ^[A-Za-z0-9][-A-Za-z0-9]*$
                     type: string
                   secretName:
-                    description: >-
-                      A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps
-                      `AWS_SESSION_TOKEN` and `ca.crt`.
+                    description: |-
+                      A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps `AWS_SESSION_TOKEN` and `ca.crt`.
+                      With `workloadIdentity`, only `ca.crt` is read.
                     maxLength: 253
+                    nullable: true
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
+                  workloadIdentity:
+                    description: Assumes an IAM role as a ServiceAccount, in place of static keys.
+                    nullable: true
+                    properties:
+                      roleArn:
+                        description: The role, whose trust policy must name the ServiceAccount.
+                        maxLength: 2048
+                        pattern: ^arn:[!-~]+$
+                        type: string
+                      serviceAccountName:
+                        description: A ServiceAccount of this namespace.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - roleArn
+                    - serviceAccountName
+                    type: object
                 required:
                 - bucket
-                - secretName
                 type: object
+                x-kubernetes-validations:
+                - message: give secretName or workloadIdentity
+                  rule: has(self.secretName) || has(self.workloadIdentity)
               schedule:
                 description: When to take further backups after the first, in cron's five fields and in UTC.
                 maxLength: 128
@@ -102,9 +251,13 @@ spec:
                 type: boolean
             required:
             - clusterName
-            - s3
             type: object
+            x-kubernetes-validations:
+            - message: give exactly one of s3, gcs and azure
+              rule: "((has(self.s3) ? 1 : 0) + (has(self.gcs) ? 1 : 0) + (has(self.azure) ? 1 : 0)) == 1"
           status:
+            default:
+              observedGeneration: -1
             description: What the operator has done.
             nullable: true
             properties:
@@ -141,7 +294,9 @@ spec:
                 type: array
               conditions:
                 default: []
-                description: Ready holds when the last backup that was due is in the bucket.
+                description: >-
+                  Ready holds when the last backup that was due is in the bucket, and while the
+                  resource is suspended.
                 items:
                   properties:
                     lastTransitionTime:
@@ -177,10 +332,19 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               failedAt:
-                description: When the last attempt failed, unless one has succeeded since.
+                description: >-
+                  When the last attempt failed, unless one has succeeded or the resource was
+                  suspended since.
                 format: date-time
                 nullable: true
                 type: string
+              observedGeneration:
+                description: >-
+                  The generation of the spec that this status answers. It is -1 until the
+                  operator has seen the resource.
+                format: int64
+                nullable: true
+                type: integer
             type: object
         required:
         - spec

@@ -276,10 +276,73 @@ spec:
                   a cluster already.
                 nullable: true
                 properties:
+                  azure:
+                    description: A container of Azure Blob Storage.
+                    nullable: true
+                    properties:
+                      account:
+                        description: The storage account.
+                        maxLength: 24
+                        pattern: ^[a-z0-9]+$
+                        type: string
+                      container:
+                        description: The container, which must exist.
+                        maxLength: 63
+                        pattern: ^[a-z0-9][-a-z0-9]*[a-z0-9]$
+                        type: string
+                      endpoint:
+                        description: The URL of the account's Blob service. By default, that in Azure's public cloud.
+                        maxLength: 512
+                        nullable: true
+                        pattern: ^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with `AZURE_STORAGE_KEY` or `AZURE_STORAGE_SAS_TOKEN`, and perhaps `ca.crt`. With `workloadIdentity`,
+                          only `ca.crt` is read.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      workloadIdentity:
+                        description: >-
+                          Authenticates to Microsoft Entra ID as a ServiceAccount, in place of a static
+                          key.
+                        nullable: true
+                        properties:
+                          clientId:
+                            description: >-
+                              The managed identity or application, which must have a federated credential for
+                              the ServiceAccount.
+                            maxLength: 36
+                            pattern: ^[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}$
+                            type: string
+                          serviceAccountName:
+                            description: A ServiceAccount of this namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                          tenantId:
+                            description: The Microsoft Entra tenant.
+                            maxLength: 36
+                            pattern: ^[0-9A-Fa-f]{8}(-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}$
+                            type: string
+                        required:
+                        - clientId
+                        - serviceAccountName
+                        - tenantId
+                        type: object
+                    required:
+                    - account
+                    - container
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give secretName or workloadIdentity
+                      rule: has(self.secretName) || has(self.workloadIdentity)
                   backup:
-                    description: >-
-                      A RedisClusterBackup of this namespace. With no `path`, its newest backup that
-                      has keys is taken.
+                    description: |-
+                      A RedisClusterBackup of this namespace. With no `path`, its newest backup that has keys is taken, which may be
+                      one that an earlier resource of the same name has left in the bucket.
                     maxLength: 253
                     nullable: true
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
@@ -295,6 +358,72 @@ spec:
                     maxItems: 1000
                     minItems: 1
                     type: array
+                  gcs:
+                    description: A bucket of Google Cloud Storage.
+                    nullable: true
+                    properties:
+                      bucket:
+                        description: The bucket, which must exist.
+                        maxLength: 222
+                        pattern: ^[a-z0-9][-._a-z0-9]*[a-z0-9]$
+                        type: string
+                      endpoint:
+                        description: The server's URL. By default, that of Google Cloud Storage.
+                        maxLength: 512
+                        nullable: true
+                        pattern: ^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$
+                        type: string
+                      secretName:
+                        description: |-
+                          A Secret with a Google service account's key as `credentials.json`, and perhaps `ca.crt`. With
+                          `workloadIdentity`, only `ca.crt` is read.
+                        maxLength: 253
+                        nullable: true
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      workloadIdentity:
+                        description: Authenticates as a ServiceAccount, in place of a static key.
+                        nullable: true
+                        properties:
+                          impersonate:
+                            description: |-
+                              The email address of a Google service account to impersonate. By default, the ServiceAccount itself is the
+                              principal.
+                            maxLength: 254
+                            nullable: true
+                            pattern: ^[-.a-z0-9]+@[-.a-z0-9]+$
+                            type: string
+                          provider:
+                            description: |-
+                              On GKE, `projects/ID/locations/LOCATION/clusters/NAME`. Elsewhere,
+                              `projects/NUMBER/locations/global/workloadIdentityPools/POOL/providers/NAME`.
+                            maxLength: 256
+                            pattern: >-
+                              ^projects/[-a-z0-9]+/locations/[-a-z0-9]+/(clusters|workloadIdentityPools/[-a-z0-9]+/providers)/[-a-z0-9]+$
+                            type: string
+                          serviceAccountName:
+                            description: A ServiceAccount of this namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - provider
+                        - serviceAccountName
+                        type: object
+                    required:
+                    - bucket
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give secretName or workloadIdentity
+                      rule: has(self.secretName) || has(self.workloadIdentity)
+                  ifNoBackup:
+                    description: "What to do if the bucket can be read and has no backup of that resource: Wait, the default, or StartEmpty."
+                    enum:
+                    - Wait
+                    - StartEmpty
+                    - null
+                    nullable: true
+                    type: string
                   path:
                     description: The folder of a backup in the bucket, as a RedisClusterBackup's status gives it.
                     maxLength: 1024
@@ -302,7 +431,7 @@ spec:
                     pattern: ^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$
                     type: string
                   s3:
-                    description: The storage to read from, where there is no such resource.
+                    description: A bucket of Amazon S3, or of a compatible server.
                     nullable: true
                     properties:
                       bucket:
@@ -310,6 +439,12 @@ spec:
                         maxLength: 63
                         pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                         type: string
+                      checksum:
+                        description: |-
+                          Whether uploads carry a SHA-256 checksum, which Object Lock requires. By default they do unless `endpoint` is
+                          set, because some compatible servers refuse it.
+                        nullable: true
+                        type: boolean
                       endpoint:
                         description: The server's URL. By default, that of Amazon S3.
                         maxLength: 512
@@ -323,20 +458,43 @@ spec:
                         pattern: ^[A-Za-z0-9][-A-Za-z0-9]*$
                         type: string
                       secretName:
-                        description: >-
-                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps
-                          `AWS_SESSION_TOKEN` and `ca.crt`.
+                        description: |-
+                          A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps `AWS_SESSION_TOKEN` and `ca.crt`.
+                          With `workloadIdentity`, only `ca.crt` is read.
                         maxLength: 253
+                        nullable: true
                         pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                         type: string
+                      workloadIdentity:
+                        description: Assumes an IAM role as a ServiceAccount, in place of static keys.
+                        nullable: true
+                        properties:
+                          roleArn:
+                            description: The role, whose trust policy must name the ServiceAccount.
+                            maxLength: 2048
+                            pattern: ^arn:[!-~]+$
+                            type: string
+                          serviceAccountName:
+                            description: A ServiceAccount of this namespace.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - roleArn
+                        - serviceAccountName
+                        type: object
                     required:
                     - bucket
-                    - secretName
                     type: object
+                    x-kubernetes-validations:
+                    - message: give secretName or workloadIdentity
+                      rule: has(self.secretName) || has(self.workloadIdentity)
                 type: object
                 x-kubernetes-validations:
-                - message: give backup, or s3 with either path or files
-                  rule: "has(self.backup) ? !has(self.s3) && !has(self.files) : has(self.s3) && has(self.path) != has(self.files)"
+                - message: give backup, or one of s3, gcs and azure with either path or files
+                  rule: "has(self.backup) ? ((has(self.s3) ? 1 : 0) + (has(self.gcs) ? 1 : 0) + (has(self.azure) ? 1 : 0)) == 0 && !has(self.files) : ((has(self.s3) ? 1 : 0) + (has(self.gcs) ? 1 : 0) + (has(self.azure) ? 1 : 0)) == 1 && has(self.path) != has(self.files)"
+                - message: ifNoBackup needs backup, and no path
+                  rule: "!has(self.ifNoBackup) || (has(self.backup) && !has(self.path))"
               sentinel:
                 description: >-
                   The Service `<name>-sentinel`, for clients of Redis Sentinel. Adding it

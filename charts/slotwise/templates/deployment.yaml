@@ -60,6 +60,9 @@ spec:
             - name: SLOTWISE_NAMESPACES
               value: {{ join "," . | quote }}
             {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
           resources: {{- toYaml .Values.resources | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:

@@ -25,6 +25,7 @@ rules:
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
+  - {apiGroups: [""], resources: [serviceaccounts/token], verbs: [create]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
 {{- range .Values.watchNamespaces | default (list "") }}
 ---

@@ -176,12 +176,12 @@ fn the_backups_of_a_cluster_outlast_an_empty_one_of_the_same_name_and_are_restor
     let old_id = cluster.status()["clusterId"].take();
     cluster.ask("demo-0-0", "SET precious kept");
     let schedule = json!({"clusterName": "demo", "s3": storage.spec, "schedule": "* * * * *", "keep": 1});
-    apply(&namespace, "RedisClusterBackup", "often", schedule);
+    apply(&namespace, "RedisClusterBackup", "often", schedule.clone());
     await_reason(&namespace, "rdcb/often", "Completed");
 
     namespace.kubectl("delete rdc/demo --cascade=foreground");
     until("the volumes are gone", || namespace.each("pvc", ".metadata.name"), Vec::is_empty);
-    let new_id = namespace.start(spec).status()["clusterId"].take();
+    let new_id = namespace.start(spec.clone()).status()["clusterId"].take();
     assert_ne!(new_id, old_id);
     let backups = || namespace.get("rdcb/often")["status"]["backups"].take();
     let backups = until("the empty cluster is backed up", backups, |all| all[0]["clusterId"] == new_id);
@@ -196,4 +196,20 @@ fn the_backups_of_a_cluster_outlast_an_empty_one_of_the_same_name_and_are_restor
     );
     namespace.kubectl("wait rdc/copy --for condition=Ready --timeout 10m");
     assert_eq!(ask(&namespace, "copy", "GET precious"), "kept");
+
+    // As after the loss of the namespace, only the bucket knows of the backups.
+    namespace.kubectl("delete rdcb/often rdc/demo --cascade=foreground");
+    let volumes = || namespace.each("pvc", ".metadata.name");
+    until("the volumes are gone", volumes, |names| !names.iter().any(|name| name.contains("demo")));
+    let mut restoring = spec;
+    restoring["restore"] = json!({"backup": "often"});
+    apply(&namespace, "RedisCluster", "demo", restoring);
+    apply(&namespace, "RedisClusterBackup", "often", schedule);
+    namespace.kubectl("wait rdc/demo --for condition=Ready --timeout 10m");
+    assert_eq!(ask(&namespace, "demo", "GET precious"), "kept");
+
+    namespace.kubectl(r#"patch rdcb/often --type merge --patch {"spec":{"suspended":true}}"#);
+    await_reason(&namespace, "rdcb/often", "Suspended");
+    namespace.kubectl("wait rdcb/often --for condition=Ready --timeout 1m");
+    assert_eq!(namespace.get("rdcb/often")["status"]["observedGeneration"], 2);
 }

@@ -10,14 +10,15 @@ use slotwise_protocol::{Capabilities, Epoch, SlotSet};
 
 use super::copies::catch_up;
 use super::{Nodes, myself};
-use crate::api::Restore;
+use crate::api::{Cause, Restore};
 use crate::bucket::manifest::{self, Tally};
 use crate::bucket::{Storage, brief};
 use crate::connection::{Command, Connection};
-use crate::observe::backup;
+use crate::observe::backup::{self, Source};
 use crate::observe::node::{Info, ask_report};
 use crate::observe::usage::count_keys;
 use crate::plan::Target;
+use crate::report;
 use crate::scope::Scope;
 
 /// How long a node may take over one key, or to sync its AOF.
@@ -77,10 +78,18 @@ async fn progress(node: &mut Connection) -> Result<Progress> {
 }
 
 async fn locate(scope: &Scope<'_>, restore: &Restore) -> Result<(Storage, Vec<File>)> {
-    let (storage, folder) = backup::locate(scope, restore).await?;
-    let files = match folder.as_deref() {
-        Some(folder) => listed(&storage, folder).await.with_context(|| format!("{folder}/{}", manifest::FILE))?,
-        None => restore
+    let (storage, source) = backup::locate(scope.client, &scope.objects.namespace, restore).await?;
+    let files = match source {
+        Source::Backup(folder) => {
+            tracing::info!("Restoring the backup {folder}");
+            listed(&storage, &folder).await.with_context(|| format!("{folder}/{}", manifest::FILE))?
+        }
+        Source::Nothing => {
+            let message = "The bucket has no backup, so the cluster starts empty, as restore.ifNoBackup allows";
+            report::announce(scope, &Cause::new("StartingEmpty", message)).await;
+            Vec::new()
+        }
+        Source::Files => restore
             .files
             .iter()
             .map(|path| File { path: path.clone(), slots: SlotSet::full(), expected: None })

@@ -5,7 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Condition;
+use super::bucket::BUCKET_COUNT;
+use super::{Bucket, Condition};
 
 pub(super) const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 pub(super) const PATH: &str = r"^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$";
@@ -18,7 +19,7 @@ pub(super) const PATH: &str = r"^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$";
     kind = "RedisClusterBackup",
     shortname = "rdcb",
     namespaced,
-    doc = "Backups of a RedisCluster in S3-compatible storage, once or on a schedule.",
+    doc = "Backups of a RedisCluster in object storage, once or on a schedule.",
     status = "RedisClusterBackupStatus",
     printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.clusterName"),
     printcolumn(name = "Schedule", type_ = "string", json_path = ".spec.schedule"),
@@ -27,6 +28,10 @@ pub(super) const PATH: &str = r"^[^/\x00-\x1f\x7f][^\x00-\x1f\x7f]*$";
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [json!({
+    "rule": format!("{BUCKET_COUNT} == 1"),
+    "message": "give exactly one of s3, gcs and azure",
+})]))]
 #[expect(clippy::duplicated_attributes, reason = "columns share their types")]
 pub struct RedisClusterBackupSpec {
     /// The RedisCluster, in the same namespace.
@@ -34,8 +39,8 @@ pub struct RedisClusterBackupSpec {
     #[schemars(extend("x-kubernetes-validations" = [json!({"rule": "self == oldSelf", "message": "cannot be changed"})]))]
     pub cluster_name: String,
 
-    /// The storage.
-    pub s3: Bucket,
+    #[serde(flatten)]
+    pub bucket: Bucket,
 
     /// The folder in the bucket, inside which this resource makes one of its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -57,33 +62,15 @@ pub struct RedisClusterBackupSpec {
     pub suspended: bool,
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Bucket {
-    /// The bucket, which must exist.
-    #[schemars(length(max = 63), pattern(NAME))]
-    pub bucket: String,
-
-    /// The server's URL. By default, that of Amazon S3.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 512), pattern(r"^https?://[-.:\[\]A-Za-z0-9]+(/[-._~/A-Za-z0-9]*)?$"))]
-    pub endpoint: Option<String>,
-
-    /// The bucket's region.
-    #[serde(default = "default_region")]
-    #[schemars(length(max = 63), pattern(r"^[A-Za-z0-9][-A-Za-z0-9]*$"))]
-    pub region: String,
-
-    /// A Secret with `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, and perhaps `AWS_SESSION_TOKEN` and `ca.crt`.
-    #[schemars(length(max = 253), pattern(NAME))]
-    pub secret_name: String,
-}
-
 /// What the operator has done.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RedisClusterBackupStatus {
-    /// Ready holds when the last backup that was due is in the bucket.
+    /// The generation of the spec that this status answers. It is -1 until the operator has seen the resource.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+
+    /// Ready holds when the last backup that was due is in the bucket, and while the resource is suspended.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = json!(["type"])))]
     pub conditions: Vec<Condition>,
@@ -92,7 +79,7 @@ pub struct RedisClusterBackupStatus {
     #[serde(default)]
     pub backups: Vec<StoredBackup>,
 
-    /// When the last attempt failed, unless one has succeeded since.
+    /// When the last attempt failed, unless one has succeeded or the resource was suspended since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("format" = "date-time"))]
     pub failed_at: Option<String>,
@@ -117,19 +104,13 @@ pub struct StoredBackup {
 }
 
 impl RedisClusterBackupStatus {
-    /// The backup that a restore takes if it names none: the newest that has keys, or else the newest. The schedule
-    /// goes on after a cluster has lost its data, so the very newest is often of the empty cluster that is to be
-    /// filled.
-    pub fn path_to_restore(&self) -> Option<String> {
-        let backup = self.backups.iter().find(|backup| !backup.empty).or(self.backups.first())?;
-        Some(backup.path.clone())
+    /// The backup that a restore takes if it names none. The schedule goes on after a cluster has lost its data, so the
+    /// very newest is often of the empty cluster that is to be filled.
+    pub fn newest_with_keys(&self) -> Option<String> {
+        self.backups.iter().find(|backup| !backup.empty).map(|backup| backup.path.clone())
     }
 }
 
 fn default_keep() -> u16 {
     7
-}
-
-fn default_region() -> String {
-    "us-east-1".into()
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod backup;
+mod bucket;
 mod origin;
 mod pod_template;
 mod quantity;
@@ -14,8 +15,9 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 pub use access::{Exposure, Sentinel};
-pub use backup::{Bucket, RedisClusterBackup, RedisClusterBackupSpec, RedisClusterBackupStatus, StoredBackup};
-pub use origin::{Adopt, AdoptionStage, Restore};
+pub use backup::{RedisClusterBackup, RedisClusterBackupSpec, RedisClusterBackupStatus, StoredBackup};
+pub use bucket::{AwsIdentity, AzureContainer, AzureIdentity, Bucket, GcsBucket, GoogleIdentity, S3Bucket};
+pub use origin::{Adopt, AdoptionStage, IfNoBackup, Restore};
 pub use pod_template::PodTemplate;
 pub use quantity::{Quantity, Scalar, bytes_of};
 pub use security::{ClientCertificates, NetworkPolicy, Tls, User};
@@ -27,7 +29,11 @@ pub use status::{
 
 /// The CustomResourceDefinition of `RedisClusterBackup`.
 pub fn backup_crd_yaml() -> Result<String> {
-    to_yaml(&serde_json::to_value(RedisClusterBackup::crd())?)
+    let mut crd = serde_json::to_value(RedisClusterBackup::crd())?;
+    let status = crd.pointer_mut("/spec/versions/0/schema/openAPIV3Schema/properties/status");
+    // Flux and Helm take a resource with no status for healthy, and wait while this differs from its generation.
+    status.context("the CRD has no status")?["default"] = json!({"observedGeneration": -1});
+    to_yaml(&crd)
 }
 
 /// The CustomResourceDefinition of `RedisCluster`.

@@ -6,21 +6,33 @@ use serde_json::json;
 
 use super::Bucket;
 use super::backup::{NAME, PATH};
+use super::bucket::BUCKET_COUNT;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [json!({
-    "rule": "has(self.backup) ? !has(self.s3) && !has(self.files) : has(self.s3) && has(self.path) != has(self.files)",
-    "message": "give backup, or s3 with either path or files",
+    "rule": format!(
+        "has(self.backup) ? {BUCKET_COUNT} == 0 && !has(self.files) : {BUCKET_COUNT} == 1 && has(self.path) != has(self.files)"
+    ),
+    "message": "give backup, or one of s3, gcs and azure with either path or files",
+}), json!({
+    "rule": "!has(self.ifNoBackup) || (has(self.backup) && !has(self.path))",
+    "message": "ifNoBackup needs backup, and no path",
 })]))]
 pub struct Restore {
-    /// A RedisClusterBackup of this namespace. With no `path`, its newest backup that has keys is taken.
+    /// A RedisClusterBackup of this namespace. With no `path`, its newest backup that has keys is taken, which may be
+    /// one that an earlier resource of the same name has left in the bucket.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), pattern(NAME))]
     pub backup: Option<String>,
 
-    /// The storage to read from, where there is no such resource.
+    /// What to do if the bucket can be read and has no backup of that resource: Wait, the default, or StartEmpty.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub s3: Option<Bucket>,
+    pub if_no_backup: Option<IfNoBackup>,
+
+    // The storage to read from, where there is no such resource.
+    #[serde(flatten)]
+    pub bucket: Bucket,
 
     /// The folder of a backup in the bucket, as a RedisClusterBackup's status gives it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -31,6 +43,12 @@ pub struct Restore {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(min = 1, max = 1000), inner(length(max = 1024), pattern(PATH)))]
     pub files: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, PartialEq, Eq, Serialize)]
+pub enum IfNoBackup {
+    Wait,
+    StartEmpty,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]

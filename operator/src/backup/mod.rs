@@ -1,7 +1,9 @@
 //! The controller of backups. The data passes through the operator in pieces, and is never held whole or parsed here.
 
+mod layout;
 mod retention;
 mod schedule;
+pub mod search;
 mod snapshot;
 mod sources;
 pub mod take;
@@ -79,11 +81,8 @@ async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<
     let (spec, namespace) = (&backup.spec, backup.namespace().unwrap_or_default());
     let cluster = context.api::<RedisCluster>(Some(&namespace)).get_opt(&spec.cluster_name).await.map_err(plain)?;
     let cluster = cluster.with_context(|| format!("there is no RedisCluster {}", spec.cluster_name))?;
-    let storage = Storage::open(&context.client, &namespace, &spec.s3).await?;
-    // With the UID in it, two resources of one name never share a folder.
-    let own =
-        format!("{}-{}", backup.name_any(), backup.uid().unwrap_or_default().split('-').next().unwrap_or_default());
-    let folder = spec.prefix.as_ref().map_or(own.clone(), |prefix| format!("{}/{own}", prefix.trim_end_matches('/')));
+    let storage = Storage::open(&context.client, &namespace, &spec.bucket).await?;
+    let folder = layout::own_folder(backup);
     let taken = context.backups.during(&cluster, take::take(context, &cluster, &storage, &folder)).await;
     // The next attempt deletes what this one could not.
     if let Err(error) = retention::clear_failures(&storage, &folder).await {
@@ -103,15 +102,31 @@ async fn attempt(context: &Context, backup: &RedisClusterBackup, kept: &mut Vec<
     Ok(())
 }
 
-async fn publish(
-    api: &Api<RedisClusterBackup>,
+/// `status` as the answer to the present generation of the spec.
+fn with_condition(
     backup: &RedisClusterBackup,
     mut status: RedisClusterBackupStatus,
     is_ready: bool,
+    cause: &Cause,
+) -> RedisClusterBackupStatus {
+    let ready = Condition::new(READY, is_ready, cause, backup.metadata.generation, &status.conditions, &report::now());
+    status.conditions = vec![ready];
+    status.observed_generation = backup.metadata.generation;
+    if backup.spec.suspended {
+        // No attempt follows that could clear it, and the alert for a failing backup would never end.
+        status.failed_at = None;
+    }
+    status
+}
+
+async fn publish(
+    api: &Api<RedisClusterBackup>,
+    backup: &RedisClusterBackup,
+    status: RedisClusterBackupStatus,
+    is_ready: bool,
     cause: Cause,
 ) -> kube::Result<()> {
-    let ready = Condition::new(READY, is_ready, &cause, backup.metadata.generation, &status.conditions, &report::now());
-    status.conditions = vec![ready];
+    let status = with_condition(backup, status, is_ready, &cause);
     // After a failure the time always differs, so a status that said Running is never left in place.
     if backup.status.as_ref() != Some(&status) {
         let patch = Patch::Apply(json!({
@@ -123,4 +138,24 @@ async fn publish(
         api.patch_status(&backup.name_any(), &PatchParams::apply(MANAGER).force(), &patch).await?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn suspending_a_failing_resource_makes_it_ready_and_ends_its_failure() {
+        let backup: RedisClusterBackup = serde_json::from_value(json!({
+            "metadata": {"generation": 2},
+            "spec": {"clusterName": "demo", "suspended": true},
+            "status": {"observedGeneration": 1, "failedAt": "2030-05-10T11:59:50Z"},
+        }))
+        .unwrap();
+        let Verdict::Rest(is_ready, cause, None) = schedule::judge(&backup, Utc::now()) else { panic!() };
+        let status = with_condition(&backup, backup.status.clone().unwrap(), is_ready, &cause);
+        assert_eq!(Condition::holding(&status.conditions, READY).unwrap().reason, "Suspended");
+        assert_eq!(status.observed_generation, Some(2));
+        assert_eq!(status.failed_at, None);
+    }
 }

@@ -5,20 +5,12 @@
 //! within `keep` periods. So backups are counted by their cluster's id, and only those of the present cluster are ever
 //! deleted. One that records no id, as those of version 0.1.0 do not, may be of any cluster, and stays.
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
-use chrono::NaiveDateTime;
 use tracing::warn;
 
+use super::layout::{Files, attempts, is_whole};
 use crate::api::StoredBackup;
 use crate::bucket::{Storage, manifest};
-
-/// How a backup's folder is named after its start, so that the names sort by time.
-const FOLDER_NAME: &str = "%Y%m%dT%H%M%SZ";
-
-/// The name and size of each file in one backup's folder.
-type Files = BTreeMap<String, u64>;
 
 /// Deletes the files of the attempts in `folder` that wrote no manifest. Each retry would otherwise add to them.
 pub async fn clear_failures(storage: &Storage, folder: &str) -> Result<()> {
@@ -45,10 +37,9 @@ pub async fn prune(
     let mut left = Vec::new();
     for (path, files) in attempts.into_iter().rev().filter(|(_, files)| files.contains_key(manifest::FILE)) {
         let Some(backup) = describe(storage, &path, known.iter().chain([taken])).await else { continue };
-        let stored_bytes: u64 = files.iter().filter(|(name, _)| name.ends_with(".rdb")).map(|(_, size)| size).sum();
         if is_needless(&backup, taken, &left, keep) {
             delete(storage, &path, &files).await?;
-        } else if i64::try_from(stored_bytes) == Ok(backup.bytes) {
+        } else if is_whole(&backup, &files) {
             left.push(backup);
         }
     }
@@ -89,19 +80,6 @@ async fn describe(
     }
     let manifest = storage.manifest(path).await.inspect_err(|error| warn!("cannot read the backup {path}: {error:#}"));
     Some(manifest.ok()?.summary(path))
-}
-
-/// The folders that are named as backups are, by their paths. Nothing else under `folder` is the operator's.
-async fn attempts(storage: &Storage, folder: &str) -> Result<BTreeMap<String, Files>> {
-    let mut attempts = BTreeMap::<String, Files>::new();
-    for (path, size) in storage.list(folder).await? {
-        if let [time, file] = path.split('/').collect::<Vec<_>>()[..]
-            && NaiveDateTime::parse_from_str(time, FOLDER_NAME).is_ok()
-        {
-            attempts.entry(format!("{folder}/{time}")).or_default().insert(file.into(), size);
-        }
-    }
-    Ok(attempts)
 }
 
 /// The manifest goes first, so that a deletion that is cut short leaves nothing that looks like a backup.
@@ -165,7 +143,7 @@ mod tests {
         let taken = store(storage, 4, Some("present"), true).await;
         let backups = prune(storage, "nightly", &taken, &[], 1).await.unwrap();
         assert_eq!(Vec::from_iter(backups.iter().map(|it| it.path.clone())), [path(4), path(2)]);
-        assert_eq!(RedisClusterBackupStatus { backups, ..Default::default() }.path_to_restore(), Some(path(2)));
+        assert_eq!(RedisClusterBackupStatus { backups, ..Default::default() }.newest_with_keys(), Some(path(2)));
         assert_eq!(days_left(storage, store(storage, 5, Some("present"), false).await, 1).await, [5]);
     }
 

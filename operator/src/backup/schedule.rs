@@ -39,7 +39,7 @@ pub fn judge(backup: &RedisClusterBackup, now: DateTime<Utc>) -> Verdict {
     let retry = status.failed_at.as_ref().and_then(time).filter(|_| has_failed).map(|failed_at| failed_at + RETRY);
     let until = |moment: DateTime<Utc>| (moment - now).to_std().ok().filter(|wait| !wait.is_zero());
     match next.map(until) {
-        _ if backup.spec.suspended => Verdict::Rest(false, Cause::new("Suspended", "spec.suspended is set"), None),
+        _ if backup.spec.suspended => Verdict::Rest(true, Cause::new("Suspended", "spec.suspended is set"), None),
         None if newest.is_some() => Verdict::Rest(true, completed(&status), None),
         Some(Some(wait)) if newest.is_some() => Verdict::Rest(true, completed(&status), Some(wait.min(LONGEST_WAIT))),
         _ => retry.and_then(until).map_or(Verdict::Due, Verdict::Retry),

@@ -85,6 +85,7 @@ pub async fn take_observed<F: Future<Output = Result<Observation>>>(
     let manifest = Manifest {
         version: manifest::VERSION,
         cluster: name.clone(),
+        namespace: Some(seen.namespace.clone()),
         cluster_id: world.cluster_id().map(String::from),
         empty: !world.members().any(|member| member.has_slots() && member.view.has_keys),
         started_at,

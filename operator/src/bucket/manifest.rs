@@ -18,6 +18,9 @@ pub const VERSION: u32 = 1;
 pub struct Manifest {
     pub version: u32,
     pub cluster: String,
+    /// It tells whose backup this is where namespaces share a bucket. Version 0.1.0 did not write it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
     /// It tells clusters of one name apart. Version 0.1.0 wrote neither this nor `empty`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<String>,

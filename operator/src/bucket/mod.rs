@@ -1,72 +1,41 @@
-//! An S3-compatible bucket. Its credentials come from a Secret and nowhere else.
+//! A bucket of S3, Google Cloud Storage or Azure Blob Storage, opened with the credentials of one namespace.
 
+mod access;
+mod aws;
+mod azure;
+mod google;
+mod identity;
 pub mod manifest;
+mod secret;
+#[cfg(test)]
+mod tests;
+mod token_service;
 
-use std::collections::BTreeMap;
-use std::time::Duration;
-
-use anyhow::{Context, Result, anyhow, ensure};
-use futures::TryStreamExt;
-use k8s_openapi::api::core::v1::Secret;
-use kube::{Api, Client};
-use object_store::aws::AmazonS3Builder;
+use anyhow::{Result, anyhow, ensure};
+use futures::{StreamExt, TryStreamExt};
+use kube::Client;
 use object_store::path::Path;
-use object_store::{Certificate, ClientOptions, GetResult, ObjectStore, ObjectStoreExt, RetryConfig, WriteMultipart};
+use object_store::{GetResult, ObjectStore, ObjectStoreExt, WriteMultipart};
 
+use self::access::Access;
 use self::manifest::Manifest;
+use self::token_service::TokenServices;
 use crate::api::Bucket;
-use crate::scope::plain;
 
-/// An object has at most 10,000 parts, so a shard's file can have 80 GB.
+/// An object of S3 or Google has at most 10,000 parts, so a shard's file can have 80 GB.
 const PART_BYTES: usize = 8 << 20;
-/// How long the server may be silent.
-const PATIENCE: Duration = Duration::from_secs(120);
-const RETRIES: usize = 5;
 const MAX_MANIFEST: u64 = 4 << 20;
+/// The most objects under one folder. A thousand backups of a hundred shards have 101,000.
+const MAX_OBJECTS: usize = 250_000;
+/// The most characters of a server's error that are passed on.
+const MAX_MESSAGE: usize = 300;
 
 pub struct Storage(Box<dyn ObjectStore>);
 
 impl Storage {
+    /// `namespace` is that of the resource which names the bucket.
     pub async fn open(client: &Client, namespace: &str, bucket: &Bucket) -> Result<Self> {
-        let secret = Api::<Secret>::namespaced(client.clone(), namespace).get_opt(&bucket.secret_name).await;
-        let opened = secret.map_err(plain)?.context("it does not exist").and_then(|secret| {
-            Self::with(bucket, &secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect())
-        });
-        opened.with_context(|| format!("cannot use the bucket with the Secret {}", bucket.secret_name))
-    }
-
-    fn with(bucket: &Bucket, secret: &BTreeMap<String, Vec<u8>>) -> Result<Self> {
-        // They go into headers, where the library takes any other character for a bug of ours.
-        let word = |key: &str| {
-            let bytes = secret.get(key).with_context(|| format!("the key `{key}` is missing"))?.trim_ascii();
-            ensure!(!bytes.is_empty() && bytes.iter().all(u8::is_ascii_graphic), "`{key}` is not one word of ASCII");
-            Ok(String::from_utf8_lossy(bytes).into_owned())
-        };
-        // The image has no certificates of its own.
-        let authorities = match secret.get("ca.crt") {
-            Some(pem) => Certificate::from_pem_bundle(pem),
-            None => webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter().map(|der| Certificate::from_der(der)).collect(),
-        };
-        let options = ClientOptions::new().with_allow_http(true).with_timeout_disabled().with_read_timeout(PATIENCE);
-        let options = authorities.map_err(brief)?.into_iter().fold(options, ClientOptions::with_root_certificate);
-        let mut builder = AmazonS3Builder::new()
-            .with_client_options(options.with_no_system_certificates(true))
-            .with_retry(RetryConfig { max_retries: RETRIES, ..RetryConfig::default() })
-            // Not every compatible server has the request that deletes many objects.
-            .with_disable_bulk_delete(true)
-            .with_bucket_name(&bucket.bucket)
-            .with_region(&bucket.region)
-            .with_access_key_id(word("AWS_ACCESS_KEY_ID")?)
-            .with_secret_access_key(word("AWS_SECRET_ACCESS_KEY")?);
-        if secret.contains_key("AWS_SESSION_TOKEN") {
-            builder = builder.with_token(word("AWS_SESSION_TOKEN")?);
-        }
-        if let Some(endpoint) = &bucket.endpoint {
-            let is_url = endpoint.parse::<http::Uri>().is_ok() && reqwest::Url::parse(endpoint).is_ok();
-            ensure!(is_url, "the endpoint is no URL");
-            builder = builder.with_endpoint(endpoint.trim_end_matches('/'));
-        }
-        Ok(Self(Box::new(builder.build().map_err(brief)?)))
+        Access { client, namespace, token_services: TokenServices::from_environment() }.open(bucket).await.map(Self)
     }
 
     #[cfg(test)]
@@ -95,9 +64,16 @@ impl Storage {
     /// Every object under a folder, with its path from there and its size.
     pub async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let folder = Path::parse(folder)?;
-        let objects: Vec<_> = self.0.list(Some(&folder)).try_collect().await.map_err(brief)?;
+        let objects: Vec<_> = self.0.list(Some(&folder)).take(MAX_OBJECTS + 1).try_collect().await.map_err(brief)?;
+        ensure!(objects.len() <= MAX_OBJECTS, "the folder has more than {MAX_OBJECTS} objects");
         let relative = |path: &Path| Some(Path::from_iter(path.prefix_match(&folder)?).to_string());
         Ok(objects.iter().filter_map(|object| Some((relative(&object.location)?, object.size))).collect())
+    }
+
+    /// The names of the folders directly in this one, which is empty for the top of the bucket.
+    pub async fn folders(&self, folder: &str) -> Result<Vec<String>> {
+        let listing = self.0.list_with_delimiter(Some(&Path::parse(folder)?)).await.map_err(brief)?;
+        Ok(listing.common_prefixes.iter().filter_map(Path::filename).map(String::from).collect())
     }
 
     /// That of the backup in this folder.
@@ -111,8 +87,12 @@ impl Storage {
 /// The cause alone. The library's words have times and request ids, which would change a status at every attempt.
 pub fn brief(error: object_store::Error) -> anyhow::Error {
     let cause = anyhow::Error::from(error).root_cause().to_string();
-    let code = cause.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);
-    let text: String =
-        code.map_or(cause.clone(), |code| format!("the storage says {code}")).chars().take(300).collect();
-    anyhow!(text)
+    let text = xml_text(&cause, "Code").map_or(cause.clone(), |code| format!("the storage says {code}"));
+    anyhow!(text.chars().take(MAX_MESSAGE).collect::<String>())
+}
+
+/// The text of the first element of this name.
+fn xml_text<'a>(xml: &'a str, element: &str) -> Option<&'a str> {
+    let (_, rest) = xml.split_once(&format!("<{element}>"))?;
+    rest.split_once('<').map(|(text, _)| text)
 }

@@ -14,7 +14,7 @@ use crate::Kubernetes;
 pub struct Options {
     /// The RedisCluster. It may be left out if the namespace has only one.
     cluster: Option<String>,
-    /// The bucket. By default, the storage is that of the cluster's newest RedisClusterBackup.
+    /// An S3 bucket. By default, the storage is that of the cluster's newest RedisClusterBackup.
     #[arg(long, requires = "secret")]
     bucket: Option<String>,
     /// The Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
@@ -37,10 +37,11 @@ pub struct Options {
 pub async fn take(kubernetes: &Kubernetes, options: Options) -> Result<()> {
     let cluster = kubernetes.cluster(options.cluster.as_deref()).await?.name_any();
     let backups = Api::<RedisClusterBackup>::default_namespaced(kubernetes.client.clone());
-    let (s3, prefix) = match &options.bucket {
+    let (mut spec, prefix) = match &options.bucket {
         Some(bucket) => {
             let Options { secret, endpoint, region, .. } = &options;
-            (json!({"bucket": bucket, "secretName": secret, "endpoint": endpoint, "region": region}), options.prefix)
+            let s3 = json!({"bucket": bucket, "secretName": secret, "endpoint": endpoint, "region": region});
+            (json!({"s3": s3}), options.prefix)
         }
         None => {
             let own =
@@ -49,13 +50,12 @@ pub async fn take(kubernetes: &Kubernetes, options: Options) -> Result<()> {
             let spec = newest
                 .with_context(|| format!("{cluster} has no RedisClusterBackup: give --bucket and --secret"))?
                 .spec;
-            (json!(spec.s3), options.prefix.or(spec.prefix))
+            (json!(spec.bucket), options.prefix.or(spec.prefix))
         }
     };
-    let mut backup = RedisClusterBackup::new(
-        "",
-        serde_json::from_value(json!({"clusterName": cluster, "s3": s3, "prefix": prefix}))?,
-    );
+    spec["clusterName"] = json!(cluster);
+    spec["prefix"] = json!(prefix);
+    let mut backup = RedisClusterBackup::new("", serde_json::from_value(spec)?);
     (backup.metadata.name, backup.metadata.generate_name) = (None, Some(format!("{cluster}-")));
     let name = backups.create(&PostParams::default(), &backup).await?.name_any();
     println!("redisclusterbackup/{name} created");

@@ -29,6 +29,7 @@ async fn a_backup_records_its_cluster_and_whether_it_had_keys() {
     assert_eq!((taken.cluster_id.as_deref(), taken.empty), (Some("first"), false));
     let manifest = storage.manifest(&taken.path).await.unwrap();
     assert_eq!(manifest.summary(&taken.path), taken);
+    assert_eq!(manifest.namespace.as_deref(), Some("shop"));
     assert_eq!(manifest.shards[0].pod, "demo-0-1");
     assert_eq!(manifest.shards[0].capacity_bytes, Some(64 << 20));
     let file = storage.get(&format!("{}/demo-0-0.rdb", taken.path)).await.unwrap().bytes().await.unwrap();
