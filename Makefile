@@ -33,7 +33,7 @@ test-clients: peers
 test-kubernetes: peers
 	e2e/run
 
-soak: require-rust require-kubernetes peers valkey
+soak: require-rust require-kubernetes peers valkey buckets
 	scripts/soak
 	e2e/run --soak
 

@@ -4,6 +4,7 @@
 //! credentials. That would lend the operator's identity to every namespace. So each cloud's module gets a
 //! [`Credentials`], which has no third case, and always passes explicit credentials to the library.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -28,7 +29,7 @@ pub struct Access<'a> {
 
 pub enum Credentials<'a, E: Exchange> {
     Static(&'a BucketSecret),
-    Workload(Workload<E>),
+    Workload(Arc<Workload<E>>),
 }
 
 /// How requests are sent, in any cloud. The HTTP client takes its proxy from the operator's environment.
@@ -86,7 +87,7 @@ impl Access<'_> {
             );
             let accounts = Api::namespaced(self.client.clone(), self.namespace);
             let workload = Workload::log_in(accounts, TokenClient::new(secret.authorities())?, exchange).await?;
-            build(Credentials::Workload(workload), transport)
+            build(Credentials::Workload(Arc::new(workload)), transport)
         };
         open.await.context(failure)
     }

@@ -17,7 +17,7 @@ use crate::api::{AwsIdentity, S3Bucket};
 pub fn open(s3: &S3Bucket, credentials: Credentials<AssumeRole>, transport: Transport) -> Result<Box<dyn ObjectStore>> {
     let credentials: AwsCredentialProvider = match credentials {
         Credentials::Static(secret) => Arc::new(StaticCredentialProvider::new(static_keys(secret)?)),
-        Credentials::Workload(workload) => Arc::new(workload),
+        Credentials::Workload(workload) => workload,
     };
     let mut builder = AmazonS3Builder::new()
         .with_credentials(credentials)

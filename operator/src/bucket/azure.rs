@@ -24,7 +24,7 @@ pub fn open(
 ) -> Result<Box<dyn ObjectStore>> {
     let credentials: AzureCredentialProvider = match credentials {
         Credentials::Static(secret) => Arc::new(StaticCredentialProvider::new(static_credential(secret)?)),
-        Credentials::Workload(workload) => Arc::new(workload),
+        Credentials::Workload(workload) => workload,
     };
     let mut builder = MicrosoftAzureBuilder::new()
         .with_credentials(credentials)

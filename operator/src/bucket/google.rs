@@ -1,6 +1,5 @@
 //! Google Cloud Storage.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -29,7 +28,7 @@ pub fn open(
         .with_bucket_name(&gcs.bucket);
     let mut builder = match credentials {
         Credentials::Static(secret) => builder.with_service_account_key(service_account_key(secret)?),
-        Credentials::Workload(workload) => builder.with_credentials(Arc::new(workload)),
+        Credentials::Workload(workload) => builder.with_credentials(workload),
     };
     if let Some(endpoint) = &gcs.endpoint {
         builder = builder.with_base_url(checked_endpoint(endpoint)?);

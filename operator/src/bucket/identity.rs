@@ -20,6 +20,7 @@ use kube::api::PostParams;
 use object_store::CredentialProvider;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
+use tracing::warn;
 
 use super::token_service::TokenClient;
 use crate::scope::plain;
@@ -28,6 +29,8 @@ use crate::scope::plain;
 const TOKEN_SECONDS: i64 = 600;
 /// The life that is asked for a cloud's credential, and the longest that is relied on.
 pub const LIFETIME: Duration = Duration::from_secs(3600);
+/// How long after a failed renewal the next one is tried.
+const RETRY: Duration = Duration::from_secs(60);
 
 /// One cloud's way from a ServiceAccount's token to a credential for its storage.
 pub trait Exchange: Send + Sync + 'static {
@@ -57,6 +60,28 @@ pub struct Workload<E: Exchange> {
 struct Held<C> {
     credential: Arc<C>,
     renew_at: Instant,
+    expires_at: Instant,
+}
+
+impl<C> Held<C> {
+    fn new(credential: C, requested_at: Instant, lifetime: Duration) -> Self {
+        let lifetime = lifetime.min(LIFETIME);
+        Self {
+            credential: Arc::new(credential),
+            renew_at: requested_at + lifetime / 2,
+            expires_at: requested_at + lifetime,
+        }
+    }
+
+    /// Puts a failed renewal off, so that a short outage of the token service does not fail a long backup. Returns
+    /// `false` if the credential is too near its expiry for that.
+    fn postpone_renewal(&mut self, now: Instant) -> bool {
+        let outlasts_retry = now + 2 * RETRY < self.expires_at;
+        if outlasts_retry {
+            self.renew_at = now + RETRY;
+        }
+        outlasts_retry
+    }
 }
 
 impl<E: Exchange> Workload<E> {
@@ -73,11 +98,22 @@ impl<E: Exchange> Workload<E> {
         if let Some(held) = held.as_ref().filter(|held| now < held.renew_at) {
             return Ok(held.credential.clone());
         }
+        match self.obtain().await {
+            Ok((credential, lifetime)) => Ok(held.insert(Held::new(credential, now, lifetime)).credential.clone()),
+            Err(error) => {
+                let Some(held) = held.as_mut() else { return Err(error) };
+                if !held.postpone_renewal(Instant::now()) {
+                    return Err(error);
+                }
+                warn!("cannot renew the bucket's credentials yet: {error:#}");
+                Ok(held.credential.clone())
+            }
+        }
+    }
+
+    async fn obtain(&self) -> Result<(E::Credential, Duration)> {
         let token = self.request_token().await.context("Kubernetes issues no token")?;
-        let (credential, lifetime) = self.exchange.exchange(&self.client, &token).await?;
-        let credential = Arc::new(credential);
-        *held = Some(Held { credential: credential.clone(), renew_at: now + lifetime.min(LIFETIME) / 2 });
-        Ok(credential)
+        self.exchange.exchange(&self.client, &token).await
     }
 
     async fn request_token(&self) -> Result<String> {
@@ -108,5 +144,21 @@ impl<E: Exchange> CredentialProvider for Workload<E> {
 impl<E: Exchange> fmt::Debug for Workload<E> {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "the ServiceAccount {}", self.exchange.service_account())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_credential_is_renewed_halfway_and_outlives_failed_renewals_until_near_its_expiry() {
+        let start = Instant::now();
+        let minute = |number: u64| start + Duration::from_secs(60 * number);
+        let mut held = Held::new((), start, Duration::MAX);
+        assert_eq!(held.renew_at, minute(30));
+        assert!(held.postpone_renewal(minute(30)));
+        assert_eq!(held.renew_at, minute(31));
+        assert!(!held.postpone_renewal(minute(58)));
     }
 }
