@@ -29,6 +29,8 @@ rules:
   # Under OwnerReferencesPermissionEnforcement, only who may delete an object may give it an owner.
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
+  # A bucket is reached with the identity of a ServiceAccount of its own namespace.
+  - {apiGroups: [""], resources: [serviceaccounts/token], verbs: [create]}
   # Some of the reasons why a pod or a volume is not made are told only in events.
   - {apiGroups: [""], resources: [events], verbs: [list, create]}
   # On OpenShift, a namespace says which users its pods may run as.
