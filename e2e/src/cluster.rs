@@ -130,9 +130,10 @@ impl Cluster<'_> {
             assert!(shard["slotCount"].as_u64().unwrap().abs_diff(16384 / shards as u64) <= 1, "{shard}");
             assert_eq!(shard["followers"].as_array().unwrap().len(), followers, "{shard}");
         }
-        let selected =
-            self.namespace.each(&format!("pods --selector {}", status["selector"].as_str().unwrap()), ".kind");
-        assert_eq!(selected.len(), shards);
+        let (namespace, selector) = (&self.namespace.name, status["selector"].as_str().unwrap().replace(' ', "+"));
+        let listing =
+            self.namespace.kubectl(&format!("get --raw /api/v1/namespaces/{namespace}/pods?labelSelector={selector}"));
+        assert_eq!(serde_json::from_str::<Value>(&listing).unwrap()["items"].as_array().unwrap().len(), shards);
         let pods = self.pods();
         assert_eq!(pods.len(), shards * (followers + 1));
         for pod in &pods {

@@ -31,7 +31,7 @@ fn a_webhook_causes_no_loop_an_edit_by_hand_is_undone_and_pods_run_as_the_namesp
     // Velero restores objects without their owners.
     let disown = json!({"metadata": {"ownerReferences": null}});
     namespace.kubectl(&format!("patch configmap/demo-config --type merge --patch {disown}"));
-    let owner = || namespace.get("configmap/demo-config")["metadata"]["ownerReferences"][0]["name"].take();
+    let owner = || namespace.get("configmap/demo-config")["metadata"]["ownerReferences"][0]["name"].clone();
     until("the ConfigMap has its owner again", owner, |name| name == "demo");
     cluster.assert_shape(3, 1);
     assert_eq!(applies(), 4);
@@ -60,7 +60,7 @@ fn what_keeps_a_pod_from_starting_is_named_in_the_words_of_kubernetes() {
     });
     await_cause(r#"storageclass.storage.k8s.io "nosuch" not found"#);
 
-    namespace.kubectl("delete rdc/demo --cascade foreground");
+    namespace.kubectl("delete rdc/demo --cascade=foreground");
     namespace.apply_cluster(spec(json!({"image": "localhost/nosuch:1"}))).unwrap();
     await_cause("localhost/nosuch:1");
     eventually("a drain may take the useless pod", || cluster.evict("demo-0-0"));

@@ -64,7 +64,12 @@ pub async fn observe_all(scope: &Scope<'_>, provided: &Provided, recent: &mut Re
     // It is read first. Work that ends during the observation may have left the nodes as they are seen, half done.
     let long_work = recent.background.under_way(scope.cluster.metadata.generation);
     let sets = Sets::read(scope).await?;
-    let mut seen = Observation { long_work, ..observe(scope, provided).await? };
+    let mut seen = read_pods_and_volumes(scope, provided).await?;
+    seen.long_work = long_work;
+    complete(&mut seen, old_address(scope), &provided.passwords).await;
+    if seen.long_work.is_none() {
+        seen.backup = backup::shards(scope, &seen).await;
+    }
     sets.add_to(scope, recent, &mut seen).await?;
     objects::add_shared(scope, &mut seen).await?;
     Ok(seen)
@@ -72,6 +77,16 @@ pub async fn observe_all(scope: &Scope<'_>, provided: &Provided, recent: &mut Re
 
 /// The pods, their volumes and their nodes, without the objects that the operator applies.
 pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
+    let mut seen = read_pods_and_volumes(scope, provided).await?;
+    complete(&mut seen, old_address(scope), &provided.passwords).await;
+    Ok(seen)
+}
+
+fn old_address<'a>(scope: &Scope<'a>) -> Option<&'a str> {
+    scope.cluster.adoption().map(|adopt| adopt.address.as_str())
+}
+
+async fn read_pods_and_volumes(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);
     let casting_vote = casting_vote(scope).await?;
     let pods = list::<core::Pod>(scope).await?;
@@ -93,7 +108,7 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
     let hosts: BTreeSet<_> = pods.iter().filter_map(|(_, pod)| pod.host.as_ref()).chain(marked_hosts).collect();
     let hosts = try_join_all(hosts.into_iter().map(|name| host(scope, name))).await?;
     let holding = |kind| Condition::holding(&cluster.status.as_ref()?.conditions, kind);
-    let mut seen = Observation {
+    Ok(Observation {
         name: objects.name.clone(),
         namespace: objects.namespace.clone(),
         uid: cluster.uid().unwrap_or_default(),
@@ -113,11 +128,7 @@ pub async fn observe(scope: &Scope<'_>, provided: &Provided) -> Result<Observati
         casting_vote,
         was_nearly_full: holding(NEARLY_FULL).is_some(),
         had_absent_pods: holding(DEGRADED).is_some_and(|degraded| OF_ABSENT_PODS.contains(&degraded.reason.as_str())),
-    };
-    let old_address = cluster.adoption().map(|adopt| adopt.address.as_str());
-    complete(&mut seen, old_address, &provided.passwords).await;
-    seen.backup = backup::shards(scope, &seen).await;
-    Ok(seen)
+    })
 }
 
 /// Takes an observation with whatever answered at the pods' addresses, and makes it one that the planner may trust.
@@ -128,7 +139,9 @@ pub async fn complete(seen: &mut Observation, old_address: Option<&str>, passwor
         seen.old_nodes = old_nodes::read(address, seen, passwords).await;
     }
     upgrade::compare_offsets(seen.views_mut());
-    slot_bytes::add(seen, passwords).await;
+    if seen.long_work.is_none() {
+        slot_bytes::add(seen, passwords).await;
+    }
 }
 
 async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {

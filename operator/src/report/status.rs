@@ -43,7 +43,8 @@ pub fn of_plan(
                 || matches!(&plan.progress, Progress::Working(cause) if cause.reason == RESTORING)),
         replicas: count(shards.iter().filter(|shard| shard.slot_count > 0).count()),
         // A VerticalPodAutoscaler evicts the pods that this selects, and resizes a new pod only if this selects it too.
-        selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL}!={}", seen.name, role_label(Role::Follower)),
+        // `kubectl scale` cannot read `!=`.
+        selector: format!("{CLUSTER_LABEL}={},{ROLE_LABEL} notin ({})", seen.name, role_label(Role::Follower)),
         conditions,
         shards,
         volume_bytes: seen
