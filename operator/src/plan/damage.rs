@@ -45,7 +45,8 @@ fn loss(world: &World) -> Option<Cause> {
     let is_planned = is_planned_absence(world);
     let is_restarting = is_restarting(world);
     let unserved = unserved(world);
-    if !unserved.is_empty() && !(is_planned && is_restarting) {
+    let is_planned_restart = is_planned && is_restarting;
+    if !unserved.is_empty() && !is_planned_restart {
         let detail = absent_owner(world, &unserved).map(|place| format!(". {}", world.absence(place)));
         let message = format!("{} slots have no primary that answers{}", unserved.len(), detail.unwrap_or_default());
         return Some(Cause::new(SLOTS_NOT_SERVED, message));
