@@ -1,6 +1,6 @@
 //! What is broken, as opposed to unfinished. It decides the condition `Degraded`, on which people are paged.
 
-use slotwise_protocol::{CopyState, SlotSet};
+use slotwise_protocol::{CopyState, NodeLine, SlotSet};
 
 use super::world::{Member, World, not_in_sync};
 use super::{Cause, fullness, growth, room, tie_break};
@@ -31,7 +31,18 @@ pub fn find(world: &World) -> Option<Cause> {
 /// Kubernetes cannot tell who ended a pod, so a pod that is deleted and comes back in good time counts as planned work.
 /// Once a pod has been reported as down, its replacement does not: the condition would flap with each attempt.
 pub fn is_planned_absence(world: &World) -> bool {
-    !world.seen.had_absent_pods && world.silent_volumes().all(|(place, _)| world.is_in_transit(place))
+    !world.seen.had_absent_pods
+        && !has_lost_a_primarys_volume(world)
+        && world.silent_volumes().all(|(place, _)| world.is_in_transit(place))
+}
+
+/// The pod that starts in its place is new and in good order, and will never bring the data back.
+fn has_lost_a_primarys_volume(world: &World) -> bool {
+    let unserved = world.unserved();
+    let mut lines = world.members().flat_map(|member| &member.view.peers);
+    let has_volume = |line: &NodeLine| world.seen.volumes.values().any(|volume| volume.node() == Some(line.id));
+    !world.seen.wishes.is_cache
+        && lines.any(|line| line.slots.overlaps(&unserved) && world.is_ours(line) && !has_volume(line))
 }
 
 /// Whether some pod is away, or has only just come back.
