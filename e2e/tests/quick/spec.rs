@@ -22,7 +22,7 @@ fn an_invalid_spec_is_refused_with_its_field_named() {
             json!({"users": [{"name": "a", "passwordSecrets": [{"name": "a"}], "keys": ["k +@all"]}]}),
             "users[0].keys[0]",
         ),
-        (json!({"restore": {"path": "a"}}), "give backup, or s3"),
+        (json!({"restore": {"path": "a"}}), "give backup, or one of s3, gcs and azure"),
         (json!({"adopt": {"address": "old:6379"}}), "adopt needs passwordSecret"),
         (json!({"adopt": {"address": "old"}, "passwordSecret": {"name": "a"}}), "spec.adopt.address"),
         (json!({"sentinel": {"masterName": "--port 1"}}), "spec.sentinel.masterName"),
