@@ -50,7 +50,7 @@ fn with_no_memory_limit_the_volume_bounds_the_data_and_a_scale_in() {
     assert!(cluster.await_state("NotEnoughDisk").contains("demo-0-0 would hold"));
     assert!(!cluster.events().contains(&"MoveSlots".into()));
     cluster.scale(2);
-    assert!(cluster.await_state("WritesRefused").contains("it is full. Raise spec.storage.size"));
+    assert!(cluster.await_state("VolumeFull").contains("only reads and deletions. Raise spec.storage.size"));
 
     // A node whose data is at the volume's limit counts as full too, so both are emptied before one is filled from
     // outside.

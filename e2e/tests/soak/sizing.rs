@@ -78,7 +78,8 @@ fn a_full_cluster_that_was_resharded_is_restored_into_the_same_spec_and_not_into
     until("the restore is refused", ready, |ready| ready["reason"] == "NotEnoughMemory");
     spec["replicas"] = json!(2);
     apply("RedisCluster", "copy", spec);
-    namespace.kubectl("wait rdc/copy --for condition=Ready --timeout 10m");
+    // It is as full as the original, and so not Ready.
+    until("it is restored", || namespace.get("rdc/copy")["status"]["clusterId"].take(), |id| id.is_string());
     let count = |pod| namespace.plugin(&format!("cli copy --pod {pod} -- DBSIZE")).unwrap().parse::<usize>().unwrap();
     assert_eq!(count("copy-0-0") + count("copy-1-0"), keys);
 }
@@ -124,7 +125,7 @@ fn volumes_grow_by_themselves_up_to_max_size_also_for_a_later_follower() {
 
     cluster.edit(json!({"followersPerShard": 1}));
     volumes.expand("demo-0-1", 200);
-    cluster.assert_shape(1, 1);
+    until("the follower is complete", || cluster.status()["shards"][0]["followers"].take(), |all| all[0] == "demo-0-1");
     assert_eq!(cluster.ask("demo-0-1", "DBSIZE"), (first + second).to_string());
     assert_eq!(namespace.each("pvc", ".spec.resources.requests.storage"), ["200Mi"; 2]);
 }
