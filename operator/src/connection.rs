@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use slotwise_protocol::resp::{Frame, FrameError, encode_request};
-use slotwise_tls::Stream;
+use slotwise_tls::{Stream, handshake_refusal};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -105,8 +105,8 @@ impl Connection {
             Some(tls) => {
                 let shaken =
                     timeout(patience, tls.connect(stream, &address.ip().to_string())).await.map_err(|_| no_answer())?;
-                // The library's words name the present time, and so would change the status at every look.
-                shaken.map_err(|error| anyhow!("the TLS handshake fails: {}", timeless(&error)))?
+                let cause = |error| handshake_refusal(&error).unwrap_or_else(|| error.to_string());
+                shaken.map_err(|error| anyhow!("the TLS handshake fails: {}", cause(error)))?
             }
             None => Box::new(stream),
         };
@@ -223,10 +223,6 @@ pub fn text(frame: Frame) -> Result<String> {
         Frame::Bulk(bytes) => Ok(String::from_utf8(bytes)?),
         _ => bail!("a reply is not text"),
     }
-}
-
-fn timeless(error: &std::io::Error) -> String {
-    error.to_string().split(": verification time").next().unwrap_or_default().into()
 }
 
 fn no_answer() -> anyhow::Error {

@@ -43,12 +43,17 @@ pub struct Users {
     next_id: u64,
     /// Whether new users and selectors start with every channel.
     pub all_channels_by_default: bool,
+    /// Set where passwords come from files. `echo` ends a file with a line break, which the node drops and which an
+    /// application that reads the same file sends. Nobody sees a blank line or a space at its end. So a password logs
+    /// in with or without the white space around it.
+    pub ignores_white_space: bool,
 }
 
 impl Users {
     /// Starts with the default user, who needs no password and may do anything.
     pub fn new(catalog: Arc<Catalog>, all_channels_by_default: bool) -> Self {
-        let mut users = Self { catalog, by_name: BTreeMap::new(), next_id: 0, all_channels_by_default };
+        let mut users =
+            Self { catalog, by_name: BTreeMap::new(), next_id: 0, all_channels_by_default, ignores_white_space: false };
         users.set(DEFAULT_USER, &OPEN_RULES).expect("the rules of the default user are valid");
         users
     }
@@ -76,7 +81,18 @@ impl Users {
     }
 
     pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<&Arc<User>> {
-        self.get(name).filter(|user| user.accepts(password))
+        let user = self.get(name)?;
+        let without_line_break = password.strip_suffix(b"\r\n").or(password.strip_suffix(b"\n"));
+        let mut other_spellings = without_line_break.into_iter().chain(self.visible_part(password));
+        let is_accepted = user.accepts(password)
+            || (self.ignores_white_space && other_spellings.any(|spelling| user.accepts(spelling)));
+        is_accepted.then_some(user)
+    }
+
+    /// What an editor shows of a password, if that counts too and is not the whole of it.
+    fn visible_part<'a>(&self, password: &'a [u8]) -> Option<&'a [u8]> {
+        let visible = password.strip_prefix("\u{feff}".as_bytes()).unwrap_or(password).trim_ascii();
+        (self.ignores_white_space && !visible.is_empty() && visible != password).then_some(visible)
     }
 
     /// Applies all rules to a user, who is created if need be, or none of them.
@@ -110,11 +126,15 @@ impl Users {
     pub fn require_password(&mut self, password: Option<&[u8]>) {
         let rule = password.map_or(b"nopass".to_vec(), |password| [b">", password].concat());
         self.set(DEFAULT_USER, &[b"resetpass", &rule]).expect("any password is valid");
+        if let Some(visible) = password.and_then(|password| self.visible_part(password)) {
+            self.set(DEFAULT_USER, &[&[b">", visible].concat()]).expect("any password is valid");
+        }
     }
 
     /// Whether the default user is as it would be with this `requirepass` and no rules of its own.
     pub fn has_plain_default(&self, requirepass: Option<&[u8]>) -> bool {
         let mut plain = Self::new(self.catalog.clone(), self.all_channels_by_default);
+        plain.ignores_white_space = self.ignores_white_space;
         plain.require_password(requirepass);
         plain.default_user().declaration() == self.default_user().declaration()
     }

@@ -156,7 +156,12 @@ impl<H: Host> Driver<H> {
 
     fn accept(&mut self, stream: TcpStream) {
         if let (Ok(peer), Ok(local), true) = (stream.peer_addr(), stream.local_addr(), self.links.has_room()) {
+            let is_local = peer.ip().to_canonical().is_loopback();
             let [peer, local] = [peer, local].map(|end| end.ip().to_canonical().to_string());
+            if !is_local && !self.links.authenticates() && self.host.is_protected() {
+                let cause = "protected-mode admits only loopback. Set cluster-secret, tls-cluster or a password";
+                return self.links.log_refusal(&peer, cause);
+            }
             self.links.open(self.cluster.accepted(peer.clone(), local), peer, Origin::Accepted(stream));
         }
     }

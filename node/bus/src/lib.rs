@@ -50,6 +50,8 @@ pub trait Host: Send + 'static {
     fn pause_writes(&self, pause: PauseId);
     fn resume_writes(&self);
     fn deliver(&self, publication: Publication);
+    /// Whether protected mode turns away the clients of other machines.
+    fn is_protected(&self) -> bool;
 }
 
 /// The settings that can change while the bus runs.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use slotwise_cluster::message::Message;
 use slotwise_cluster::{LinkId, LinkUsage, codec};
 use slotwise_protocol::NodeId;
-use slotwise_tls::Current;
+use slotwise_tls::{Current, handshake_refusal};
 use tokio::net::{TcpListener, lookup_host};
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
@@ -109,12 +109,25 @@ impl Links {
     pub fn ended(&mut self, id: LinkId, cause: &io::Error) {
         let Some(Queue { peer, .. }) = self.queues.remove(&id) else { return };
         let is_amiss = matches!(cause.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidData);
-        if is_amiss && Instant::now() >= self.complain_at {
-            self.complain_at = Instant::now() + COMPLAINT_PERIOD;
-            warn!("Refusing a bus link with {peer}: {cause}");
+        if is_amiss {
+            self.log_refusal(&peer, &handshake_refusal(cause).unwrap_or_else(|| cause.to_string()));
         } else {
             debug!("The bus link with {peer} has ended: {cause}");
         }
+    }
+
+    pub fn log_refusal(&mut self, peer: &str, cause: &str) {
+        if Instant::now() >= self.complain_at {
+            self.complain_at = Instant::now() + COMPLAINT_PERIOD;
+            warn!("Refusing a bus link with {peer}: {cause}");
+        } else {
+            debug!("Refusing a bus link with {peer}: {cause}");
+        }
+    }
+
+    /// Whether a link may have to show a certificate or to know `cluster-secret`.
+    pub fn authenticates(&self) -> bool {
+        self.tls.is_some() || self.keyring.borrow().secrets().next().is_some()
     }
 
     pub fn close(&mut self, id: LinkId) {

@@ -220,6 +220,10 @@ impl Host for Steward {
         self.server.replication.status(self.server, paused)
     }
 
+    fn is_protected(&self) -> bool {
+        self.server.admin.acl.is_protected(&self.server.live().config)
+    }
+
     fn feeds(&self) -> Feeds {
         self.server.replication.feeds(self.server)
     }

@@ -5,13 +5,13 @@
 mod metrics;
 mod probes;
 
+use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
@@ -29,21 +29,25 @@ pub fn listen(server: &'static Server) -> anyhow::Result<()> {
     let config = &server.live().config;
     if config.http_port != 0 {
         for socket in net::bind_all(config, config.http_port)? {
-            tokio::spawn(accept(server, TcpListener::from_std(socket.into())?));
+            tokio::spawn(accept(server, TcpListener::from_std(socket.into())?, PATIENCE));
         }
     }
     Ok(())
 }
 
-async fn accept(server: &'static Server, listener: TcpListener) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+/// A new connection takes the place of the oldest, so idle or slow ones never keep a probe waiting.
+async fn accept(server: &'static Server, listener: TcpListener, lifetime: Duration) {
+    let mut connections = VecDeque::<JoinHandle<()>>::new();
+    loop {
         match listener.accept().await {
             Ok((stream, _)) => {
-                tokio::spawn(async move {
-                    _ = timeout(PATIENCE, serve(server, stream)).await;
-                    drop(place);
-                });
+                connections.retain(|task| !task.is_finished());
+                if connections.len() == MAX_CONNECTIONS
+                    && let Some(oldest) = connections.pop_front()
+                {
+                    oldest.abort();
+                }
+                connections.push_back(tokio::spawn(async move { _ = timeout(lifetime, serve(server, stream)).await }));
             }
             Err(error) => {
                 warn!("Error accepting on the HTTP port: {error}");
@@ -88,4 +92,30 @@ async fn respond(server: &'static Server, request: &str) -> (&'static str, Strin
         _ => return ("404 Not Found", "the paths are /started, /alive, /ready and /metrics".into()),
     };
     verdict.map_or_else(|obstacle| ("503 Service Unavailable", obstacle), |text| ("200 OK", text))
+}
+
+#[cfg(test)]
+mod tests {
+    use slotwise_config::Config;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_probe_is_answered_beside_idle_connections_that_never_time_out() {
+        let runtime = tokio::runtime::Handle::current();
+        let server = Server::new(Config::default(), runtime.clone(), vec![runtime]).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(accept(server, listener, Duration::from_secs(3600)));
+        let mut idle = Vec::new();
+        for _ in 0..MAX_CONNECTIONS {
+            idle.push(TcpStream::connect(address).await.unwrap());
+        }
+        let mut probe = TcpStream::connect(address).await.unwrap();
+        probe.write_all(b"GET /alive HTTP/1.1\r\n\r\n").await.unwrap();
+        let mut response = String::new();
+        timeout(Duration::from_secs(60), probe.read_to_string(&mut response)).await.unwrap().unwrap();
+        assert!(response.starts_with("HTTP/1.1 200"), "{response}");
+        assert_eq!(idle[0].read(&mut [0]).await.unwrap(), 0);
+    }
 }

@@ -15,6 +15,7 @@ use tracing::{debug, warn};
 
 use super::hangup::HangupWatch;
 use super::input::MAX_BATCH;
+use super::login_timer::LoginTimer;
 use super::{Input, Stream, Written, poll_send};
 use crate::call::{Call, Request};
 use crate::client::{Class, Continuation, Door, Session, Suspension};
@@ -48,6 +49,7 @@ struct Connection {
     hangup_watch: Option<Box<HangupWatch>>,
     /// It has never logged in.
     is_stranger: bool,
+    login_timer: Option<LoginTimer>,
 }
 
 enum Event {
@@ -62,6 +64,7 @@ pub async fn serve(session: Session, stream: Stream) {
     let id = session.client.id;
     let mut connection = Connection {
         is_stranger: !session.authenticated,
+        login_timer: (!session.authenticated).then(LoginTimer::start),
         session,
         stream,
         input: Input::default(),
@@ -232,10 +235,22 @@ impl Connection {
             (false, _) if self.wants_input() => self.poll_read(context).map_ok(|()| Event::Work),
             _ => Poll::Pending,
         };
+        if self.login_timer.is_some() && self.is_late_to_log_in(context) {
+            return Poll::Ready(Err(io::Error::other("it has not logged in in time")));
+        }
         if event.is_pending() && self.session.client.has_timed_out(self.session.server) {
             return Poll::Ready(Err(io::Error::other("idle for longer than the setting timeout")));
         }
         event
+    }
+
+    /// An `AUTH` that a pause holds up is not late, and the password may have been removed meanwhile.
+    fn is_late_to_log_in(&mut self, context: &mut Context) -> bool {
+        if !self.is_stranger || self.session.is_logged_in() {
+            self.login_timer = None;
+        }
+        let is_waiting = self.session.suspension.is_some();
+        !is_waiting && self.login_timer.as_mut().is_some_and(|timer| timer.has_expired(context))
     }
 
     /// Requests that cannot run yet stay in the socket, which slows the sender. Only a client with a blocking command

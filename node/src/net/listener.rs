@@ -166,15 +166,16 @@ fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool, door: Do
     if is_shut_out { &lane.refused_connections } else { &lane.connections }.add(1);
     if is_shut_out && !over_tls {
         return socket.write_all(acl::DENIED);
-    } else if ends.is_none() {
+    }
+    let Some(Ends { peer, .. }) = ends else {
         tokio::spawn(connection::serve(session, Box::new(UnixStream::from_std(socket.into())?)));
         return Ok(());
-    }
+    };
     socket.set_tcp_nodelay(true)?;
     keep_alive((&socket).into(), config)?;
     let socket = TcpStream::from_std(socket.into())?;
     if over_tls {
-        tokio::spawn(serve_over_tls(session, socket, is_shut_out));
+        tokio::spawn(serve_over_tls(session, socket, peer, is_shut_out));
     } else {
         tokio::spawn(connection::serve(session, Box::new(socket)));
     }
@@ -182,12 +183,12 @@ fn welcome(server: &'static Server, mut socket: Socket, over_tls: bool, door: Do
 }
 
 /// The session counts towards `maxclients` from before the handshake.
-async fn serve_over_tls(session: Session, socket: TcpStream, is_shut_out: bool) {
+async fn serve_over_tls(session: Session, socket: TcpStream, peer: SocketAddr, is_shut_out: bool) {
     let tls = &session.server.tls;
     // Boxed, so that a connection does not keep the room of its handshake.
     match Box::pin(async { tls.current.get()?.accept_client(socket).await }).await {
         Ok(mut stream) if is_shut_out => _ = stream.write_all(acl::DENIED).await,
         Ok(stream) => connection::serve(session, stream).await,
-        Err(error) => debug!("The TLS handshake of client id={} has failed: {error}", session.client.id),
+        Err(error) => tls.log_failed_handshake(peer, &error),
     }
 }

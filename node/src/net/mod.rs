@@ -6,6 +6,7 @@ mod hangup;
 mod input;
 mod large_request;
 mod listener;
+mod login_timer;
 mod output;
 pub mod tls;
 

@@ -2,21 +2,24 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
 use parking_lot::Mutex;
 use slotwise_config::{Config, TlsAuthClients};
-use slotwise_tls::{Authorities, ClientCertificates, Context, Current, Identity, Policy};
-use tracing::{info, warn};
+use slotwise_tls::{Authorities, ClientCertificates, Context, Current, Identity, Policy, handshake_refusal};
+use tracing::{debug, info, warn};
 
 use crate::admin::info::Fields;
 use crate::call::Call;
 use crate::server::Server;
 
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
+/// A client that is refused tries again at once, so the log hears of one only this often.
+const REFUSAL_LOG_PERIOD: Duration = Duration::from_secs(10);
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_FOLDER_ENTRIES: usize = 1024;
 
@@ -27,6 +30,13 @@ pub struct Tls {
     watch: Mutex<Watch>,
     /// Whether the files as they now are were refused.
     is_behind: AtomicBool,
+    refusals: Mutex<Refusals>,
+}
+
+#[derive(Default)]
+struct Refusals {
+    last_logged: Option<Instant>,
+    unlogged: u64,
 }
 
 /// The files' contents, or why they cannot be read.
@@ -56,6 +66,24 @@ impl Tls {
         *watch = Watch { sources, judged: files.map(Ok), last: None };
         self.is_behind.store(false, Relaxed);
         Ok(())
+    }
+
+    /// A connection that only ends is not worth a warning: that is how load balancers check a port.
+    pub fn log_failed_handshake(&self, peer: SocketAddr, error: &io::Error) {
+        debug!("The TLS handshake with {peer} has failed: {error}");
+        let Some(cause) = handshake_refusal(error) else { return };
+        let mut refusals = self.refusals.lock();
+        if refusals.last_logged.is_some_and(|last| last.elapsed() < REFUSAL_LOG_PERIOD) {
+            refusals.unlogged += 1;
+            return;
+        }
+        match refusals.unlogged {
+            0 => warn!("The TLS handshake with {peer} is refused: {cause}"),
+            others => {
+                warn!("The TLS handshake with {peer} is refused: {cause} ({others} more since the last such line)")
+            }
+        }
+        *refusals = Refusals { last_logged: Some(Instant::now()), unlogged: 0 };
     }
 
     /// Files are replaced one after another, so a change counts once two readings in a row agree.
@@ -111,6 +139,8 @@ struct Sources {
     authorities_file: Option<PathBuf>,
     authorities_folder: Option<PathBuf>,
     needs_authorities: bool,
+    /// `tls-cluster`: the other nodes must accept its certificates.
+    is_on_bus: bool,
     policy: Policy,
 }
 
@@ -145,6 +175,7 @@ impl Sources {
             authorities_file: path(&config.tls_ca_cert_file),
             authorities_folder: path(&config.tls_ca_cert_dir),
             needs_authorities: links_nodes || clients != ClientCertificates::NotAsked,
+            is_on_bus: config.tls_cluster,
             policy: Policy {
                 clients,
                 protocols: config.tls_protocols.clone(),
@@ -181,7 +212,11 @@ impl Sources {
             !self.needs_authorities || !authorities.is_empty(),
             "tls-cluster, tls-replication and tls-auth-clients need a certificate in tls-ca-cert-file or tls-ca-cert-dir"
         );
-        Context::new(&own, calling.as_ref().unwrap_or(&own), &authorities, &self.policy)
+        let calling = calling.as_ref().unwrap_or(&own);
+        if self.is_on_bus {
+            authorities.check_usable(&own, calling).context("under tls-cluster, no node would accept this one")?;
+        }
+        Context::new(&own, calling, &authorities, &self.policy)
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use crate::stream::Encrypted;
-use crate::verifier::SignedByAuthority;
+use crate::verifier::{ClientVerifier, ServerVerifier};
 use crate::{Authorities, BlockingStream, Identity, Stream};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -54,14 +54,13 @@ pub struct Context {
 impl Context {
     /// `own` is shown to those who call, and `calling` to those who are called.
     pub fn new(own: &Identity, calling: &Identity, authorities: &Authorities, policy: &Policy) -> Result<Self> {
-        let (provider, versions, roots) = (Arc::new(policy.provider()?), policy.versions()?, authorities.roots()?);
+        let provider = Arc::new(policy.provider()?);
+        let versions = policy.versions()?;
         // No session is resumed, so every connection is held to the present authorities and dates.
         let server = |certificates| {
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
             let verifier = match certificates {
-                ClientCertificates::Required => verifier.build()?,
-                ClientCertificates::Optional => verifier.allow_unauthenticated().build()?,
                 ClientCertificates::NotAsked => WebPkiClientVerifier::no_client_auth(),
+                asked => Arc::new(ClientVerifier::new(authorities, asked == ClientCertificates::Required)?),
             };
             let mut config = ServerConfig::builder_with_provider(provider.clone())
                 .with_protocol_versions(&versions)?
@@ -74,7 +73,7 @@ impl Context {
         let mut for_calls = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(SignedByAuthority::new(roots.clone())))
+            .with_custom_certificate_verifier(Arc::new(ServerVerifier::new(authorities)?))
             .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(calling.0.clone())));
         for_calls.resumption = Resumption::disabled();
         Ok(Self {

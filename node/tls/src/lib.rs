@@ -2,11 +2,13 @@
 
 mod certificates;
 mod context;
+mod refusal;
 mod stream;
 mod verifier;
 
-pub use self::certificates::{Authorities, Identity};
+pub use self::certificates::{Authorities, Identity, without_byte_order_marks};
 pub use self::context::{ClientCertificates, Context, Current, Policy};
+pub use self::refusal::handshake_refusal;
 pub use self::stream::{BlockingStream, Duplex, Stream};
 
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly and needs no cmake")]

@@ -1,7 +1,7 @@
 //! Certificates, and the order in which they are replaced.
 
 use anyhow::{Context as _, Result, ensure};
-use slotwise_tls::{Authorities, Context, Identity, Policy};
+use slotwise_tls::{Authorities, Context, Identity, Policy, without_byte_order_marks};
 
 use super::{AUTHORITIES_KEY, CERTIFICATE_KEY, Entries, PRIVATE_KEY};
 
@@ -31,7 +31,8 @@ impl Certificates {
 
     pub fn read(entries: &Entries) -> Result<Self> {
         let entry = |key| {
-            let found = entries.get(key).filter(|text| !text.is_empty()).cloned();
+            // Version 0.1.0 of the node cannot read a file with a byte-order mark.
+            let found = entries.get(key).filter(|text| !text.is_empty()).map(|text| without_byte_order_marks(text));
             found.with_context(|| format!("the key `{key}` is missing or empty"))
         };
         let (certificate, key, bundle) = (entry(CERTIFICATE_KEY)?, entry(PRIVATE_KEY)?, entry(AUTHORITIES_KEY)?);
@@ -92,6 +93,15 @@ mod tests {
                 pair[1].authorities.vouch_for(&pair[0].identity).unwrap();
             }
         }
+    }
+
+    #[test]
+    fn pods_get_their_files_without_byte_order_marks() {
+        let plain = Authority::generate().issue();
+        let [certificate, key, authority] =
+            [&plain.certificate, &plain.key, &plain.authority].map(|text| format!("\u{feff}{text}"));
+        let marked = checked(Issued { certificate, key, authority }).unwrap();
+        assert_eq!(marked.entries(), checked(plain).unwrap().entries());
     }
 
     #[test]

@@ -51,6 +51,7 @@ impl Acl {
         let commands =
             rows.map(|row| slotwise_acl::Command { name: row.spec.name.into(), categories: row.spec.categories() });
         let mut users = Users::new(Arc::new(Catalog(commands.collect())), has_all_channels(config));
+        users.ignores_white_space = config.requirepass_file.is_some();
         users.require_password(config.requirepass.as_ref().map(Secret::as_bytes));
         for line in &config.users {
             let rules: Vec<_> = line.rules.iter().map(Secret::as_bytes).collect();
@@ -79,10 +80,17 @@ impl Acl {
         let mut applied = self.requirepass.lock();
         let mut users = Users::clone(&self.users());
         users.all_channels_by_default = has_all_channels(config);
+        // It stays so after a `CONFIG SET requirepass`, which is how the operator delivers a Secret's new password.
+        users.ignores_white_space |= config.requirepass_file.is_some();
         if std::mem::replace(&mut *applied, config.requirepass.clone()) != config.requirepass {
             users.require_password(config.requirepass.as_ref().map(Secret::as_bytes));
         }
         self.publish(users);
+    }
+
+    /// Whether protected mode is in force: it is on, and the default user needs no password.
+    pub fn is_protected(&self, config: &Config) -> bool {
+        config.protected_mode && self.users().default_user().takes_any_password()
     }
 
     /// Whether protected mode turns a new connection away.

@@ -2,6 +2,7 @@
 
 mod access;
 mod clients;
+mod logins;
 mod observation;
 mod service;
 mod settings;

@@ -1,6 +1,6 @@
-//! `cluster-secret`.
+//! Who may use the bus: `cluster-secret` and `protected-mode`.
 
-use slotwise_testkit::{Node, Program, wait_until};
+use slotwise_testkit::{Network, Node, Program, wait_until};
 
 use super::harness::*;
 
@@ -35,5 +35,30 @@ fn it_is_set_and_changed_one_node_at_a_time_without_a_split() {
         nodes[1].kill();
         nodes[1].launch();
         settle(&nodes);
+    }
+}
+
+#[test]
+fn protected_mode_covers_the_bus_until_there_is_a_secret_or_a_password() {
+    let Some(network) = Network::create() else { return };
+    for cure in ["cluster-secret ours", "requirepass ours", "protected-mode no"] {
+        let (guarded, caller) = (ours_on(&network, ""), ours_on(&network, "--cluster-node-timeout 1000"));
+        let (mut admin, mut callers_admin) = (guarded.client(), caller.client());
+        let mut observer = guarded.client();
+        let mut known_nodes = || observer.field("CLUSTER INFO", "cluster_known_nodes").unwrap();
+        assert_eq!(known_nodes(), "1");
+        admin.ok("CONFIG SET protected-mode yes");
+        let meet = format!("CLUSTER MEET {} {}", guarded.ip(), guarded.port());
+        callers_admin.ok(&meet);
+        wait_until("the refusal is logged", || guarded.log().contains("protected-mode admits only loopback"));
+        wait_until("the handshake has timed out", || lines(&caller).len() == 1);
+        assert_eq!(known_nodes(), "1");
+
+        admin.ok(&format!("CONFIG SET {cure}"));
+        callers_admin.ok(&format!("CONFIG SET {cure}"));
+        wait_until("they meet", || {
+            callers_admin.ok(&meet);
+            known_nodes() != "1"
+        });
     }
 }

@@ -5,7 +5,7 @@ use slotwise_testkit::{Authority, Issued, Node, Program, wait_until};
 use super::TlsNode;
 use crate::cluster::harness::{await_primary, id, key_in, line_about, lines, settle};
 
-const CLUSTER: &str = "--cluster-enabled yes --cluster-node-timeout 20000 --repl-diskless-sync-delay 0 \
+pub const CLUSTER: &str = "--cluster-enabled yes --cluster-node-timeout 20000 --repl-diskless-sync-delay 0 \
     --tls-cluster yes --tls-replication yes";
 
 pub fn cluster_node(program: Program, issued: &Issued, options: &str) -> TlsNode {
@@ -115,7 +115,7 @@ fn a_cluster_hands_over_under_tls_with_a_secret_and_shuts_out_other_authorities(
     let foreign = Issued { authority: authority.pem(), ..Authority::generate().issue() };
     let stranger = cluster_node(Program::Slotwise, &foreign, options);
     meet(&stranger, &all[1]);
-    wait_until("it is refused", || all[1].node.log().contains("invalid peer certificate"));
+    wait_until("it is refused", || all[1].node.log().contains("not signed by the authority"));
     assert_eq!(lines(&all[1].node).len(), 3);
 
     all[0].node.client().ok(&format!("SET {} kept", key_in(0)));

@@ -1,5 +1,6 @@
 //! TLS, with certificates that each test makes.
 
+mod certificates;
 mod clients;
 mod links;
 mod rotation;
