@@ -34,7 +34,7 @@ rules:
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
   # Under OwnerReferencesPermissionEnforcement, only who may delete an object may give it an owner.
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch, delete]}
-  - {apiGroups: [""], resources: [secrets], verbs: [get, create, update]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, create, update, delete]}
   # A bucket is reached with the identity of a ServiceAccount of its own namespace.
   - {apiGroups: [""], resources: [serviceaccounts/token], verbs: [create]}
   # Some of the reasons why a pod or a volume is not made are told only in events.

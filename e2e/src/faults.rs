@@ -69,11 +69,26 @@ impl Cluster<'_> {
     /// Takes pods away with their volumes. `end` is how each pod goes.
     pub fn lose_volumes(&self, pods: &[&str], end: impl Fn(&str)) {
         self.without_new_pods(|| {
-            for pod in pods {
-                self.delete(&format!("pvc/data-{pod}"), || end(pod));
-            }
+            // The operator would otherwise save the data of a deleted PVC.
+            self.while_paused(|| {
+                for pod in pods {
+                    self.delete(&format!("pvc/data-{pod}"), || end(pod));
+                }
+            });
             until("the loss is noticed", || self.status()["conditions"].take(), |all| all[0]["status"] == "False");
         });
+    }
+
+    /// The operator changes nothing while `during` runs.
+    pub fn while_paused(&self, during: impl FnOnce()) {
+        let set_paused = |paused: bool| {
+            self.edit(json!({"paused": paused}));
+            let generation = self.namespace.get("rdc/demo")["metadata"]["generation"].take();
+            until("the operator has seen it", || self.status()["observedGeneration"].take(), |it| *it == generation);
+        };
+        set_paused(true);
+        during();
+        set_paused(false);
     }
 
     pub fn delete_pod(&self, pod: &str) {

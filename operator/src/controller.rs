@@ -87,8 +87,8 @@ async fn advance(context: &Context, cluster: &RedisCluster, recent: &mut Recent)
     let mut scope = context.scope(cluster);
     let observed = async {
         scope.objects.pod_user = observe::objects::pod_user(scope.client, &scope.objects.namespace).await?;
-        let provided = observe::provide(&scope).await?;
-        anyhow::Ok((observe::observe_all(&scope, &provided, recent).await?, provided))
+        let provided = observe::provide(&scope, &mut recent.secrets).await?;
+        anyhow::Ok((observe::observe_all(&mut scope, &provided, recent).await?, provided))
     };
     let (seen, provided) = match observed.await {
         Ok(observed) => observed,

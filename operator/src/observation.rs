@@ -25,6 +25,8 @@ pub struct Observation {
     /// The objects that are missing or not as they should be, and those that the spec no longer asks for.
     pub unwritten: BTreeSet<Shared>,
     pub unwanted: BTreeSet<Shared>,
+    /// The generated password is lost, and nodes still run with it.
+    pub is_locked_out: bool,
     pub pods: BTreeMap<Place, Pod>,
     /// The pods that their StatefulSet fails to make, each with a clause that says why.
     pub refused_pods: BTreeMap<Place, String>,
@@ -59,6 +61,7 @@ impl Observation {
             workloads: BTreeMap::new(),
             unwritten: BTreeSet::new(),
             unwanted: BTreeSet::new(),
+            is_locked_out: false,
             pods: BTreeMap::new(),
             refused_pods: BTreeMap::new(),
             volumes: BTreeMap::new(),
@@ -81,6 +84,15 @@ impl Observation {
     /// The host name that the node of this pod announces.
     pub fn hostname(&self, place: Place) -> String {
         announced_hostname(&place.pod_name(&self.name), &self.name, &self.namespace)
+    }
+
+    /// The addresses of all nodes that are known, to ours or to those of a cluster that is being adopted, and are not ours.
+    pub fn old_node_ips(&self) -> BTreeSet<IpAddr> {
+        let old_nodes = self.old_nodes.iter().flatten();
+        let views = self.pods.values().flat_map(|pod| &pod.view).chain(old_nodes.clone().map(|node| &node.view));
+        let is_ours = |line: &NodeLine| self.volumes.values().any(|volume| volume.node() == Some(line.id));
+        let lines = views.flat_map(View::lines).filter(|line| !is_ours(line) && !line.flags.handshake);
+        lines.filter_map(|line| line.ip.parse().ok()).chain(old_nodes.map(|node| node.address.ip())).collect()
     }
 
     /// The views of all nodes that answer, those of a cluster that is being adopted included.
@@ -256,6 +268,11 @@ pub struct Pod {
     pub ephemeral_limit: Option<u64>,
     /// How its node last ended, if that was for lack of memory. The pod's name is the subject of this clause.
     pub memory_end: Option<String>,
+    pub lacks_labels: bool,
+    /// The `kubectl rollout restart` after which it was made.
+    pub restarted_at: Option<String>,
+    /// A clause on another container than the node's that keeps the pod from being ready.
+    pub failing_sidecar: Option<String>,
 }
 
 #[cfg(test)]
@@ -277,6 +294,9 @@ impl Pod {
             memory_limit: None,
             ephemeral_limit: None,
             memory_end: None,
+            lacks_labels: false,
+            restarted_at: None,
+            failing_sidecar: None,
         }
     }
 }
@@ -400,6 +420,9 @@ pub struct Volume {
     /// It is deleted with the resource.
     pub owned: bool,
     pub deleting: bool,
+    /// It is to be deleted with an earlier resource of this name, which is gone.
+    pub is_left_over: bool,
+    pub lacks_labels: bool,
     /// The bytes that it asks for, and those that it has once it is bound.
     pub claimed: u64,
     pub granted: Option<u64>,

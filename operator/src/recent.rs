@@ -1,5 +1,5 @@
-//! What one reconcile of a cluster leaves for the next. It serves the status and the pace, and no decision about data
-//! rests on it, so the process may still die at any moment.
+//! What one reconcile of a cluster leaves for the next. It serves the status, the pace and the repair of deleted
+//! Secrets. No decision about data rests on it, so the process may still die at any moment.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::api::RedisCluster;
 use crate::background::Background;
 use crate::observation::Place;
+use crate::observe::secrets::Remembered;
 
 /// A cluster that has not been reconciled for this long has been deleted.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
@@ -22,6 +23,7 @@ pub(crate) struct Recent {
     pub background: Background,
     /// The description of the step that failed in the last reconcile.
     pub failed_step: Option<String>,
+    pub secrets: Remembered,
     /// Since when each pod has been missing that a StatefulSet should have made.
     missing_since: BTreeMap<Place, Instant>,
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 
 use crate::api::RedisCluster;
 use crate::applied::Answers;
-use crate::objects::{CLUSTER_LABEL, Objects};
+use crate::objects::{CLUSTER_LABEL, MANAGER, Objects};
 
 /// The API server's own words, without the dump of its reply that the library adds.
 pub(crate) fn plain(error: kube::Error) -> anyhow::Error {
@@ -56,20 +56,35 @@ impl Scope<'_> {
         object.owner_references.iter().flatten().any(|owner| Some(&owner.uid) == self.cluster.metadata.uid.as_ref())
     }
 
-    /// Refuses an object that only shares a name with one of ours.
+    /// Whether the object has the cluster's label.
+    pub fn labels(&self, object: &ObjectMeta) -> bool {
+        cluster_label(object) == Some(&self.objects.name)
+    }
+
+    /// Whether the object is owned by an earlier resource of this name, so the garbage collector is about to delete it.
+    pub fn is_left_over(&self, object: &ObjectMeta) -> bool {
+        object.owner_references.iter().flatten().any(|owner| is_predecessor(owner, self.cluster))
+    }
+
+    /// Refuses an object that only shares a name with one of ours. One that has lost its label is known by its owner,
+    /// and one that has lost both by who wrote it.
     pub fn check_ours(&self, kind: &str, object: &ObjectMeta) -> Result<()> {
-        let is_ours = object.labels.as_ref().and_then(|labels| labels.get(CLUSTER_LABEL)) == Some(&self.objects.name);
+        let is_bare = cluster_label(object).is_none() && object.owner_references.as_ref().is_none_or(Vec::is_empty);
+        let is_our_work = object.managed_fields.iter().flatten().any(|it| it.manager.as_deref() == Some(MANAGER));
+        let is_ours = self.labels(object) || self.owns(object) || (is_bare && is_our_work);
         ensure!(is_ours, "{kind} {} exists and is not this cluster's", object.name.as_deref().unwrap_or_default());
         self.check_not_left_over(kind, object)
     }
 
-    /// Refuses an object of an earlier resource of this name, which the garbage collector is about to delete.
     pub fn check_not_left_over(&self, kind: &str, object: &ObjectMeta) -> Result<()> {
-        let is_left_over = object.owner_references.iter().flatten().any(|owner| is_predecessor(owner, self.cluster));
         let name = object.name.as_deref().unwrap_or_default();
-        ensure!(!is_left_over, "{kind} {name} still belongs to another RedisCluster");
+        ensure!(!self.is_left_over(object), "{kind} {name} still belongs to another RedisCluster");
         Ok(())
     }
+}
+
+fn cluster_label(object: &ObjectMeta) -> Option<&String> {
+    object.labels.as_ref()?.get(CLUSTER_LABEL)
 }
 
 fn is_predecessor(owner: &OwnerReference, cluster: &RedisCluster) -> bool {

@@ -195,6 +195,10 @@ fn implied(cluster: &RedisCluster) -> Values {
 }
 
 fn settable(name: &str) -> Result<&'static Setting, String> {
+    if name.eq_ignore_ascii_case("rename-command") {
+        let cure = "give applications a user of spec.users whose commands end in a rule such as -flushall";
+        return Err(format!("the operator needs the commands under their own names: {cure}"));
+    }
     let setting = Setting::find(name.as_bytes()).ok_or("there is no such setting")?;
     let leads =
         |owned: &&str| setting.name.strip_prefix(owned).is_some_and(|rest| matches!(rest.get(..1), None | Some("-")));
@@ -277,6 +281,7 @@ mod tests {
         for (name, value, cause) in [
             ("maxmemroy", "1", "no such setting"),
             ("include", "/etc/passwd", "no such setting"),
+            ("rename-command", "FLUSHALL \"\"", "a user of spec.users"),
             ("requirepass", "x", "owns"),
             ("memory-limit", "1gb", "owns"),
             ("write-ack", "replica", "use spec.writeAck"),

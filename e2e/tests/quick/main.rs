@@ -1,6 +1,7 @@
 //! The scenarios that `e2e/run` runs.
 
 mod access;
+mod accidents;
 mod adoption;
 mod backup;
 mod healing;

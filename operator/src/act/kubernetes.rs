@@ -50,7 +50,15 @@ pub async fn clear_override(scope: &Scope<'_>) -> Result<()> {
 }
 
 pub async fn label_pod(scope: &Scope<'_>, pod: &Object, role: Option<Role>) -> Result<()> {
-    let patch = json!({"metadata": {"uid": pod.uid, "labels": {ROLE_LABEL: role.map(role_label)}}});
+    set_pod_labels(scope, pod, json!({ROLE_LABEL: role.map(role_label)})).await
+}
+
+pub async fn relabel_pod(scope: &Scope<'_>, pod: &Object) -> Result<()> {
+    set_pod_labels(scope, pod, json!(scope.objects.shard_labels(pod.place.shard))).await
+}
+
+async fn set_pod_labels(scope: &Scope<'_>, pod: &Object, labels: Value) -> Result<()> {
+    let patch = json!({"metadata": {"uid": pod.uid, "labels": labels}});
     let name = pod.place.pod_name(&scope.objects.name);
     unless_gone(scope.api::<Pod>().patch(&name, &merge_params(), &Patch::Merge(patch)).await)
 }
@@ -73,6 +81,10 @@ pub async fn mark_volume(scope: &Scope<'_>, volume: &Object, annotations: Value)
 
 pub async fn unlabel_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
     patch_volume(scope, volume, json!({"metadata": {"labels": {INSTANCE_LABEL: null}}})).await
+}
+
+pub async fn relabel_volume(scope: &Scope<'_>, volume: &Object) -> Result<()> {
+    patch_volume(scope, volume, json!({"metadata": {"labels": scope.objects.claim_labels(volume.place.shard)}})).await
 }
 
 pub async fn own_volume(scope: &Scope<'_>, volume: &Object, owned: bool) -> Result<()> {

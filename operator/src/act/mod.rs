@@ -89,6 +89,8 @@ async fn perform(scope: &Scope<'_>, provided: &Provided, step: &Step) -> Result<
         Step::ApplyShard { shard, pods } => kubernetes::apply_shard(scope, *shard, *pods).await,
         Step::RemoveShard { shard } => kubernetes::remove_shard(scope, *shard).await,
         Step::Label { pod, role } => kubernetes::label_pod(scope, pod, *role).await,
+        Step::RelabelPod { pod } => kubernetes::relabel_pod(scope, pod).await,
+        Step::RelabelVolume { volume } => kubernetes::relabel_volume(scope, volume).await,
         Step::Restart { pod, staying } => {
             nodes.confirm(staying.as_ref()).await?;
             kubernetes::delete_pod(scope, pod).await

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
 use kube::api::PostParams;
 
 use super::kubernetes::nudge_pods;
@@ -29,7 +30,7 @@ async fn update(scope: &Scope<'_>, changes: Entries) -> Result<()> {
     let version = stored.metadata.resource_version.clone().unwrap_or_default();
     let mut entries = entries_of(&stored);
     entries.extend(changes);
-    write(scope, Shared::NodeSecrets, &Unwritten { stored: Some(stored), entries }).await?;
+    write(scope, Shared::NodeSecrets, &Unwritten { stored: Some(stored), entries, is_invented: false }).await?;
     nudge_pods(scope, &version).await
 }
 
@@ -38,12 +39,16 @@ pub async fn write(scope: &Scope<'_>, object: Shared, secret: &Unwritten) -> Res
     let name = scope.objects.name_of(object);
     let data = Some(secret.entries.iter().map(|(key, bytes)| (key.clone(), ByteString(bytes.clone()))).collect());
     let params = PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() };
+    let metadata = scope.objects.metadata(&name);
     let written = match secret.stored.clone() {
-        Some(stored) => scope.api().replace(&name, &params, &Secret { data, ..stored }).await,
-        None => {
-            let metadata = scope.objects.metadata(&name);
-            scope.api().create(&params, &Secret { metadata, data, ..Secret::default() }).await
+        Some(mut stored) => {
+            if !scope.owns(&stored.metadata) {
+                stored.owner_references_mut().extend(metadata.owner_references.into_iter().flatten());
+            }
+            stored.labels_mut().extend(metadata.labels.into_iter().flatten());
+            scope.api().replace(&name, &params, &Secret { data, ..stored }).await
         }
+        None => scope.api().create(&params, &Secret { metadata, data, ..Secret::default() }).await,
     };
     written.map(drop).map_err(plain)
 }

@@ -46,7 +46,7 @@ struct Standing {
 pub async fn take(context: &Context, cluster: &RedisCluster, storage: &Storage, folder: &str) -> Result<StoredBackup> {
     ensure!(cluster.has_formed(), "the cluster has not formed yet");
     let scope = context.scope(cluster);
-    let provided = provide(&scope).await?;
+    let provided = provide(&scope, &mut Default::default()).await?;
     take_observed(&Nodes { passwords: &provided.passwords }, || observe(&scope, &provided), storage, folder).await
 }
 

@@ -52,6 +52,11 @@ impl Manifest {
     }
 }
 
+/// Whether the operator has ever applied it.
+pub fn was_applied(live: &DynamicObject) -> bool {
+    live.annotations().contains_key(APPLIED_ANNOTATION)
+}
+
 /// A digest that is the same in every build, as the standard library's need not be.
 pub fn digest(value: &Value) -> String {
     let mut hasher = fnv::FnvHasher::default();

@@ -8,13 +8,14 @@ mod services;
 mod shared;
 mod workload;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
-pub use self::manifest::{Manifest, digest};
+pub use self::manifest::{Manifest, digest, was_applied};
 pub use self::pod_user::PodUser;
 pub use self::shared::Shared;
 use crate::api::{RedisCluster, SecretKey};
@@ -39,6 +40,8 @@ pub const MEMORY_LIMIT_ANNOTATION: &str = "slotwise.dev/memory-limit";
 pub const RETIRED_ANNOTATION: &str = "slotwise.dev/retired";
 /// On a pod: a digest of the spec's fields that take a restart.
 pub const REVISION_ANNOTATION: &str = "slotwise.dev/revision";
+/// `kubectl rollout restart` puts it on a StatefulSet's template of pods.
+pub const RESTARTED_AT_ANNOTATION: &str = "kubectl.kubernetes.io/restartedAt";
 /// On a pod: changing it makes the kubelet update the mounted Secrets now, not within its next minute or two.
 pub const NUDGE_ANNOTATION: &str = "slotwise.dev/secrets-version";
 
@@ -57,12 +60,22 @@ pub struct Objects<'a> {
     pub namespace: String,
     pub settings: Settings,
     pub pod_user: PodUser,
+    /// Where the nodes of a cluster that is being adopted are.
+    pub old_node_ips: BTreeSet<IpAddr>,
 }
 
 impl<'a> Objects<'a> {
     pub fn new(cluster: &'a RedisCluster, default_image: &'a str) -> Self {
         let (name, namespace) = (cluster.name_any(), cluster.namespace().unwrap_or_default());
-        Self { cluster, default_image, name, namespace, settings: Settings::of(cluster), pod_user: PodUser::default() }
+        Self {
+            cluster,
+            default_image,
+            name,
+            namespace,
+            settings: Settings::of(cluster),
+            pod_user: PodUser::default(),
+            old_node_ips: BTreeSet::new(),
+        }
     }
 
     pub fn selector(&self) -> String {
@@ -213,7 +226,10 @@ mod tests {
         let (labels, pod) = (&template["metadata"]["labels"], &template["spec"]);
         assert_eq!(json!([labels["team"], labels[SHARD_LABEL], labels[ROLE_LABEL]]), json!(["cart", "0", null]));
         assert!(pod["affinity"]["nodeAffinity"].is_object() && pod["affinity"]["podAntiAffinity"].is_object());
-        assert_eq!(pod["securityContext"], json!({"runAsUser": 7}));
+        assert_eq!(
+            pod["securityContext"],
+            json!({"runAsUser": 7, "fsGroup": 65532, "fsGroupChangePolicy": "OnRootMismatch"})
+        );
         assert_eq!([&pod["containers"][0]["name"], &pod["containers"][1]["name"]], ["node", "agent"]);
         assert_eq!(pod["containers"][1]["fieldOfALaterKubernetes"], true);
         assert_eq!(pod["serviceAccountName"], "redis");
@@ -241,6 +257,17 @@ mod tests {
         assert_eq!(ports(1), json!([6379, crate::ports::GATEWAY_PORT, 26379, 4143, 15008]));
         assert_eq!((ports(2), &rules[2]["from"][2]), (json!([9121]), &monitor));
         assert_eq!(rules[3], further);
+    }
+
+    #[test]
+    fn an_adoption_opens_the_network_policy_to_the_old_nodes_alone() {
+        let cluster = cluster(json!({"networkPolicy": {}, "adopt": {"address": "old:6379"}}));
+        let mut objects = Objects::new(&cluster, "node:1");
+        let rules = |objects: &Objects| objects.network_policy("system").unwrap().body["spec"]["ingress"].take();
+        assert_eq!(rules(&objects).as_array().unwrap().len(), 3);
+        objects.old_node_ips = ["192.0.2.7", "2001:db8::7"].map(|ip| ip.parse().unwrap()).into();
+        let blocks = ["192.0.2.7/32", "2001:db8::7/128"].map(|cidr| json!({"ipBlock": {"cidr": cidr}}));
+        assert_eq!(rules(&objects)[3]["from"], json!(blocks));
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! The NetworkPolicy.
 
+use std::net::IpAddr;
+
 use k8s_openapi::api::networking::v1::{
     IPBlock, NetworkPolicy, NetworkPolicyIngressRule, NetworkPolicyPeer, NetworkPolicyPort, NetworkPolicySpec,
 };
@@ -39,13 +41,13 @@ impl Objects<'_> {
         let node_ports = [&[CLIENT_PORT, BUS_PORT][..], &MESH_PORTS].concat();
         let client_ports = [&[CLIENT_PORT, GATEWAY_PORT, SENTINEL_PORT][..], &MESH_PORTS].concat();
         let mut rules = vec![
-            rule(Some(vec![pods(matching(self.cluster_labels()))]), &node_ports),
-            rule(Some(callers), &client_ports),
-            rule(Some(AMBIENT_PROBE_SOURCES.map(block).into()), &[HTTP_PORT]),
+            rule(vec![pods(matching(self.cluster_labels()))], &node_ports),
+            rule(callers, &client_ports),
+            rule(AMBIENT_PROBE_SOURCES.map(block).into(), &[HTTP_PORT]),
         ];
-        // The old nodes could be anywhere, and must reach the bus.
-        if self.cluster.adoption().is_some() {
-            rules.push(rule(None, &node_ports));
+        if self.cluster.adoption().is_some() && !self.old_node_ips.is_empty() {
+            let alone = |ip: &IpAddr| block(&format!("{ip}/{}", if ip.is_ipv4() { 32 } else { 128 }));
+            rules.push(rule(self.old_node_ips.iter().map(alone).collect(), &node_ports));
         }
         let policy = NetworkPolicy {
             metadata: self.metadata(&self.name_of(Shared::NetworkPolicy)),
@@ -65,13 +67,13 @@ impl Objects<'_> {
     }
 }
 
-fn rule(from: Option<Vec<NetworkPolicyPeer>>, ports: &[u16]) -> NetworkPolicyIngressRule {
+fn rule(from: Vec<NetworkPolicyPeer>, ports: &[u16]) -> NetworkPolicyIngressRule {
     let port = |&number: &u16| NetworkPolicyPort {
         port: Some(IntOrString::Int(number.into())),
         protocol: Some("TCP".into()),
         end_port: None,
     };
-    NetworkPolicyIngressRule { from, ports: Some(ports.iter().map(port).collect()) }
+    NetworkPolicyIngressRule { from: Some(from), ports: Some(ports.iter().map(port).collect()) }
 }
 
 fn append(list: &mut Value, additions: &[Fragment]) {

@@ -57,7 +57,7 @@ impl Objects<'_> {
         spec.storage.enabled || spec.followers_per_shard == 0 || !shards.any(|it| it.index == shard && it.has_data())
     }
 
-    fn shard_labels(&self, shard: u16) -> BTreeMap<String, String> {
+    pub fn shard_labels(&self, shard: u16) -> BTreeMap<String, String> {
         let mut labels = self.labels();
         labels.insert(SHARD_LABEL.into(), shard.to_string());
         labels
@@ -90,15 +90,25 @@ impl Objects<'_> {
             match (&mut pod[&field], theirs) {
                 (Value::Array(ours), Value::Array(theirs)) => ours.extend(theirs),
                 (Value::Object(ours), Value::Object(theirs)) if field == "affinity" => ours.extend(theirs),
+                // The node reads its Secrets and writes its volume through that group, whichever user it runs as.
+                (Value::Object(ours), Value::Object(theirs)) if field == "securityContext" => {
+                    ours.retain(|name, _| name.starts_with("fsGroup") && !theirs.contains_key("fsGroup"));
+                    ours.extend(theirs);
+                }
                 (ours, theirs) => *ours = theirs,
             }
         }
     }
 
-    fn claim(&self, shard: u16) -> PersistentVolumeClaim {
-        let storage = &self.cluster.spec.storage;
+    pub fn claim_labels(&self, shard: u16) -> BTreeMap<String, String> {
         let mut labels = self.shard_labels(shard);
         labels.remove(INSTANCE_LABEL);
+        labels
+    }
+
+    fn claim(&self, shard: u16) -> PersistentVolumeClaim {
+        let storage = &self.cluster.spec.storage;
+        let labels = self.claim_labels(shard);
         let requests = [("storage".into(), Quantity(storage.size.clone()))].into();
         PersistentVolumeClaim {
             metadata: ObjectMeta { name: Some(DATA_VOLUME.into()), labels: Some(labels), ..ObjectMeta::default() },

@@ -4,6 +4,7 @@ pub mod backup;
 mod drift;
 mod events;
 pub mod identity;
+mod listing;
 pub mod node;
 pub mod objects;
 mod old_nodes;
@@ -21,19 +22,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
 use k8s_openapi::api::core::v1 as core;
-use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use slotwise_protocol::tie_break::Loan;
 
+use self::listing::Listing;
 use self::objects::Sets;
-use self::secrets::Unwritten;
+use self::secrets::{OwnSecrets, Remembered, Unwritten};
 use crate::api::{Cause, Condition, DEGRADED, NEARLY_FULL, Retention, bytes_of};
 use crate::connection::Passwords;
 use crate::objects::{HOLDER_KEY, Shared, TICKET_KEY, ZONE_LABEL};
 use crate::observation::{CastingVoteRecord, Host, Observation, Origin, Place, Shape, Wishes};
 use crate::plan::{ACCEPT_LOSS_ANNOTATION, OF_ABSENT_PODS, PREFER_ANNOTATION};
 use crate::recent::Recent;
-use crate::scope::{Namespaced, Scope, plain};
+use crate::scope::{Scope, plain};
 use crate::secrets::{Certificates, Secrets};
 
 /// A person sets the first, and a cloud's controller the second once the machine is stopped.
@@ -46,21 +47,41 @@ pub struct Provided {
     pub secrets: Secrets,
     /// The operator's Secrets that do not hold these yet.
     pub unwritten: BTreeMap<Shared, Unwritten>,
+    /// The generated password is lost while nodes run, so `passwords` has one that they do not know.
+    pub is_locked_out: bool,
     /// Why a part of the spec is not in force.
     pub trouble: Option<Cause>,
 }
 
 /// Reads the Secrets. What is missing from the operator's own is generated, and a step of the plan stores it.
-pub async fn provide(scope: &Scope<'_>) -> Result<Provided> {
-    let mut unwritten = BTreeMap::new();
-    let (passwords, bad_password) = passwords::provide(scope, &mut unwritten).await?;
-    let (secrets, bad_secret) = secrets::provide(scope, &mut unwritten).await?;
+pub async fn provide(scope: &Scope<'_>, remembered: &mut Remembered) -> Result<Provided> {
+    let mut own = OwnSecrets { scope, remembered, unwritten: BTreeMap::new() };
+    let (passwords, bad_password) = passwords::provide(&mut own).await?;
+    let (secrets, bad_secret) = secrets::provide(&mut own).await?;
     let tls = secrets.mounted.certificates.as_ref().map(Certificates::context).transpose()?.map(Into::into);
-    Ok(Provided { passwords: Passwords { tls, ..passwords }, secrets, unwritten, trouble: bad_password.or(bad_secret) })
+    let mut unwritten = own.unwritten;
+    // Running pods would read a new secret at their next restart, and the operator cannot give it to the others.
+    let is_locked_out = unwritten.get(&Shared::Password).is_some_and(|password| password.is_invented)
+        && has_running_nodes(scope).await?;
+    if is_locked_out {
+        unwritten.clear();
+    }
+    let passwords = Passwords { tls, ..passwords };
+    Ok(Provided { passwords, secrets, unwritten, is_locked_out, trouble: bad_password.or(bad_secret) })
+}
+
+/// The pods of an earlier resource of this name, which are about to be deleted, do not count.
+async fn has_running_nodes(scope: &Scope<'_>) -> Result<bool> {
+    let cluster = scope.cluster;
+    Ok(Listing::read(scope).await?.pods.values().any(|pod| {
+        let is_running = pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Running"));
+        let is_ours = cluster.has_formed() || pod.creation_timestamp() > cluster.creation_timestamp();
+        is_running && is_ours && pod.metadata.deletion_timestamp.is_none()
+    }))
 }
 
 /// All that the planner needs.
-pub async fn observe_all(scope: &Scope<'_>, provided: &Provided, recent: &mut Recent) -> Result<Observation> {
+pub async fn observe_all(scope: &mut Scope<'_>, provided: &Provided, recent: &mut Recent) -> Result<Observation> {
     // It is read first. Work that ends during the observation may have left the nodes as they are seen, half done.
     let long_work = recent.background.under_way(scope.cluster.metadata.generation);
     let sets = Sets::read(scope).await?;
@@ -71,6 +92,7 @@ pub async fn observe_all(scope: &Scope<'_>, provided: &Provided, recent: &mut Re
         seen.backup = backup::shards(scope, &seen).await;
     }
     sets.add_to(scope, recent, &mut seen).await?;
+    scope.objects.old_node_ips = seen.old_node_ips();
     objects::add_shared(scope, &mut seen).await?;
     Ok(seen)
 }
@@ -89,19 +111,14 @@ fn old_address<'a>(scope: &Scope<'a>) -> Option<&'a str> {
 async fn read_pods_and_volumes(scope: &Scope<'_>, provided: &Provided) -> Result<Observation> {
     let (cluster, objects) = (scope.cluster, &scope.objects);
     let casting_vote = casting_vote(scope).await?;
-    let pods = list::<core::Pod>(scope).await?;
-    let pods = pods.iter().filter_map(|pod| Some((Place::of_pod(&objects.name, &pod.name_any())?, pod)));
-    let pods_as_volumes = pods.clone().map(|(place, pod)| (place, volumes::marked(scope, pod)));
-    let pods = join_all(pods.map(async |(place, pod)| (place, pods::read(scope, pod, provided).await))).await;
+    let listed = Listing::read(scope).await?;
+    let pods = listed.pods.iter().map(async |(&place, pod)| (place, pods::read(scope, place, pod, provided).await));
+    let pods = join_all(pods).await;
     let volumes: BTreeMap<_, _> = if cluster.spec.storage.enabled {
-        let claims = list::<core::PersistentVolumeClaim>(scope).await?;
-        let claims = claims.iter().filter_map(|claim| Some((objects.place_of_claim(&claim.name_any())?, claim)));
-        join_all(claims.map(async |(place, claim)| (place, volumes::read(scope, claim).await)))
-            .await
-            .into_iter()
-            .collect()
+        let claims = listed.claims.iter().map(async |(&place, it)| (place, volumes::read(scope, place, it).await));
+        join_all(claims).await.into_iter().collect()
     } else {
-        pods_as_volumes.collect()
+        listed.pods.iter().map(|(&place, pod)| (place, volumes::marked(scope, pod))).collect()
     };
 
     let marked_hosts = volumes.values().filter_map(|volume| volume.marks.as_ref()?.host.as_ref());
@@ -118,6 +135,7 @@ async fn read_pods_and_volumes(scope: &Scope<'_>, provided: &Provided) -> Result
         workloads: BTreeMap::new(),
         unwritten: provided.unwritten.keys().copied().collect(),
         unwanted: BTreeSet::new(),
+        is_locked_out: provided.is_locked_out,
         refused_pods: BTreeMap::new(),
         long_work: None,
         pods: pods.into_iter().collect(),
@@ -142,11 +160,6 @@ pub async fn complete(seen: &mut Observation, old_address: Option<&str>, passwor
     if seen.long_work.is_none() {
         slot_bytes::add(seen, passwords).await;
     }
-}
-
-async fn list<K: Namespaced>(scope: &Scope<'_>) -> Result<Vec<K>> {
-    let found = scope.api::<K>().list(&ListParams::default().labels(&scope.objects.selector())).await;
-    Ok(found.map_err(plain).with_context(|| format!("cannot list {}", K::plural(&())))?.items)
 }
 
 fn wishes(scope: &Scope, provided: &Provided) -> Wishes {

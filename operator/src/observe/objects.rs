@@ -13,7 +13,7 @@ use kube::{Api, Client, ResourceExt};
 use super::events;
 use crate::api::Cause;
 use crate::applied::is_current;
-use crate::objects::{PodUser, Shared};
+use crate::objects::{PodUser, RESTARTED_AT_ANNOTATION, Shared, was_applied};
 use crate::observation::{Observation, Place, Workload};
 use crate::recent::Recent;
 use crate::scope::{Namespaced, Scope, plain};
@@ -45,6 +45,12 @@ impl Sets {
         let budgets = list::<PodDisruptionBudget>(scope).await?;
         let workloads = self.0.iter().map(async |(shard, set)| (*shard, workload(scope, *shard, set, &budgets).await));
         seen.workloads = join_all(workloads).await.into_iter().collect();
+        // A PodDisruptionBudget whose StatefulSet was deleted by hand still has to go with its shard.
+        let budgets = budgets.iter().filter(|budget| !scope.is_left_over(&budget.metadata));
+        for shard in budgets.filter_map(|budget| scope.objects.shard_of(&budget.name_any())) {
+            seen.workloads.entry(shard).or_insert(Workload { pods: 0, current: false });
+        }
+        self.mark_restarts(seen);
 
         let places = |(&shard, set): (&u16, &Workload)| (0..set.pods).map(move |ordinal| Place { shard, ordinal });
         let missing = seen.workloads.iter().flat_map(places).filter(|place| !seen.pods.contains_key(place));
@@ -58,6 +64,17 @@ impl Sets {
             seen.refused_pods.extend(places.map(|&place| (place, why.clone())));
         }
         Ok(())
+    }
+
+    /// A StatefulSet whose strategy is `OnDelete` does nothing about `kubectl rollout restart`, so the operator does.
+    fn mark_restarts(&self, seen: &mut Observation) {
+        for (shard, set) in &self.0 {
+            let annotations = &set.data["spec"]["template"]["metadata"]["annotations"];
+            let Some(wanted) = annotations[RESTARTED_AT_ANNOTATION].as_str() else { continue };
+            for (_, pod) in seen.pods.iter_mut().filter(|(place, _)| place.shard == *shard) {
+                pod.outdated |= pod.restarted_at.as_deref() != Some(wanted);
+            }
+        }
     }
 }
 
@@ -111,8 +128,10 @@ async fn state(scope: &Scope<'_>, object: Shared) -> Result<State> {
             Err(error) if object.is_optional() => State::Taken(Cause::new(object.failure_reason(), error.to_string())),
             Err(error) => return Err(error),
         },
-        // An object of this name that the resource does not own is the user's, and is never removed.
-        (None, Some(live)) if scope.owns(&live.metadata) => State::Unwanted,
+        // Any other object of this name is the user's, and is never removed.
+        (None, Some(live)) if scope.owns(&live.metadata) || (scope.labels(&live.metadata) && was_applied(&live)) => {
+            State::Unwanted
+        }
         (None, _) => State::AsWanted,
     })
 }

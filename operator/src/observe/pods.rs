@@ -9,10 +9,11 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
 use super::events::{newest_warning, quote};
+use super::listing::lacks_labels;
 use super::{Provided, drift, node};
 use crate::api::bytes_of;
-use crate::objects::{CONTAINER, REVISION_ANNOTATION, ROLE_LABEL, role_label};
-use crate::observation::{Drift, Phase, Pod, Role, View};
+use crate::objects::{CONTAINER, RESTARTED_AT_ANNOTATION, REVISION_ANNOTATION, ROLE_LABEL, role_label};
+use crate::observation::{Drift, Phase, Place, Pod, Role, View};
 use crate::ports::CLIENT_PORT;
 use crate::scope::Scope;
 
@@ -22,11 +23,12 @@ const START_ALLOWANCE: SignedDuration = SignedDuration::from_secs(120);
 /// The kubelet takes a moment after the grace period to report that the pod has ended.
 const END_ALLOWANCE: SignedDuration = SignedDuration::from_secs(15);
 
-pub async fn read(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Pod {
+pub async fn read(scope: &Scope<'_>, place: Place, pod: &core::Pod, provided: &Provided) -> Pod {
     let status = pod.status.clone().unwrap_or_default();
     let conditions = status.conditions.unwrap_or_default();
-    let container = status.container_statuses.into_iter().flatten().find(|container| container.name == CONTAINER);
-    let container = container.unwrap_or_default();
+    let containers: Vec<_> =
+        status.container_statuses.into_iter().chain(status.init_container_statuses).flatten().collect();
+    let container = containers.iter().find(|container| container.name == CONTAINER).cloned().unwrap_or_default();
     let now = Timestamp::now();
     let is_young = pod.creation_timestamp().is_none_or(|made| now.duration_since(made.0) < START_ALLOWANCE);
     let is_new = is_young && container.restart_count == 0;
@@ -77,6 +79,12 @@ pub async fn read(scope: &Scope<'_>, pod: &core::Pod, provided: &Provided) -> Po
         memory_limit,
         ephemeral_limit: limit(pod, "ephemeral-storage"),
         memory_end: memory_end(&container),
+        lacks_labels: lacks_labels(scope, place, pod),
+        restarted_at: pod.annotations().get(RESTARTED_AT_ANNOTATION).cloned(),
+        failing_sidecar: containers
+            .iter()
+            .filter(|_| phase == Phase::Running)
+            .find_map(|it| failing_sidecar(it, is_young)),
     }
 }
 
@@ -125,6 +133,20 @@ impl Standstill {
         };
         format!("is not running ({}). {cure}", quote(&self.reason, self.message.as_deref()))
     }
+}
+
+/// A Service leads to no pod of which any container is not ready, however well its node does.
+fn failing_sidecar(container: &core::ContainerStatus, is_young: bool) -> Option<String> {
+    let standstill = Standstill::of(container, &[]);
+    let is_starting = is_young && container.restart_count == 0 && standstill.is_routine();
+    if container.name == CONTAINER || container.ready || is_starting {
+        return None;
+    }
+    let why = match container.state.as_ref().is_some_and(|state| state.running.is_some()) {
+        true => "is not ready".into(),
+        false => format!("is not running ({})", quote(&standstill.reason, standstill.message.as_deref())),
+    };
+    Some(format!("its container {} {why}", container.name))
 }
 
 /// Both come over one connection, so that the check of the view's identity holds for the secrets too.

@@ -13,19 +13,46 @@ use crate::scope::{Scope, plain};
 use crate::secrets::users::{self, Users};
 use crate::secrets::{CLUSTER_SECRET_KEY, Certificates, Contents, Entries, Secrets, USERS_KEY};
 
-/// One of the operator's Secrets, which is missing or holds something else than it should.
+/// One of the operator's Secrets, which is missing, holds something else than it should, or has lost its metadata.
 pub struct Unwritten {
     pub stored: Option<Secret>,
     pub entries: Entries,
+    /// It holds a password that has just been generated.
+    pub is_invented: bool,
+}
+
+/// What the operator's own Secrets held when they were last read, so that a deleted one is made again as it was.
+pub type Remembered = BTreeMap<Shared, Entries>;
+
+/// Reads the operator's own Secrets, and collects those that must be written.
+pub struct OwnSecrets<'a> {
+    pub scope: &'a Scope<'a>,
+    pub remembered: &'a mut Remembered,
+    pub unwritten: BTreeMap<Shared, Unwritten>,
+}
+
+impl OwnSecrets<'_> {
+    /// The Secret if it exists, and what it holds or last held.
+    pub async fn read(&mut self, object: Shared) -> Result<(Option<Secret>, Entries)> {
+        let stored = read_own(self.scope, object).await?;
+        self.remembered.extend(stored.as_ref().map(|secret| (object, entries_of(secret))));
+        Ok((stored, self.remembered.get(&object).cloned().unwrap_or_default()))
+    }
+
+    pub fn want(&mut self, object: Shared, stored: Option<Secret>, entries: Entries) {
+        let is_as_wanted = |secret: &Secret| {
+            entries_of(secret) == entries && self.scope.owns(&secret.metadata) && self.scope.labels(&secret.metadata)
+        };
+        if !stored.as_ref().is_some_and(is_as_wanted) {
+            self.unwritten.insert(object, Unwritten { stored, entries, is_invented: false });
+        }
+    }
 }
 
 /// What is bad in the spec or its Secrets is reported, and what it would have replaced stays, so that healing goes on.
-pub async fn provide(
-    scope: &Scope<'_>,
-    unwritten: &mut BTreeMap<Shared, Unwritten>,
-) -> Result<(Secrets, Option<Cause>)> {
-    let stored = read_own(scope, Shared::NodeSecrets).await?;
-    let entries = stored.as_ref().map(entries_of).unwrap_or_default();
+pub async fn provide(own: &mut OwnSecrets<'_>) -> Result<(Secrets, Option<Cause>)> {
+    let scope = own.scope;
+    let (stored, entries) = own.read(Shared::NodeSecrets).await?;
     let mut sources = Sources { scope, found: BTreeMap::new(), trouble: None };
 
     let cluster_secret = entries.get(CLUSTER_SECRET_KEY).and_then(|bytes| Password::new(bytes));
@@ -35,9 +62,7 @@ pub async fn provide(
     let mounted = Contents { cluster_secret: cluster_secret.map_or_else(generate, Ok)?, users, certificates };
     let wanted =
         Contents { users: sources.users(&mounted.users).await, certificates: wanted_certificates, ..mounted.clone() };
-    if mounted.entries() != entries {
-        unwritten.insert(Shared::NodeSecrets, Unwritten { stored, entries: mounted.entries() });
-    }
+    own.want(Shared::NodeSecrets, stored, mounted.entries());
     Ok((Secrets { mounted, wanted }, sources.trouble))
 }
 

@@ -7,17 +7,18 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
 
 use super::events::{newest_warning, quote};
+use super::listing::lacks_labels;
 use crate::api::bytes_of;
 use crate::objects::{
     CLUSTER_ID_ANNOTATION, COPY_OF_ANNOTATION, HOST_ANNOTATION, INSTANCE_LABEL, MEMORY_LIMIT_ANNOTATION,
     NODE_ID_ANNOTATION, REPLACED_BY_ANNOTATION, RETIRED_ANNOTATION,
 };
-use crate::observation::{Marks, Volume};
+use crate::observation::{Marks, Place, Volume};
 use crate::scope::Scope;
 
 const RESIZE_ERRORS: [&str; 2] = ["ControllerResizeError", "NodeResizeError"];
 
-pub async fn read(scope: &Scope<'_>, claim: &PersistentVolumeClaim) -> Volume {
+pub async fn read(scope: &Scope<'_>, place: Place, claim: &PersistentVolumeClaim) -> Volume {
     let (spec, status) = (claim.spec.clone().unwrap_or_default(), claim.status.clone().unwrap_or_default());
     let storage = |amounts: Option<BTreeMap<String, Quantity>>| bytes_of(&amounts?.get("storage")?.0);
     let claimed = storage(spec.resources.and_then(|resources| resources.requests)).unwrap_or(0);
@@ -43,6 +44,7 @@ pub async fn read(scope: &Scope<'_>, claim: &PersistentVolumeClaim) -> Volume {
         resize_waits_for: condition(&["FileSystemResizePending"]),
         is_blank_leftover: is_blank && claim.creation_timestamp() < scope.cluster.creation_timestamp(),
         has_instance_label: claim.labels().contains_key(INSTANCE_LABEL),
+        lacks_labels: lacks_labels(scope, place, claim),
         ..marked(scope, claim)
     }
 }
@@ -64,6 +66,7 @@ pub fn marked(scope: &Scope, object: &impl ResourceExt) -> Volume {
         retired: mark(RETIRED_ANNOTATION).is_some_and(|value| value == "true"),
         owned: scope.owns(object.meta()),
         deleting: object.meta().deletion_timestamp.is_some(),
+        is_left_over: scope.is_left_over(object.meta()),
         ..Volume::default()
     }
 }

@@ -3,7 +3,7 @@
 use slotwise_protocol::{CopyState, NodeLine, SlotSet};
 
 use super::world::{Member, World, not_in_sync};
-use super::{Cause, fullness, growth, room, tie_break};
+use super::{Cause, deleted_volumes, fullness, growth, room, tie_break};
 use crate::observation::{Place, WriteRefusal};
 
 const SLOTS_NOT_SERVED: &str = "SlotsNotServed";
@@ -13,8 +13,16 @@ pub const FAILOVER_UNSAFE: &str = "FailoverUnsafe";
 /// The reasons of `Degraded` that tell of pods which should be there and are not.
 pub const OF_ABSENT_PODS: [&str; 4] = [SLOTS_NOT_SERVED, POD_DOWN, POD_CANNOT_START, FAILOVER_UNSAFE];
 
-/// A lack of memory or disk is the likely cause of whatever else is broken, so it is always named.
+/// A PVC that is being deleted is always named, since the usual cure of deleting a pod would destroy its data.
 pub fn find(world: &World) -> Option<Cause> {
+    match (outage(world), deleted_volumes::damage(world)) {
+        (Some(outage), Some(deletion)) => Some(outage.followed_by(&deletion)),
+        (outage, deletion) => outage.or(deletion).or_else(|| failing_sidecar(world)),
+    }
+}
+
+/// A lack of memory or disk is the likely cause of whatever else is broken, so it is always named.
+fn outage(world: &World) -> Option<Cause> {
     let lack = fullness::out_of_memory(world).or_else(|| fullness::full_volume(world));
     // While followers restart as planned, they are too few as planned.
     let refusal = refused_writes(world, |refusal| refusal != WriteRefusal::TooFewFollowers);
@@ -105,6 +113,12 @@ fn pod_that_cannot_start(world: &World) -> Option<Cause> {
     let is_silent = |place: &Place| world.seen.pods.get(place).is_none_or(|pod| pod.view.is_err());
     let place = world.seen.shape.places().filter(is_silent).find(|&place| !world.is_in_transit(place))?;
     Some(Cause::new(POD_CANNOT_START, world.absence(place)))
+}
+
+fn failing_sidecar(world: &World) -> Option<Cause> {
+    let (&place, why) = world.seen.pods.iter().find_map(|(place, pod)| Some((place, pod.failing_sidecar.as_ref()?)))?;
+    let cure = "Read that container's log, and correct spec.podTemplate or whatever injects it";
+    Some(Cause::new("SidecarNotReady", format!("No Service leads to {}, since {why}. {cure}", world.name(place))))
 }
 
 /// A primary that serves its slots, and refuses writes for a reason that `counts`.

@@ -8,6 +8,7 @@ mod arbiter;
 mod bootstrap;
 mod conditions;
 mod damage;
+mod deleted_volumes;
 mod fullness;
 mod growth;
 mod health;
@@ -127,6 +128,7 @@ const UPKEEP: &[fn(&World) -> Vec<Step>] = &[
     growth::grow,
     volumes::reinstate,
     workloads::resize,
+    workloads::relabel,
     workloads::label,
     rollout::configure,
     room::tell_limits,
@@ -155,6 +157,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
     volumes::delete_retired,
     tie_break::await_quorum,
     arbiter::end_waits,
+    deleted_volumes::replace,
     removal::retire,
     growth::await_room_to_follow,
     health::await_copies,
@@ -179,7 +182,8 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
 
 pub fn plan(seen: &Observation) -> Plan {
     let world = World::new(seen);
-    let plan = if seen.wishes.hibernated { workloads::hibernate(&world) } else { run(&world) };
+    let may_stop = deleted_volumes::held_places(&world).next().is_none();
+    let plan = if seen.wishes.hibernated && may_stop { workloads::hibernate(&world) } else { run(&world) };
     if seen.wishes.paused && plan.progress != Progress::Settled {
         let progress = Progress::Paused(Cause::new("Paused", "There is work to do, and spec.paused is set"));
         let ends_long_work = seen.long_work.is_some();
@@ -189,6 +193,11 @@ pub fn plan(seen: &Observation) -> Plan {
 }
 
 fn run(world: &World) -> Plan {
+    if let Some(Next { steps, progress }) =
+        volumes::await_predecessor(world).or_else(|| secrets::refuse_locked_out(world))
+    {
+        return Plan { upkeep: Vec::new(), steps, progress, ends_long_work: false, damage: None, warning: None };
+    }
     let (resizing, size_refusal) = match memory::change(world) {
         Some(Next { progress: Progress::Blocked(cause), .. }) => (Vec::new(), Some(cause)),
         change => (change.map(|next| next.steps).unwrap_or_default(), None),

@@ -1,7 +1,7 @@
 //! Bringing pods up to the spec: live where that can be, and else by replacing them.
 
 use super::world::{Member, World, object};
-use super::{Consent, Next, Step, health};
+use super::{Consent, Next, Step, deleted_volumes, health};
 use crate::observation::{Phase, Place, Pod};
 use crate::settings::MAXMEMORY;
 
@@ -26,6 +26,7 @@ pub fn configure(world: &World) -> Vec<Step> {
 /// An outdated pod that is of no use as it is can go at once. This is how a mistaken spec heals when it is corrected.
 pub fn replace_stuck(world: &World) -> Vec<Step> {
     let outdated = world.seen.pods.iter().filter(|(at, pod)| pod.outdated && is_template_current(world, at.shard));
+    let outdated = outdated.filter(|(place, _)| !deleted_volumes::is_held_by_pod(world, **place));
     outdated.filter_map(|(&place, pod)| replace_if_useless(world, place, pod)).collect()
 }
 

@@ -4,7 +4,20 @@ use std::collections::BTreeSet;
 
 use super::world::World;
 use super::{Next, Step};
+use crate::objects::Shared;
 use crate::observation::Place;
+
+/// No node lets the operator in, so it can heal nothing.
+pub fn refuse_locked_out(world: &World) -> Option<Next> {
+    world.seen.is_locked_out.then_some(())?;
+    let secret = Shared::Password.name(&world.seen.name);
+    let message = format!(
+        "The Secret {secret} is gone, and the nodes still have its password. Take that from an application, and run \
+         `kubectl create secret generic {secret} --from-file=password=FILE`. Or stop all pods at once, as \
+         spec.hibernated does, and they get a new password"
+    );
+    Next::block("SecretLost", message)
+}
 
 pub fn hand_out(world: &World) -> Vec<Step> {
     let mut steps = Vec::new();

@@ -67,6 +67,13 @@ pub enum Step {
         pod: Object,
         role: Option<Role>,
     },
+    /// Gives a pod the labels back by which its StatefulSet and the Services select it.
+    RelabelPod {
+        pod: Object,
+    },
+    RelabelVolume {
+        volume: Object,
+    },
     /// Deletes a pod, as long as the copies that are to stay are still complete.
     Restart {
         pod: Object,
@@ -255,9 +262,11 @@ impl Step {
             Self::ApplyShard { shard, pods } => ("ApplyShard", format!("Run shard {shard} with {pods} pods")),
             Self::RemoveShard { shard } => ("RemoveShard", format!("Remove the empty shard {shard}")),
             Self::Label { pod: object, .. } => ("Label", format!("Label {} with its role", pod(object.place))),
-            Self::Restart { pod: object, .. } => {
-                ("Restart", format!("Restart {} with the new spec", pod(object.place)))
+            Self::RelabelPod { pod: object } => ("Relabel", format!("Give {} its labels back", pod(object.place))),
+            Self::RelabelVolume { volume } => {
+                ("Relabel", format!("Give the volume of {} its labels back", pod(volume.place)))
             }
+            Self::Restart { pod: object, .. } => ("Restart", format!("Replace the pod {}", pod(object.place))),
             Self::MarkVolume { volume, .. } => ("MarkVolume", format!("Mark the volume of {}", pod(volume.place))),
             Self::Retire { volume, .. } => ("Retire", format!("Retire {}", pod(volume.place))),
             Self::Reinstate { volume } => ("Reinstate", format!("Keep {}, which is needed", pod(volume.place))),

@@ -13,6 +13,13 @@ pub fn refuse_mixed(world: &World) -> Option<Next> {
     Next::block("ForeignVolume", format!("The volume of {} belongs to another cluster than {ours}", world.name(place)))
 }
 
+/// A resource that is deleted and applied again at once finds the volumes of the old one still going. Starting pods
+/// on them, or taking their cluster's id, would make the new cluster one that has lost its data.
+pub fn await_predecessor(world: &World) -> Option<Next> {
+    let (&place, _) = world.seen.volumes.iter().find(|(place, _)| world.is_predecessors(**place))?;
+    Next::wait("WaitingForPods", format!("The volume of an earlier {} is still being deleted", world.name(place)))
+}
+
 /// Records which node lives on each volume and, once every slot has had an owner, that the cluster has formed.
 pub fn mark(world: &World) -> Vec<Step> {
     let has_formed = world.seen.wishes.origin == Origin::Fresh && world.unserved().is_empty();

@@ -10,13 +10,18 @@ pub fn resize(world: &World) -> Vec<Step> {
     let seen = world.seen;
     let shards: BTreeSet<u16> = (0..seen.shape.shards)
         .chain(seen.workloads.keys().copied())
+        .chain(seen.pods.keys().map(|place| place.shard))
         .chain(world.live_volumes().map(|(place, _)| place.shard))
         .collect();
-    let step = |shard| match (pods_needed(world, shard), seen.workloads.get(&shard)) {
-        (0, None) => None,
-        (0, Some(_)) => Some(Step::RemoveShard { shard }),
-        (pods, Some(workload)) if workload.pods == pods && workload.current => None,
-        (pods, _) => Some(Step::ApplyShard { shard, pods }),
+    let step = |shard| {
+        // A StatefulSet goes only after its pods. So one is made again for pods that it has left behind as orphans.
+        let has_pods = seen.pods.keys().any(|place| place.shard == shard);
+        match (pods_needed(world, shard), seen.workloads.get(&shard)) {
+            (0, None) if !has_pods => None,
+            (0, Some(_)) if !has_pods => Some(Step::RemoveShard { shard }),
+            (pods, Some(workload)) if workload.pods == pods && workload.current => None,
+            (pods, _) => Some(Step::ApplyShard { shard, pods }),
+        }
     };
     shards.into_iter().filter_map(step).collect()
 }
@@ -31,6 +36,13 @@ fn pods_needed(world: &World, shard: u16) -> u16 {
     let answering = seen.pods.iter().filter(|(place, pod)| pod.view.is_ok() && !retired(place)).map(|(&at, _)| at);
     let places = wanted.chain(marked).chain(answering).filter(|place| place.shard == shard);
     places.map(|place| place.ordinal + 1).max().unwrap_or(0)
+}
+
+pub fn relabel(world: &World) -> Vec<Step> {
+    let pods = world.seen.pods.iter().filter(|(_, pod)| pod.lacks_labels);
+    let volumes = world.seen.volumes.iter().filter(|(_, volume)| volume.lacks_labels);
+    let pods = pods.map(|(&place, pod)| Step::RelabelPod { pod: object(place, &pod.uid) });
+    pods.chain(volumes.map(|(&place, volume)| Step::RelabelVolume { volume: object(place, &volume.uid) })).collect()
 }
 
 /// Only a node with slots is labelled primary, so that the scale selector counts what `status.replicas` counts.
@@ -54,12 +66,16 @@ pub fn label(world: &World) -> Vec<Step> {
 
 /// Stops all pods together. Waking is then the same as healing a cluster whose pods were all deleted.
 pub fn hibernate(world: &World) -> Plan {
-    let running = world.seen.workloads.iter().filter(|(_, workload)| workload.pods > 0);
-    let steps: Vec<_> = running.map(|(&shard, _)| Step::ApplyShard { shard, pods: 0 }).collect();
+    let workloads = &world.seen.workloads;
+    let running = workloads.iter().filter(|(_, workload)| workload.pods > 0).map(|(&shard, _)| shard);
+    let is_orphan = |shard: &u16| workloads.get(shard).is_none_or(|workload| !workload.current);
+    let shards: BTreeSet<_> =
+        running.chain(world.seen.pods.keys().map(|place| place.shard).filter(is_orphan)).collect();
+    let steps: Vec<_> = shards.into_iter().map(|shard| Step::ApplyShard { shard, pods: 0 }).collect();
     let progress = match world.seen.pods.len() {
         0 if steps.is_empty() => Progress::Idle(Cause::new("Hibernated", "No pod runs, and the volumes are kept")),
         count => Progress::Working(Cause::new("Hibernating", format!("{count} pods are left to stop"))),
     };
-    let upkeep = [shared::write(world), volumes::own(world), volumes::unlabel(world)].concat();
+    let upkeep = [shared::write(world), relabel(world), volumes::own(world), volumes::unlabel(world)].concat();
     Plan { upkeep, steps, progress, ends_long_work: world.seen.long_work.is_some(), damage: None, warning: None }
 }

@@ -140,7 +140,14 @@ impl<'a> World<'a> {
 
     /// The cluster's id, if it has ever formed.
     pub fn cluster_id(&self) -> Option<&'a str> {
-        self.seen.cluster_id.as_deref().or_else(|| self.live_volumes().find_map(|(_, v)| v.cluster_id()))
+        let mut volumes = self.live_volumes().filter(|(place, _)| !self.is_predecessors(*place));
+        self.seen.cluster_id.as_deref().or_else(|| volumes.find_map(|(_, volume)| volume.cluster_id()))
+    }
+
+    /// Whether the volume is going with an earlier resource of this name. Once this one runs pods, none is.
+    pub fn is_predecessors(&self, place: Place) -> bool {
+        let is_new = self.seen.cluster_id.is_none() && self.seen.workloads.is_empty();
+        is_new && self.seen.volumes.get(&place).is_some_and(|volume| volume.deleting || volume.is_left_over)
     }
 
     /// The slots that no member claims.

@@ -42,6 +42,16 @@ fn under_write_ack_replica_faults_lose_no_acknowledged_write() {
 }
 
 #[test]
+fn slips_with_kubectl_lose_no_acknowledged_write() {
+    for_seeds(SEEDS, SOAK_SEEDS, |seed| {
+        live(seed, slip, |model| {
+            model.settings.replica_acks = seed % 2 == 0;
+            model.keeps_writes = true;
+        });
+    });
+}
+
+#[test]
 fn the_histories_fail_if_the_observer_trusts_whoever_answers_at_an_address() {
     let play = |seed| catch_unwind(|| live(seed, change_or_break, |model| model.trusts_addresses = true)).err();
     let mut failures = (1..=SEEDS).filter_map(play);
@@ -81,6 +91,10 @@ fn live(seed: u64, disturb: fn(&mut Model, &mut Rng), prepare: impl FnOnce(&mut 
     }
     model.mend();
     (model.api.wishes.paused, model.api.wishes.hibernated) = (false, false);
+    // As the status advises.
+    if model.api.volumes.values().any(|volume| volume.deleting) {
+        model.api.shape.followers = model.api.shape.followers.max(1);
+    }
     model.settle();
 }
 
@@ -110,6 +124,32 @@ fn change(model: &mut Model, random: &mut Rng) {
         7 => model.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| model.delete_pod(place)),
         8 => model.api.unwritten.extend(random.choice(REQUIRED)),
         _ => model.delete_pod(place),
+    }
+}
+
+/// Objects are deleted, orphaned, edited and stripped of their labels, while the spec changes. Nobody but the operator
+/// stops a pod whose PVC is deleted, so any loss is the operator's.
+fn slip(model: &mut Model, random: &mut Rng) {
+    let Some(place) = any_pod(model, random) else { return model.api.wishes.hibernated = false };
+    let kind = random.u8(..14);
+    model.nodes.world.note(|| format!("USER slip {kind} at {place:?}"));
+    let has_deleted_volumes = model.api.volumes.values().any(|volume| volume.deleting);
+    match kind {
+        0 | 1 => model.api.shape = shape(random),
+        2 => model.api.pods.values_mut().for_each(|pod| pod.outdated = true),
+        3 => model.api.wishes.hibernated ^= true,
+        4 => model.api.unwritten.extend(random.choice(REQUIRED)),
+        5 => _ = model.api.pods.entry(place).and_modify(|pod| pod.lacks_labels = true),
+        6 => _ = model.api.volumes.entry(place).and_modify(|volume| volume.lacks_labels = true),
+        7 => _ = model.api.workloads.remove(&place.shard),
+        8 => _ = model.api.workloads.entry(place.shard).and_modify(|workload| workload.current = false),
+        9 if !has_deleted_volumes => model.delete_workload(place.shard),
+        // No operator can save a volume that is deleted after the decision to stop its pod.
+        _ if plan(&model.observe()).progress == Progress::Settled && model.last_progress == Some(Progress::Settled) => {
+            let places: Vec<_> = model.api.volumes.keys().copied().filter(|_| kind > 11 || random.bool()).collect();
+            places.into_iter().for_each(|place| model.delete_volume(place));
+        }
+        _ => {}
     }
 }
 

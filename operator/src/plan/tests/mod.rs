@@ -1,5 +1,6 @@
 //! The planner against a model of Kubernetes, and the simulator's nodes, which run the real cluster state machine.
 
+mod accidents;
 mod addresses;
 mod arbiter;
 mod cache;

@@ -77,6 +77,8 @@ pub struct Model {
     /// The Kubernetes Node of each pod.
     pub schedule: fn(Place) -> String,
     pub taken: Vec<Step>,
+    /// That of the plan whose steps may still be taken.
+    pub last_progress: Option<Progress>,
     serial: u32,
 }
 
@@ -106,6 +108,7 @@ impl Model {
             usage: Usage::default(),
             schedule: |place| format!("host-{}", (place.shard + place.ordinal) % 3),
             taken,
+            last_progress: None,
             serial: 0,
         }
     }
@@ -207,7 +210,15 @@ impl Model {
             self.nodes.world.kill(disk, false);
             self.nodes.world.machines[disk].ip.clear();
         }
-        if self.api.wishes.is_cache {
+        if self.api.wishes.is_cache || self.api.volumes.get(&place).is_some_and(|volume| volume.deleting) {
+            self.wipe(place);
+        }
+    }
+
+    /// As `kubectl delete pvc` does: the volume stays until its pod is gone.
+    pub fn delete_volume(&mut self, place: Place) {
+        self.api.volumes.entry(place).and_modify(|volume| volume.deleting = true);
+        if !self.api.pods.contains_key(&place) {
             self.wipe(place);
         }
     }
@@ -287,6 +298,13 @@ impl Model {
         self.disks.remove(&place);
     }
 
+    /// Deletes a StatefulSet, and its pods with it.
+    pub fn delete_workload(&mut self, shard: u16) {
+        self.api.workloads.remove(&shard);
+        let places: Vec<_> = self.api.pods.keys().copied().filter(|place| place.shard == shard).collect();
+        places.into_iter().for_each(|place| self.delete_pod(place));
+    }
+
     /// Deletes the resource, and makes another over its volumes.
     pub fn recreate(&mut self) {
         self.api.pods.keys().copied().collect::<Vec<_>>().into_iter().for_each(|place| self.delete_pod(place));
@@ -301,9 +319,12 @@ impl Model {
         let wanted: BTreeSet<_> = self.api.workloads.iter().flat_map(places).collect();
         for place in wanted.iter().chain(self.api.pods.keys()).copied().collect::<BTreeSet<_>>() {
             let phase = self.api.pods.get(&place).map(|pod| pod.phase);
+            let is_orphan = !self.api.workloads.contains_key(&place.shard)
+                || self.api.pods.get(&place).is_some_and(|pod| pod.lacks_labels);
             match phase {
                 _ if !happens() => {}
                 Some(Phase::Terminating) => self.end_pod(place),
+                Some(_) if is_orphan => self.run_pod(place),
                 Some(_) if !wanted.contains(&place) => self.delete_pod(place),
                 _ => self.run_pod(place),
             }
@@ -366,7 +387,9 @@ impl Model {
             &Step::ApplyShard { shard, pods } => {
                 self.api.workloads.insert(shard, Workload { pods, current: true });
             }
-            Step::RemoveShard { shard } => self.api.workloads.retain(|other, _| other != shard),
+            &Step::RemoveShard { shard } => self.delete_workload(shard),
+            Step::RelabelPod { pod } => self.pod(pod)?.lacks_labels = false,
+            Step::RelabelVolume { volume } => self.volume(volume)?.lacks_labels = false,
             Step::Label { pod, role } => self.pod(pod)?.label = *role,
             Step::Restart { pod, staying } => {
                 self.nodes.confirm(staying.as_ref())?;
@@ -432,6 +455,7 @@ impl Model {
             assert_eq!(plan.trouble(), None, "the status says Degraded during planned work");
         }
         self.api.had_absent_pods = plan.trouble().is_some_and(|trouble| OF_ABSENT_PODS.contains(&trouble.reason));
+        self.last_progress = Some(plan.progress.clone());
         (seen, plan)
     }
 
@@ -474,6 +498,9 @@ impl Model {
         // A volume whose node was never seen is left: the operator deletes only what it has itself retired.
         let marked = self.api.volumes.iter().filter(|(_, volume)| volume.marks.is_some());
         assert!(marked.map(|(&place, _)| place).eq(shape.places()));
+        assert!(self.api.workloads.keys().copied().eq(0..shape.shards));
+        assert!(self.api.pods.values().all(|pod| !pod.lacks_labels));
+        assert!(self.api.volumes.values().all(|volume| !volume.lacks_labels && !volume.deleting));
         let world = World::new(&seen);
         for shard in 0..shape.shards {
             let primary = world.primary(shard).unwrap();
