@@ -129,8 +129,8 @@ impl Cluster {
         }
     }
 
-    /// A pong has come from this peer.
-    pub(crate) fn sample_offset(&mut self, peer: NodeId) {
+    /// A pong has come from this peer, with a claim to these slots.
+    pub(crate) fn sample_offset(&mut self, peer: NodeId, claimed: &SlotSet) {
         let Some(primary) = self.peers.get(&peer).filter(|_| self.me.primary() == Some(peer)) else { return };
         let Some((_, asked_at)) = self.lag.ping.take_if(|(before, _)| primary.contact.acknowledged > *before) else {
             return;
@@ -139,12 +139,15 @@ impl Cluster {
             // Its offset is that of its files, and it has no writes for anyone to lack.
             return self.forget_primarys_offsets();
         }
+        // A third node may have told of slots that the primary gained after this pong, and so after its offset.
+        let known = primary.claim().slots;
+        let is_outdated = !known.difference(claimed).is_empty();
         self.lag.unreached.push_back(Sample {
             asked_at,
             heard_at: self.now,
             offset: primary.offset,
-            slots: primary.claim().slots,
-            has_stray_keys: primary.says(|native| native.has_stray_keys),
+            slots: if is_outdated { known.intersection(claimed).into() } else { known },
+            has_stray_keys: is_outdated || primary.says(|native| native.has_stray_keys),
             is_migrating: primary.says(|native| native.is_migrating),
         });
         self.measure_lag();

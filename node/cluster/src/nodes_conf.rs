@@ -24,6 +24,9 @@ const TERM: &str = "slotwiseTerm";
 const MOVE: &str = "slotwiseMove";
 /// Once for each range of lost slots that may still have keys here.
 const STRAYS: &str = "slotwiseStrays";
+/// Once for each range of slots that a node's line has, and that the node no longer claims. Its epoch may be newer than
+/// that of their real owner, so after a restart they would pass for its claim, and the real owner would drop their keys.
+const DISOWNED: &str = "slotwiseDisowned";
 /// The fields of [`restart::Saved`]. The last stands once for each node.
 const RUN: &str = "slotwiseRun";
 const UNPROVEN_AT: &str = "slotwiseUnprovenAt";
@@ -55,6 +58,7 @@ struct Variables {
     in_sync: in_sync::Saved,
     moves: Vec<Record>,
     strays: SlotSet,
+    disowned: SlotSet,
     restart: restart::Saved,
     final_offsets: Vec<(NodeId, u64)>,
     suffrages: Vec<(NodeId, Suffrage)>,
@@ -178,6 +182,7 @@ fn read_variables(pairs: &str) -> Result<Variables, String> {
         in_sync,
         moves: read_each(pairs, MOVE, Record::parse)?,
         strays: read_each(pairs, STRAYS, SlotRange::parse)?,
+        disowned: read_each(pairs, DISOWNED, SlotRange::parse)?,
         restart,
         final_offsets: read_each(pairs, FINAL_OFFSET, |value| about_node(value, |offset| offset.parse().ok()))?,
         suffrages: read_each(pairs, SUFFRAGE, |value| about_node(value, Suffrage::parse))?,
@@ -219,6 +224,9 @@ impl Cluster {
         self.me = self.node_from(&myself, tls);
         (self.migrating, self.importing) = (myself.migrating, myself.importing);
         self.peers = peers.iter().map(|line| (line.id, self.node_from(line, tls))).collect();
+        for peer in self.peers.values_mut().filter(|peer| peer.slots.set.overlaps(&variables.disowned)) {
+            peer.disowned = peer.slots.set.intersection(&variables.disowned).into();
+        }
         let followed: Vec<_> = self.nodes().filter_map(Node::primary).collect();
         self.nodes_mut().for_each(|node| node.wants_followers = followed.contains(&node.id));
         self.last_vote = variables.last_vote;
@@ -289,6 +297,9 @@ impl Cluster {
         }
         self.moves.ledger.records.iter().for_each(|record| _ = write!(file, " {MOVE} {record}"));
         self.strays.slots.set.ranges().for_each(|range| _ = write!(file, " {STRAYS} {range}"));
+        for peer in self.peers.values().filter(|peer| peer.disowned.count > 0) {
+            peer.disowned.set.ranges().for_each(|range| _ = write!(file, " {DISOWNED} {range}"));
+        }
         let restart::Saved { run, unproven_at, generation, cut_off } = &self.restart.saved;
         let _ = write!(file, " {GENERATION} {generation}");
         run.iter().for_each(|run| _ = write!(file, " {RUN} {run}"));

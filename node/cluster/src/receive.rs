@@ -1,7 +1,5 @@
 //! The way of a message: who sent it, whether it is news, and which rules it goes to.
 
-use slotwise_protocol::NodeId;
-
 use crate::links::Direction;
 use crate::message::{Beat, Body, Header, Heartbeat, Message};
 use crate::{Cluster, Effect, LinkId};
@@ -105,11 +103,12 @@ impl Cluster {
         }
         match beat {
             Beat::Ping | Beat::Meet => self.send_heartbeat(link, Beat::Pong, header.sender),
-            Beat::Pong => self.receive_pong(link, header.sender),
+            Beat::Pong => self.receive_pong(link, header),
         }
     }
 
-    fn receive_pong(&mut self, link: LinkId, sender: NodeId) {
+    fn receive_pong(&mut self, link: LinkId, header: &Header) {
+        let sender = header.sender;
         let Some(Direction::Outbound(unanswered)) = self.links.get_mut(&link).map(|link| &mut link.direction) else {
             return;
         };
@@ -122,7 +121,7 @@ impl Cluster {
         contact.failed_links = 0;
         self.note_answer(sender);
         self.note_suffrage(sender, true);
-        self.sample_offset(sender);
+        self.sample_offset(sender, &header.slots);
     }
 
     fn learn_names(&mut self, header: &Header, heartbeat: &Heartbeat) {

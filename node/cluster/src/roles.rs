@@ -8,7 +8,7 @@ use crate::Cluster;
 use crate::completeness::Lag;
 use crate::electorate::Suffrage;
 use crate::message::{Header, Holding};
-use crate::node::{Node, Role, Slots};
+use crate::node::{Role, Slots};
 
 impl Cluster {
     pub(crate) fn learn_role(&mut self, header: &Header, shard: Option<NodeId>) {
@@ -27,6 +27,8 @@ impl Cluster {
                 self.resolve_epoch_collision(header);
                 if self.is_replaced_without_slots(header.sender) {
                     self.follow(header.sender);
+                } else if self.is_replaced_with_only_imports(header.sender) {
+                    self.secede();
                 }
             }
         }
@@ -39,15 +41,29 @@ impl Cluster {
     /// slots, or if the shard was drained while it was away. The shard would then keep two primaries for ever, and a
     /// move into it would wait for the older one as if for a follower.
     fn is_replaced_without_slots(&self, primary: NodeId) -> bool {
-        let is_newer_primary_of_shard = |peer: &Node| {
-            peer.native.is_some() && peer.shard == self.me.shard && peer.config_epoch > self.me.config_epoch
-        };
         let has_slots_coming = !self.importing.is_empty() || self.has_open_commitment();
-        let was_succeeded_unawares = self.me.is_primary()
-            && !has_slots_coming
-            && self.peers.get(&primary).is_some_and(is_newer_primary_of_shard);
+        let was_succeeded_unawares =
+            self.me.is_primary() && !has_slots_coming && self.is_newer_primary_of_shard(primary);
         let has_handed_over = self.handover.as_ref().is_some_and(|handover| handover.successor == primary);
         !self.me.owns_slots() && (has_handed_over || was_succeeded_unawares)
+    }
+
+    /// Whether that primary has succeeded this node, and has taken no slot since all of them have only just arrived.
+    ///
+    /// The successor takes them once it has finished their move, and for that it waits for every node of its shard. So
+    /// this node must leave the shard meanwhile, as it would if it had lost some slots and kept these.
+    fn is_replaced_with_only_imports(&self, primary: NodeId) -> bool {
+        let has_handed_over = self.handover.as_ref().is_some_and(|handover| handover.successor == primary);
+        self.me.owns_slots()
+            && (has_handed_over || self.is_barred())
+            && self.is_newer_primary_of_shard(primary)
+            && self.me.slots.set.difference(&self.moves.committed()).is_empty()
+    }
+
+    fn is_newer_primary_of_shard(&self, primary: NodeId) -> bool {
+        self.peers.get(&primary).is_some_and(|peer| {
+            peer.native.is_some() && peer.shard == self.me.shard && peer.config_epoch > self.me.config_epoch
+        })
     }
 
     fn learn_follower(&mut self, header: &Header, primary: NodeId) {

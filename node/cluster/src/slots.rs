@@ -58,11 +58,14 @@ impl Cluster {
         }
         let Some(claimant) = self.peers.get_mut(&claim.owner) else { return };
         if claimant.slots.set == claim.slots {
+            self.pending.save |= claimant.disowned.count > 0;
             // Sharing the set makes the next comparison cheap.
             (claimant.slots.set, claimant.disowned) = (claim.slots.clone(), Slots::default());
             return;
         }
-        claimant.disowned = claimant.slots.set.difference(&claim.slots).into();
+        let disowned = claimant.slots.set.difference(&claim.slots);
+        self.pending.save |= *claimant.disowned.set != disowned;
+        claimant.disowned = disowned.into();
         let (shard, mut won) = (claimant.shard, claim.slots.difference(&claimant.slots.set));
         let defended = self.disputed_imports(claim, shard);
         won = won.difference(&self.kept_from(shard)).difference(&defended);
@@ -113,17 +116,23 @@ impl Cluster {
             debug!("Slots {lost} now belong to {}", claim.owner);
             self.note_lost_slots(&lost);
             if replaced {
-                // Our follower took only the slots that it knew of. With the rest we are a shard of our own,
-                // unless the voters know that those have moved since.
-                (self.me.shard, self.pending.seceded) = (self.random_id(), true);
-                self.seceded_in = Some(self.me.config_epoch);
-                self.rejoin(self.now);
-                // No follower has these slots, so there is none to wait for.
-                self.end_recovery();
-                self.forget_followers();
+                self.secede();
+            } else {
+                self.changed_myself();
             }
-            self.changed_myself();
         }
+    }
+
+    /// Our follower took only the slots that it knew of. With the rest we are a shard of our own, unless the voters know
+    /// that those have moved since.
+    pub(crate) fn secede(&mut self) {
+        (self.me.shard, self.pending.seceded) = (self.random_id(), true);
+        self.seceded_in = Some(self.me.config_epoch);
+        self.rejoin(self.now);
+        // No follower has these slots, so there is none to wait for.
+        self.end_recovery();
+        self.forget_followers();
+        self.changed_myself();
     }
 
     fn note_succession(&mut self, old: NodeId, new: NodeId) {

@@ -127,6 +127,10 @@ impl Moves {
         self.jobs.iter().filter(|job| job.outcome.is_none()).count()
     }
 
+    pub fn committed(&self) -> SlotSet {
+        self.slots_where(|record| record.stage == Stage::Committed)
+    }
+
     /// Whether this shard has slots coming, and so data to lose even if it owns none.
     pub fn has_committed(&self) -> bool {
         self.ledger.records.iter().any(|record| record.stage == Stage::Committed)

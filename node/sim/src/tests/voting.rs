@@ -343,6 +343,41 @@ fn a_target_that_crashed_after_its_commit_yields_the_slot_that_has_since_moved_b
 }
 
 #[test]
+fn a_node_that_restarts_does_not_give_a_moved_slot_back_to_its_source() {
+    let mut world = cluster(1, (5, 0), Settings { require_full_coverage: false, ..settings() });
+    let (source, target, bystander) = (0, 1, 2);
+    world.kill(bystander, false);
+    world.ok(source, &format!("MIGRATESLOTS SLOTSRANGE 0 0 NODE {}", world.machines[target].id));
+    world.work(TIMEOUT);
+    assert_eq!(world.servers(first_slot()), [target]);
+    let copied = world.data();
+    // The bystander hears the source's new epoch, and nothing of the slot's new owner.
+    world.kill(target, false);
+    assert!(world.command(source, "BUMPEPOCH").unwrap().starts_with("BUMPED"));
+    world.start(bystander);
+    world.run(2 * TIMEOUT);
+    (0..5).filter(|host| *host != target).for_each(|host| world.kill(host, false));
+    world.start(bystander);
+    world.start(target);
+    world.run(TIMEOUT);
+    world.recover();
+    assert_eq!(world.servers(first_slot()), [target]);
+    world.expect_kept(&copied);
+}
+
+#[test]
+fn a_follower_that_hears_of_a_new_slot_before_an_older_pong_does_not_serve_it_yet() {
+    let mut world = any_cluster(15_791, settings());
+    world.arbiter.is_down = true;
+    planned_work(&mut world);
+}
+
+#[test]
+fn a_restarted_target_that_hands_over_while_its_only_slot_is_arriving_ends_as_a_follower() {
+    storm(&mut any_cluster(24_752, acking()));
+}
+
+#[test]
 fn one_node_that_does_not_take_part_keeps_all_to_the_rule_of_redis() {
     let mut world = cluster(1, (1, 2), settings());
     world.set_voting(2, false);
