@@ -93,6 +93,9 @@ async fn advance(context: &Context, cluster: &RedisCluster, recent: &mut Recent)
     let (seen, provided) = match observed.await {
         Ok(observed) => observed,
         Err(error) => {
+            if cluster.spec.paused {
+                recent.background = Background::default();
+            }
             let failure = Cause::new("CannotReconcile", format!("{error:#}"));
             report::publish(&scope, report::after_failure(cluster, failure, &report::now())).await?;
             return Err(error);

@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use kube::ResourceExt;
+use kube::runtime::reflector::ObjectRef;
 use tokio::time::Instant;
 
 use crate::api::RedisCluster;
@@ -39,22 +40,30 @@ impl Recent {
     }
 }
 
-/// By the UID of each cluster. A reconcile takes its own out, and puts it back when it ends.
+struct Entry {
+    uid: Option<String>,
+    recent: Recent,
+    put_at: Instant,
+}
+
+/// A reconcile takes its cluster's out, and puts it back when it ends. A new resource of the same name drops that of the
+/// old one, which ends its long work.
 #[derive(Default)]
-pub(crate) struct Recents(Mutex<HashMap<Option<String>, (Recent, Instant)>>);
+pub(crate) struct Recents(Mutex<HashMap<ObjectRef<RedisCluster>, Entry>>);
 
 impl Recents {
-    fn entries(&self) -> MutexGuard<'_, HashMap<Option<String>, (Recent, Instant)>> {
+    fn entries(&self) -> MutexGuard<'_, HashMap<ObjectRef<RedisCluster>, Entry>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn take(&self, cluster: &RedisCluster) -> Recent {
-        self.entries().remove(&cluster.uid()).map(|(recent, _)| recent).unwrap_or_default()
+        let entry = self.entries().remove(&ObjectRef::from_obj(cluster));
+        entry.filter(|entry| entry.uid == cluster.uid()).map(|entry| entry.recent).unwrap_or_default()
     }
 
     pub fn put(&self, cluster: &RedisCluster, recent: Recent) {
         let mut entries = self.entries();
-        entries.retain(|_, (_, put_at)| put_at.elapsed() < FORGOTTEN_AFTER);
-        entries.insert(cluster.uid(), (recent, Instant::now()));
+        entries.retain(|_, entry| entry.put_at.elapsed() < FORGOTTEN_AFTER);
+        entries.insert(ObjectRef::from_obj(cluster), Entry { uid: cluster.uid(), recent, put_at: Instant::now() });
     }
 }

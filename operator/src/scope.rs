@@ -70,8 +70,7 @@ impl Scope<'_> {
     /// and one that has lost both by who wrote it.
     pub fn check_ours(&self, kind: &str, object: &ObjectMeta) -> Result<()> {
         let is_bare = cluster_label(object).is_none() && object.owner_references.as_ref().is_none_or(Vec::is_empty);
-        let is_our_work = object.managed_fields.iter().flatten().any(|it| it.manager.as_deref() == Some(MANAGER));
-        let is_ours = self.labels(object) || self.owns(object) || (is_bare && is_our_work);
+        let is_ours = self.labels(object) || self.owns(object) || (is_bare && is_our_work(object));
         ensure!(is_ours, "{kind} {} exists and is not this cluster's", object.name.as_deref().unwrap_or_default());
         self.check_not_left_over(kind, object)
     }
@@ -81,6 +80,11 @@ impl Scope<'_> {
         ensure!(!self.is_left_over(object), "{kind} {name} still belongs to another RedisCluster");
         Ok(())
     }
+}
+
+/// Whether the operator has written any of its fields.
+pub(crate) fn is_our_work(object: &ObjectMeta) -> bool {
+    object.managed_fields.iter().flatten().any(|fields| fields.manager.as_deref() == Some(MANAGER))
 }
 
 fn cluster_label(object: &ObjectMeta) -> Option<&String> {

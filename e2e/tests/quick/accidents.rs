@@ -47,7 +47,8 @@ fn labels_owners_and_selectors_are_put_back_and_a_rollout_restart_works() {
     let writer = cluster.writer();
     let pods = cluster.pod_uids();
 
-    let owned = "statefulset/demo-0 pdb/demo-0 service/demo secret/demo-node-secrets secret/demo-auth-history";
+    let owned =
+        "statefulset/demo-0 pdb/demo-0 service/demo secret/demo-node-secrets secret/demo-auth-history secret/demo-auth";
     let disown = json!({"metadata": {"ownerReferences": null}});
     writer.paused(|| {
         cluster.while_paused(|| {
@@ -58,7 +59,7 @@ fn labels_owners_and_selectors_are_put_back_and_a_rollout_restart_works() {
         });
         cluster.await_ready();
     });
-    assert_eq!(namespace.each(owned, ".metadata.ownerReferences[0].name"), ["demo"; 5]);
+    assert_eq!(namespace.each(owned, ".metadata.ownerReferences[0].name"), ["demo"; 6]);
     assert_eq!(namespace.each("pods,pvc --selector slotwise.dev/cluster=demo", ".metadata.name").len(), 4);
     assert_eq!(namespace.get("service/demo")["spec"]["selector"], json!({"slotwise.dev/cluster": "demo"}));
     assert_eq!(cluster.pod_uids(), pods);
@@ -82,6 +83,9 @@ fn a_sidecar_that_crashes_is_named_and_a_cluster_that_is_applied_again_at_once_i
         namespace.kubectl(&format!("patch pvc/data-demo-0-0 --type merge --patch {patch}"));
     };
     hold(json!(["example.com/slow"]));
+    // A reconcile is under way, and will try to write its status.
+    cluster.signal("demo-0-0", "STOP").unwrap();
+    cluster.edit(json!({"config": {"timeout": 1000}}));
     namespace.kubectl("delete rdc/demo");
 
     let rights = json!({"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}});
@@ -90,6 +94,8 @@ fn a_sidecar_that_crashes_is_named_and_a_cluster_that_is_applied_again_at_once_i
         json!({"name": "agent", "image": image, "args": ["--no-such-setting", "1"], "securityContext": rights});
     spec["podTemplate"] = json!({"containers": [sidecar]});
     namespace.apply_cluster(spec).unwrap();
+    // The pod is gone already if its grace period has passed.
+    _ = cluster.signal("demo-0-0", "CONT");
     until("it waits", || cluster.await_state("WaitingForPods"), |message| message.contains("still being deleted"));
     hold(json!(null));
     assert!(cluster.await_condition("Degraded", "SidecarNotReady").contains("its container agent is not"));

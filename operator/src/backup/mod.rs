@@ -14,18 +14,15 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use chrono::Utc;
 use futures::StreamExt;
-use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::{Action, Controller};
 use kube::runtime::watcher;
-use kube::{Api, Resource, ResourceExt};
-use serde_json::json;
+use kube::{Api, ResourceExt};
 use tracing::{Instrument, error_span, info, warn};
 
 use self::schedule::{RETRY, Verdict};
 use crate::api::{Cause, Condition, READY, RedisCluster, RedisClusterBackup, RedisClusterBackupStatus, StoredBackup};
 use crate::bucket::Storage;
 use crate::context::{Context, log_failure};
-use crate::objects::MANAGER;
 use crate::scope::plain;
 use crate::{metrics, report};
 
@@ -129,13 +126,7 @@ async fn publish(
     let status = with_condition(backup, status, is_ready, &cause);
     // After a failure the time always differs, so a status that said Running is never left in place.
     if backup.status.as_ref() != Some(&status) {
-        let patch = Patch::Apply(json!({
-            "apiVersion": RedisClusterBackup::api_version(&()),
-            "kind": RedisClusterBackup::kind(&()),
-            "metadata": {"uid": backup.metadata.uid},
-            "status": status,
-        }));
-        api.patch_status(&backup.name_any(), &PatchParams::apply(MANAGER).force(), &patch).await?;
+        report::write_status(api, backup, &status).await?;
     }
     Ok(())
 }
@@ -146,7 +137,7 @@ mod tests {
 
     #[test]
     fn suspending_a_failing_resource_makes_it_ready_and_ends_its_failure() {
-        let backup: RedisClusterBackup = serde_json::from_value(json!({
+        let backup: RedisClusterBackup = serde_json::from_value(serde_json::json!({
             "metadata": {"generation": 2},
             "spec": {"clusterName": "demo", "suspended": true},
             "status": {"observedGeneration": 1, "failedAt": "2030-05-10T11:59:50Z"},

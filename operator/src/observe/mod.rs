@@ -70,13 +70,10 @@ pub async fn provide(scope: &Scope<'_>, remembered: &mut Remembered) -> Result<P
     Ok(Provided { passwords, secrets, unwritten, is_locked_out, trouble: bad_password.or(bad_secret) })
 }
 
-/// The pods of an earlier resource of this name, which are about to be deleted, do not count.
 async fn has_running_nodes(scope: &Scope<'_>) -> Result<bool> {
-    let cluster = scope.cluster;
     Ok(Listing::read(scope).await?.pods.values().any(|pod| {
         let is_running = pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Running"));
-        let is_ours = cluster.has_formed() || pod.creation_timestamp() > cluster.creation_timestamp();
-        is_running && is_ours && pod.metadata.deletion_timestamp.is_none()
+        is_running && pod.metadata.deletion_timestamp.is_none()
     }))
 }
 

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::secrets::{OwnSecrets, Unwritten, read};
+use super::secrets::{OwnSecrets, Unwritten, entries_of, read};
 use crate::api::Cause;
 use crate::connection::{Password, Passwords};
 use crate::objects::Shared;
+use crate::scope::is_our_work;
 
 /// How many passwords are remembered, the present one included.
 const REMEMBERED: usize = 4;
@@ -34,7 +35,11 @@ pub async fn provide(own: &mut OwnSecrets<'_>) -> Result<(Passwords, Option<Caus
 async fn wanted(own: &mut OwnSecrets<'_>, last: Option<&Password>) -> Result<Password> {
     let source = own.scope.objects.password_secret();
     if let Some(secret) = read(own.scope, &source.name).await? {
-        let password = secret.data.and_then(|data| Password::new(&data.get(&source.key)?.0));
+        let entries = entries_of(&secret);
+        let password = entries.get(&source.key).and_then(|bytes| Password::new(bytes));
+        if own.scope.cluster.spec.password_secret.is_none() && is_our_work(&secret.metadata) {
+            own.want(Shared::Password, Some(secret), entries);
+        }
         return password.with_context(|| format!("the key `{}` is missing or empty", source.key));
     }
     ensure!(own.scope.cluster.spec.password_secret.is_none(), "it does not exist");

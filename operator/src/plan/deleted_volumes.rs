@@ -23,7 +23,7 @@ pub fn held_places(world: &World) -> impl Iterator<Item = Place> {
 
 pub fn damage(world: &World) -> Option<Cause> {
     let place = held_places(world).next()?;
-    let cure = if world.seen.shape.followers > 0 {
+    let cure = if has_other_pod(world, place) {
         "The operator replaces it once another pod of its shard has a complete copy"
     } else {
         "Raise spec.followersPerShard, so that the operator can copy the data and replace the PVC"
@@ -31,6 +31,11 @@ pub fn damage(world: &World) -> Option<Cause> {
     let name = world.name(place);
     let message = format!("The PVC of {name} is being deleted, and its data goes when that pod stops. {cure}");
     Some(Cause::new(REASON, message))
+}
+
+fn has_other_pod(world: &World, place: Place) -> bool {
+    let mut others = world.shard(place.shard).map(|member| member.place).chain(world.seen.shape.places_in(place.shard));
+    others.any(|other| other != place)
 }
 
 /// The shards that a scale-in removes are left alone, since moving their slots saves their data too.
@@ -41,10 +46,12 @@ pub fn replace(world: &World) -> Option<Next> {
     shards.first()?;
     let Cause { message, .. } = damage(world)?;
     let steps: Vec<Step> = shards.into_iter().filter_map(|shard| next_step(world, shard)).collect();
-    match world.seen.shape.followers {
-        0 if steps.is_empty() => Next::block(REASON, message),
-        _ if steps.is_empty() => Next::wait("ReplacingVolumes", message),
-        _ => Next::act("ReplacingVolumes", message, steps),
+    if !steps.is_empty() {
+        Next::act("ReplacingVolumes", message, steps)
+    } else if held_places(world).any(|place| has_other_pod(world, place)) {
+        Next::wait("ReplacingVolumes", message)
+    } else {
+        Next::block(REASON, message)
     }
 }
 

@@ -187,7 +187,7 @@ pub fn plan(seen: &Observation) -> Plan {
     if seen.wishes.paused && plan.progress != Progress::Settled {
         let progress = Progress::Paused(Cause::new("Paused", "There is work to do, and spec.paused is set"));
         let ends_long_work = seen.long_work.is_some();
-        return Plan { upkeep: Vec::new(), steps: Vec::new(), progress, ends_long_work, ..plan };
+        return Plan { upkeep: volumes::retain(&world), steps: Vec::new(), progress, ends_long_work, ..plan };
     }
     plan
 }
@@ -196,7 +196,8 @@ fn run(world: &World) -> Plan {
     if let Some(Next { steps, progress }) =
         volumes::await_predecessor(world).or_else(|| secrets::refuse_locked_out(world))
     {
-        return Plan { upkeep: Vec::new(), steps, progress, ends_long_work: false, damage: None, warning: None };
+        let upkeep = volumes::retain(world);
+        return Plan { upkeep, steps, progress, ends_long_work: false, damage: None, warning: None };
     }
     let (resizing, size_refusal) = match memory::change(world) {
         Some(Next { progress: Progress::Blocked(cause), .. }) => (Vec::new(), Some(cause)),
@@ -210,7 +211,7 @@ fn run(world: &World) -> Plan {
     };
     let warning = fullness::warning(world);
     if let Some(Next { steps, progress }) = volumes::refuse_mixed(world).or_else(|| memory::refuse_to_start(world)) {
-        return Plan { upkeep: Vec::new(), steps, progress, ends_long_work: false, damage, warning };
+        return Plan { upkeep: volumes::retain(world), steps, progress, ends_long_work: false, damage, warning };
     }
     let mut upkeep: Vec<Step> = UPKEEP.iter().flat_map(|rule| rule(world)).collect();
     // A pod that was made in this pass would get the resources that are just being replaced.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::world::World;
-use super::{Next, Step};
+use super::{Next, Step, deleted_volumes};
 use crate::objects::Shared;
 use crate::observation::Place;
 
@@ -11,10 +11,13 @@ use crate::observation::Place;
 pub fn refuse_locked_out(world: &World) -> Option<Next> {
     world.seen.is_locked_out.then_some(())?;
     let secret = Shared::Password.name(&world.seen.name);
+    let otherwise = match deleted_volumes::damage(world) {
+        Some(deletion) => deletion.message,
+        None => "Or stop all pods at once, as spec.hibernated does, and they get a new password".into(),
+    };
     let message = format!(
         "The Secret {secret} is gone, and the nodes still have its password. Take that from an application, and run \
-         `kubectl create secret generic {secret} --from-file=password=FILE`. Or stop all pods at once, as \
-         spec.hibernated does, and they get a new password"
+         `kubectl create secret generic {secret} --from-file=password=FILE`. {otherwise}"
     );
     Next::block("SecretLost", message)
 }

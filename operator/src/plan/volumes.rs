@@ -85,6 +85,12 @@ pub fn own(world: &World) -> Vec<Step> {
     wrong.map(|(&place, volume)| Step::OwnVolume { volume: object(place, &volume.uid), owned }).collect()
 }
 
+/// A change to `whenDeleted: Retain` takes effect also while the operator does nothing else. It is what a careful person
+/// sets before deleting a cluster that is paused or stuck.
+pub fn retain(world: &World) -> Vec<Step> {
+    if world.seen.wishes.owns_volumes { Vec::new() } else { own(world) }
+}
+
 pub fn unlabel(world: &World) -> Vec<Step> {
     let labelled = world.seen.volumes.iter().filter(|(_, volume)| volume.has_instance_label && !volume.deleting);
     labelled.map(|(&place, volume)| Step::UnlabelVolume { volume: object(place, &volume.uid) }).collect()

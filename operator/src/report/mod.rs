@@ -6,15 +6,16 @@ use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::{Event, EventSource};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, Time};
 use k8s_openapi::jiff::Timestamp;
-use kube::Resource;
 use kube::api::{Patch, PatchParams, PostParams};
+use kube::{Api, Resource, ResourceExt};
+use serde::Serialize;
 use serde_json::json;
 use tracing::{info, warn};
 
-use crate::api::{Cause, DEGRADED, NEARLY_FULL, READY, RedisCluster, RedisClusterStatus};
+use crate::api::{Cause, DEGRADED, NEARLY_FULL, READY, RedisClusterStatus};
 use crate::metrics;
 use crate::objects::MANAGER;
-use crate::scope::{Scope, plain};
+use crate::scope::{Namespaced, Scope, plain};
 
 pub use status::{after_failure, of_plan};
 
@@ -37,15 +38,7 @@ pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -
     if status == before {
         return Ok(());
     }
-    // The UID keeps this status off a new resource of the same name.
-    let patch = Patch::Apply(json!({
-        "apiVersion": RedisCluster::api_version(&()),
-        "kind": RedisCluster::kind(&()),
-        "metadata": {"uid": scope.cluster.metadata.uid},
-        "status": status,
-    }));
-    let (api, params) = (scope.api::<RedisCluster>(), PatchParams::apply(MANAGER).force());
-    api.patch_status(&scope.objects.name, &params, &patch).await.map_err(plain).context("cannot write the status")?;
+    write_status(&scope.api(), scope.cluster, &status).await.map_err(plain).context("cannot write the status")?;
     for now in status.conditions.iter().filter(|condition| condition.status == "True") {
         let is_new = !before.conditions.iter().any(|old| (&old.kind, &old.reason) == (&now.kind, &now.reason));
         match now.kind.as_str() {
@@ -55,6 +48,25 @@ pub(crate) async fn publish(scope: &Scope<'_>, mut status: RedisClusterStatus) -
         }
     }
     Ok(())
+}
+
+/// Replaces the status of this very resource, and never that of a new one of the same name.
+///
+/// A reconcile may still be running when its resource is deleted and applied again. With the old cluster's id in its
+/// status, the new one would count as formed, and as having lost its data. The status subresource ignores a UID in an
+/// apply or a merge patch, so the patch tests it.
+pub(crate) async fn write_status<K: Namespaced>(
+    api: &Api<K>,
+    resource: &K,
+    status: &impl Serialize,
+) -> kube::Result<()> {
+    let operations = json!([
+        {"op": "test", "path": "/metadata/uid", "value": resource.uid()},
+        {"op": "add", "path": "/status", "value": status},
+    ]);
+    let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() }.validation_strict();
+    let patch = Patch::<()>::Json(serde_json::from_value(operations).map_err(kube::Error::SerdeError)?);
+    api.patch_status(&resource.name_any(), &params, &patch).await.map(drop)
 }
 
 /// Records a step that was taken.

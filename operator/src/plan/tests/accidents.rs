@@ -100,7 +100,22 @@ fn pods_that_have_lost_their_stateful_set_or_their_labels_still_leave_and_hibern
 fn a_lost_password_and_a_failing_sidecar_are_named() {
     let settled = Model::settled(1, 0).observe();
     assert_eq!(reason(&Observation { is_locked_out: true, ..settled.clone() }), Some("SecretLost"));
+    let mut both = Observation { is_locked_out: true, ..settled.clone() };
+    both.volumes.values_mut().for_each(|volume| volume.deleting = true);
+    let message = plan(&both).trouble().unwrap().message.clone();
+    assert!(message.contains("is being deleted") && !message.contains("stop all pods"), "{message}");
     let mut seen = settled;
     seen.pods.get_mut(&at(0, 0)).unwrap().failing_sidecar = Some("its container agent is not ready".into());
     assert_eq!(reason(&seen), Some("SidecarNotReady"));
+}
+
+#[test]
+fn volumes_are_retained_though_the_cluster_is_paused() {
+    let mut model = Model::settled(1, 1);
+    model.api.wishes.owns_volumes = true;
+    model.settle();
+    model.api.wishes.paused = true;
+    model.api.wishes.owns_volumes = false;
+    model.pass();
+    assert!(model.api.volumes.values().all(|volume| !volume.owned));
 }
