@@ -19,6 +19,8 @@ fn deleted_pvcs_keep_their_pods_from_hibernating_until_they_are_replaced() {
     let (pods, volumes) = (cluster.pod_uids(), volume_uids(&cluster));
     namespace.kubectl("delete pvc --all --wait=false");
     assert!(cluster.await_condition("Degraded", "VolumeBeingDeleted").contains("demo-0-0"));
+    until("evictions are off", || namespace.each("pdb", ".status.disruptionsAllowed"), |allowed| allowed == &["0"]);
+    assert!(cluster.evict("demo-0-0").unwrap_err().contains("disruption budget"));
     writer.paused(|| {
         cluster.edit(json!({"hibernated": true}));
         assert!(cluster.await_state("VolumeBeingDeleted").contains("Raise spec.followersPerShard"));

@@ -62,6 +62,8 @@ pub struct Objects<'a> {
     pub pod_user: PodUser,
     /// Where the nodes of a cluster that is being adopted are.
     pub old_node_ips: BTreeSet<IpAddr>,
+    /// The shards in which evicting a pod would destroy a PVC that somebody has deleted.
+    pub shards_with_deleted_pvcs: BTreeSet<u16>,
 }
 
 impl<'a> Objects<'a> {
@@ -75,6 +77,7 @@ impl<'a> Objects<'a> {
             settings: Settings::of(cluster),
             pod_user: PodUser::default(),
             old_node_ips: BTreeSet::new(),
+            shards_with_deleted_pvcs: BTreeSet::new(),
         }
     }
 

@@ -39,9 +39,10 @@ impl Objects<'_> {
 
     /// One for each shard and no more: a pod under two budgets cannot be evicted at all.
     pub fn disruption_budget(&self, shard: u16) -> Manifest {
-        let policy = if self.may_evict_unready_pods(shard) { "AlwaysAllow" } else { "IfHealthyBudget" };
+        let may_evict = !self.shards_with_deleted_pvcs.contains(&shard);
+        let policy = if may_evict && self.may_evict_unready_pods(shard) { "AlwaysAllow" } else { "IfHealthyBudget" };
         let spec = PodDisruptionBudgetSpec {
-            max_unavailable: Some(IntOrString::Int(1)),
+            max_unavailable: Some(IntOrString::Int(may_evict.into())),
             selector: Some(self.shard_selector(shard)),
             unhealthy_pod_eviction_policy: Some(policy.into()),
             min_available: None,

@@ -32,7 +32,8 @@ use crate::api::{Cause, Condition, DEGRADED, NEARLY_FULL, Retention, bytes_of};
 use crate::connection::Passwords;
 use crate::objects::{HOLDER_KEY, Shared, TICKET_KEY, ZONE_LABEL};
 use crate::observation::{CastingVoteRecord, Host, Observation, Origin, Place, Shape, Wishes};
-use crate::plan::{ACCEPT_LOSS_ANNOTATION, OF_ABSENT_PODS, PREFER_ANNOTATION};
+use crate::plan::world::World;
+use crate::plan::{ACCEPT_LOSS_ANNOTATION, OF_ABSENT_PODS, PREFER_ANNOTATION, held_places};
 use crate::recent::Recent;
 use crate::scope::{Scope, plain};
 use crate::secrets::{Certificates, Secrets};
@@ -88,6 +89,7 @@ pub async fn observe_all(scope: &mut Scope<'_>, provided: &Provided, recent: &mu
     if seen.long_work.is_none() {
         seen.backup = backup::shards(scope, &seen).await;
     }
+    scope.objects.shards_with_deleted_pvcs = held_places(&World::new(&seen)).map(|place| place.shard).collect();
     sets.add_to(scope, recent, &mut seen).await?;
     scope.objects.old_node_ips = seen.old_node_ips();
     objects::add_shared(scope, &mut seen).await?;

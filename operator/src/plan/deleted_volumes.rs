@@ -2,7 +2,8 @@
 //!
 //! Such a pod serves as if nothing were wrong, and its data is gone the moment that it stops. A deletion cannot be taken
 //! back. So the operator replaces these pods one at a time, each only while another pod holds a complete copy, and
-//! until then it stops no pod for any other reason. It cannot keep an eviction or a person from stopping one.
+//! until then it stops no pod for any other reason. The shard's PodDisruptionBudget refuses evictions meanwhile, but
+//! nothing keeps a person from deleting such a pod.
 
 use super::world::{Member, World, object};
 use super::{Cause, Consent, Next, Step};

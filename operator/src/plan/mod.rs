@@ -38,6 +38,7 @@ pub(crate) mod world;
 
 pub use conditions::{Candidate, Copies};
 pub(crate) use damage::OF_ABSENT_PODS;
+pub(crate) use deleted_volumes::held_places;
 pub(crate) use slots::has_slots_to_move;
 pub use step::{Consent, Object, OldTarget, Step, Target};
 use world::World;
@@ -182,7 +183,7 @@ const STAGES: &[fn(&World) -> Option<Next>] = &[
 
 pub fn plan(seen: &Observation) -> Plan {
     let world = World::new(seen);
-    let may_stop = deleted_volumes::held_places(&world).next().is_none();
+    let may_stop = held_places(&world).next().is_none();
     let plan = if seen.wishes.hibernated && may_stop { workloads::hibernate(&world) } else { run(&world) };
     if seen.wishes.paused && plan.progress != Progress::Settled {
         let progress = Progress::Paused(Cause::new("Paused", "There is work to do, and spec.paused is set"));
