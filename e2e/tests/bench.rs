@@ -55,13 +55,14 @@ fn idling() {
     println!("| {IDLE_CLUSTERS} idle clusters: the operator's resident MB | {:.0} |", resident_kilobytes() / 1000.0);
 }
 
-/// By anyone, since the API server's counters name no user.
+/// By anyone, since the API server's counters name no user. Only kubelets may write the status of a pod.
 fn api_writes() -> f64 {
     let has = |line: &str, label: &str, values: &str| {
         values.split(' ').any(|value| line.contains(&format!(",{label}=\"{value}\"")))
     };
     let metrics = operator("get --raw /metrics");
     let requests = metrics.lines().filter(|line| line.starts_with("apiserver_request_total{"));
+    let requests = requests.filter(|line| !(has(line, "resource", "pods") && has(line, "subresource", "status")));
     let writes =
         requests.filter(|line| has(line, "verb", "POST PUT PATCH APPLY DELETE") && has(line, "resource", WRITABLE));
     let total = writes.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum();
