@@ -77,7 +77,8 @@ fn a_voter_whose_disk_hangs_and_then_fails_serves_clients_and_sends_no_vote() {
     assert!(Command::new("mkfifo").arg(&draft).status().unwrap().success());
     let saved = fs::read_to_string(&file).unwrap();
     nodes[0].kill();
-    wait_until("it has decided to vote", || nodes[1].log().contains("Voting for"));
+    // The save that hangs is that of its vote, unless another node tells it of the election's epoch first.
+    wait_until("the other voter has voted", || nodes[2].log().contains("Voting for"));
     let mut expect_service_and_no_vote = || {
         expect_fruitless_rounds(&nodes[3]);
         client.ok(&format!("SET {key} 1"));
