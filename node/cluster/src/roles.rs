@@ -48,14 +48,14 @@ impl Cluster {
         !self.me.owns_slots() && (has_handed_over || was_succeeded_unawares)
     }
 
-    /// Whether that primary has succeeded this node, and has taken no slot since all of them have only just arrived.
+    /// Whether this node has handed over to that primary, which has taken no slot since all of them have only just arrived.
     ///
     /// The successor takes them once it has finished their move, and for that it waits for every node of its shard. So
     /// this node must leave the shard meanwhile, as it would if it had lost some slots and kept these.
     fn is_replaced_with_only_imports(&self, primary: NodeId) -> bool {
         let has_handed_over = self.handover.as_ref().is_some_and(|handover| handover.successor == primary);
         self.me.owns_slots()
-            && (has_handed_over || self.is_barred())
+            && has_handed_over
             && self.is_newer_primary_of_shard(primary)
             && self.me.slots.set.difference(&self.moves.committed()).is_empty()
     }
