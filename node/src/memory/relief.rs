@@ -25,6 +25,8 @@ const SHORT_PERIOD: Duration = Duration::from_millis(10);
 const REST: Duration = Duration::from_millis(2);
 /// How long it waits for closed connections to let go of their memory.
 const MAX_CLOSING: Duration = Duration::from_millis(200);
+/// How long free pages may take to go back to the system. Each worker returns its own, when it next runs.
+const MAX_RELEASING: Duration = Duration::from_millis(500);
 /// A connection that holds less is never closed.
 const LEAST_CLOSED: usize = 8 * 1024;
 /// Connections that hold less are closed only if together they hold the margin. Otherwise they are not the cause.
@@ -32,7 +34,7 @@ const LEAST_CLOSED_ALONE: usize = 1 << 20;
 const TRACKED_KEYS_A_STEP: usize = 1000;
 
 pub fn start(server: &'static Server) -> std::io::Result<()> {
-    let mut relief = Relief { server, limit_read_at: Instant::now(), exhausted_since: None };
+    let mut relief = Relief { server, limit_read_at: Instant::now(), exhausted_since: None, out_of_means: None };
     let thread = std::thread::Builder::new().name("memory-relief".into()).spawn(move || relief.run())?;
     _ = budget::RELIEF.set(thread.thread().clone());
     Ok(())
@@ -66,6 +68,8 @@ struct Relief {
     server: &'static Server,
     limit_read_at: Instant,
     exhausted_since: Option<Instant>,
+    /// Since when nothing has been left to free, and the bytes that were in use then.
+    out_of_means: Option<(Instant, u64)>,
 }
 
 impl Relief {
@@ -119,8 +123,12 @@ impl Relief {
             let spares_busy = !is_overdue && budget::room() >= overdue;
             has_closed = budget::room() < wanted.max(0) && self.close_largest(needed - budget::room(), spares_busy);
         }
-        let is_hopeless =
+        let is_out_of_means =
             is_overdue && budget::is_exhausted() && !has_closed && !is_trimming && !self.is_memory_coming_back();
+        // What `FLUSHALL` or the defragmenter has just freed is still resident, and a write must wait for it.
+        let unchanged = self.out_of_means.filter(|&(_, before)| used + budget::margin() as u64 > before);
+        self.out_of_means = is_out_of_means.then(|| unchanged.unwrap_or((Instant::now(), used)));
+        let is_hopeless = self.out_of_means.is_some_and(|(since, _)| since.elapsed() > MAX_RELEASING);
         if budget::set_hopeless(is_hopeless.then_some(used)) && is_hopeless {
             warn!("Writes that need memory are refused: the memory limit is reached, and no buffer is left to free");
         }
