@@ -15,17 +15,23 @@ fn a_sync_over_a_slow_link_ends_under_steady_writes_and_holds_no_memory() {
         fill(&primary, 24);
         primary.client().ok("CONFIG SET client-output-buffer-limit 'replica 16mb 0 0'");
         let resting = number(&primary, "used_memory");
+        let await_spooled =
+            || wait_until("what waits is on disk", || number(&primary, "used_memory") < resting + (10 << 20));
         relay.allow(100_000);
         follow(&follower, relay.port);
         wait_until("the transfer has begun", || relay.is_stalled());
         // Three times the output limit is written for each megabyte that the link carries.
         for round in 0..2 {
-            fill(&primary, 24);
+            // One burst above the limit would race the thread that spools it.
+            for _ in 0..6 {
+                fill(&primary, 4);
+                await_spooled();
+            }
             scribble(&mut primary.client(), round, 200);
             relay.allow(500_000);
             wait_until("the link has carried its share", || relay.is_stalled());
         }
-        wait_until("what waits is on disk", || number(&primary, "used_memory") < resting + (10 << 20));
+        await_spooled();
         let writer = Writer::scribbling(&primary);
         relay.open();
         await_log(&primary, "succeeded");
