@@ -91,7 +91,9 @@ pub async fn observe_all(scope: &mut Scope<'_>, provided: &Provided, recent: &mu
     }
     scope.objects.shards_with_deleted_pvcs = held_places(&World::new(&seen)).map(|place| place.shard).collect();
     sets.add_to(scope, recent, &mut seen).await?;
-    scope.objects.old_node_ips = seen.old_node_ips();
+    if scope.cluster.adoption().is_some() {
+        scope.objects.old_node_ips = seen.old_node_ips();
+    }
     objects::add_shared(scope, &mut seen).await?;
     Ok(seen)
 }

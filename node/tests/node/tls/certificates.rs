@@ -85,8 +85,10 @@ fn a_certificate_that_no_node_would_accept_stops_the_start_with_the_cure() {
 
 #[test]
 fn a_refused_handshake_is_logged_with_its_cause_and_not_for_every_attempt() {
-    let (authority, stranger) = (Authority::generate(), Authority::generate().issue());
-    for (shown, cause) in [(None, "it has shown no certificate"), (Some(&stranger), "an intermediate certificate")] {
+    let (authority, of_other_authority) = (Authority::generate(), Authority::generate().issue());
+    for (shown, cause) in
+        [(None, "it has shown no certificate"), (Some(&of_other_authority), "an intermediate certificate")]
+    {
         let ours = TlsNode::start(Program::Slotwise, &authority.issue(), "--loglevel verbose");
         drop(TcpStream::connect(("127.0.0.1", ours.port.number)).unwrap());
         wait_until("the check of the port has ended", || ours.node.log().contains("has failed"));
